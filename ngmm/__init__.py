@@ -1,0 +1,1 @@
+"""Neural generalized mixed-effects models."""

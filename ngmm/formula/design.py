@@ -1,0 +1,87 @@
+"""What the formula layer hands on: plain arrays, and the names that describe them."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+Support = Literal["real", "positive", "count", "binomial"]
+
+
+@dataclass(frozen=True)
+class NetworkSpec:
+    """One `nn(...)` term."""
+
+    label: str  # "nn(age, livch)"
+    numeric: tuple[str, ...]  # the inputs in `NetworkInputs.numbers`
+    categorical: tuple[str, ...]  # the inputs in `NetworkInputs.codes`
+    levels: tuple[int, ...]  # how many codes each categorical input has
+    image: str | None  # the input in `NetworkInputs.images`
+    columns: tuple[str, ...]  # the data columns that the inputs read
+    options: dict[str, Any]  # the keywords given: net, hidden, activation, rank, channels, heads
+
+
+@dataclass(frozen=True)
+class RandomSpec:
+    """One bar term, with nesting expanded: linear effects, or one network."""
+
+    group: str  # "g", or "a:b"
+    names: tuple[str, ...]  # "Intercept", "Days"; for a network, its label alone
+    correlated: bool  # False for `||`
+    network: NetworkSpec | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of everything in a `Design`. It is the same at fit and at prediction."""
+
+    fixed_names: tuple[str, ...]
+    fixed_columns: tuple[tuple[str, ...], ...]  # the data columns that each linear column reads
+    networks: tuple[NetworkSpec, ...]
+    random: tuple[RandomSpec, ...]
+    groups: dict[str, pd.Index]  # each grouping factor's labels, in code order
+
+
+@dataclass(frozen=True)
+class NetworkInputs:
+    """A network's inputs, not yet scaled."""
+
+    numbers: np.ndarray  # (rows, numeric) float64; NaN only under missing="learn"
+    codes: np.ndarray  # (rows, categorical) int64; -1 for a level not seen at fit
+    images: np.ndarray | None  # (rows, height, width, channels), uint8 or float
+
+    def take(self, rows: np.ndarray | slice) -> "NetworkInputs":
+        images = None if self.images is None else self.images[rows]
+        return NetworkInputs(self.numbers[rows], self.codes[rows], images)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The usable rows of a table, as arrays."""
+
+    rows: np.ndarray  # (rows,) int64: their positions in the table
+    y: np.ndarray  # (rows,) float64; a binomial's proportion of successes; NaN if not read
+    weight: np.ndarray  # (rows,) variance weights; a binomial's trials
+    count: np.ndarray  # (rows,) frequency weights
+    offset: np.ndarray  # (rows,) every offset, and the log of the exposure
+    fixed: np.ndarray  # (rows, linear columns) float64, collinear ones included
+    networks: tuple[NetworkInputs, ...]  # as `Layout.networks`
+    random: tuple[np.ndarray | NetworkInputs, ...]  # as `Layout.random`; arrays are (rows, effects)
+    codes: dict[str, np.ndarray]  # (rows,) int64 a factor; from len(labels) up for new groups
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        return Design(
+            self.rows[rows],
+            self.y[rows],
+            self.weight[rows],
+            self.count[rows],
+            self.offset[rows],
+            self.fixed[rows],
+            tuple(inputs.take(rows) for inputs in self.networks),
+            tuple(z.take(rows) if isinstance(z, NetworkInputs) else z[rows] for z in self.random),
+            {group: codes[rows] for group, codes in self.codes.items()},
+        )
