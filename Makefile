@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+METADATA := setup.cfg pyproject.toml constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint
+
+demo: .venv/package-installed
+	$(BIN)/python examples/demo.py
+
+# The tests fit small models, so a second process gains more than a second thread.
+test: .venv/tools-installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2
+
+lint: .venv/tools-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/package-installed: $(METADATA) | .venv/pyvenv.cfg
+	$(INSTALL) .
+	touch $@
+
+.venv/tools-installed: $(METADATA) | .venv/pyvenv.cfg
+	$(INSTALL) ".[dev]"
+	touch $@ .venv/package-installed
