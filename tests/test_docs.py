@@ -1,0 +1,41 @@
+"""Run the ```python blocks of each page, top to bottom, as a reader would."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^( *)```python *\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(page):
+    """Each block's code, padded so that a traceback gives the line of the page."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        "\n" * text.count("\n", 0, match.start(2)) + textwrap.dedent(match[2])
+        for match in BLOCK.finditer(text)
+    ]
+
+
+PAGES = [
+    page for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))] if blocks(page)
+]
+
+
+def test_readme_has_an_example_that_is_run():
+    assert ROOT / "README.md" in PAGES
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_on_the_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    names = {"__name__": "__main__"}
+    try:
+        for code in blocks(page):
+            exec(compile(code, str(page), "exec"), names)
+    finally:
+        plt.close("all")
