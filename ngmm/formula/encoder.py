@@ -1,0 +1,178 @@
+"""The training encoding, applied to new data, stored and restored."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ngmm.errors import DataError, FormulaError
+from ngmm.formula import sides
+from ngmm.formula.design import Design, Layout, NetworkSpec
+from ngmm.formula.expression import Expression, from_source
+from ngmm.formula.groups import Grouping
+from ngmm.formula.inputs import Inputs
+from ngmm.formula.linear import Linear, Part
+from ngmm.formula.packing import pack, reading, unpack
+from ngmm.formula.parser import parse
+from ngmm.formula.plan import Effects, Plan, Request, columns_of, find_holes
+from ngmm.formula.response import Response
+from ngmm.formula.table import Table, as_table
+from ngmm.formula.variables import Variable
+
+# Saved files name these classes and list their fields in order: add fields last, with defaults.
+_STORED = (Plan, Response, Linear, Part, Inputs, NetworkSpec, Effects, Grouping, Variable)
+
+
+class Encoder:
+    """Turns any table into a `Design` with the levels, knots and scalings of the fit."""
+
+    def __init__(self, plan: Plan, dropped: int, notes: tuple[str, ...]) -> None:
+        self._plan = plan
+        self.dropped = dropped
+        self.notes = notes
+
+    @property
+    def formula(self) -> str:
+        return self._plan.formula
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self._plan.layout()
+
+    @property
+    def response(self) -> str | None:
+        return self._plan.response.name if self._plan.response else None
+
+    @property
+    def labels(self) -> tuple[Any, Any] | None:
+        """The failure and the success, for a response of two labels."""
+        levels = self._plan.response.levels if self._plan.response else None
+        return None if levels is None else tuple(levels.tolist())
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which `learn` refits on the table that it returned."""
+        columns = {name: self._plan.arguments.get(name) for name in sides.ARGUMENTS}
+        return {**columns, "missing": self._plan.missing}
+
+    @property
+    def predictors(self) -> dict[str, str]:
+        """The kind of each column that the linear terms, networks and random slopes read."""
+        kinds: dict[str, str] = {}
+        for variable in (v for block in self._plan.blocks() for v in block.variables):
+            for name, kind in zip(variable.expression.columns, variable.column_kinds, strict=True):
+                if variable.expression.is_factor:
+                    kinds.setdefault(name, "categorical")
+                else:
+                    kinds[name] = kind
+        return kinds
+
+    @property
+    def stateful(self) -> tuple[str, ...]:
+        """The functions in use whose meaning was learnt from the training rows."""
+        plan = self._plan
+        owners: list[Any] = [*plan.blocks(), *plan.groupings.values()]
+        variables = [v for owner in owners for v in owner.variables]
+        variables += [*plan.offsets, *plan.outcome_variables(Request())]
+        return tuple(dict.fromkeys(key.partition("@")[0] for v in variables for key in v.memory))
+
+    def linear_formula(self) -> str:
+        """The formula with each network replaced by the sum of its inputs."""
+        for block in self._plan.blocks():
+            if isinstance(block, Inputs) and block.spec.image is not None:
+                raise FormulaError(
+                    f"{block.spec.label} has no linear counterpart, because '{block.spec.image}' "
+                    "holds images. Compare with a model that leaves the term out."
+                )
+        return parse(self.formula).with_dot(list(self._plan.dot)).linear_text()
+
+    def encode(
+        self,
+        data: Any,
+        *,
+        groups: bool = True,
+        random: bool = True,
+        weights: bool = False,
+        response: bool = False,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Design:
+        """Encode the rows that have every input; `Design.rows` says which they are.
+
+        Where weights are read, rows with no weight or no trials are left out too.
+        """
+        plan, request = self._plan, Request(groups, random, weights or response, response)
+        table = self._with_sides(as_table(data), request, {"offset": offset, "exposure": exposure})
+        side_columns, blocks = plan.side_columns(request), plan.blocks(random)
+        outcomes = columns_of(plan.outcome_variables(request))
+        if not response and (absent := [c for c in outcomes if c not in table.columns]):
+            raise DataError(
+                f"The data have no column '{absent[0]}', which is needed for the number of trials "
+                f"in {self.response}. Add it."
+            )
+        linear = [v for block in blocks if isinstance(block, Linear) for v in block.variables]
+        needed = [*outcomes, *columns_of([*linear, *plan.offsets]), *side_columns.values()]
+        inputs = [c for block in blocks if isinstance(block, Inputs) for c in block.spec.columns]
+        labels = columns_of(v for g in plan.groupings.values() for v in g.variables if groups)
+        table = table.select([*needed, *inputs, *labels])
+        keep = ~sides.weightless(table, side_columns)
+        for mask in find_holes(table, needed, inputs, plan.missing).values():
+            keep &= ~mask
+        table, rows = table.where(keep), np.flatnonzero(keep)
+        if plan.response and plan.response.is_pair and request.weights:
+            keep = plan.response.tried(table, response)
+            table, rows = table.where(keep), rows[keep]
+        return plan.encode(table, rows, request)
+
+    def _with_sides(self, table: Table, request: Request, given: dict[str, Any]) -> Table:
+        columns = self._plan.side_columns(request)
+        for argument, value in given.items():
+            if value is None:
+                continue
+            if argument not in columns:
+                raise DataError(f"The model was fitted without {argument}=. Leave it out here too.")
+            table, name = sides.attach(table, argument, value)
+            table = table.assign({columns[argument]: table.values(name)})
+        for argument, column in columns.items():
+            sides.require_present(table, argument, column)
+        return table
+
+    def encode_response(self, values: Any) -> np.ndarray:
+        """Values of the response (labels, bools or numbers) as floats of the same shape."""
+        if self._plan.response is None:
+            raise FormulaError(f"The formula '{self.formula}' has no response.")
+        return self._plan.response.encode_values(values)
+
+    def state(self) -> dict[str, Any]:
+        """The encoder as JSON values and plain arrays."""
+        return {"plan": pack(self._plan), "dropped": self.dropped, "notes": list(self.notes)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], trusted: bool = False) -> "Encoder":
+        """Restore an encoder. Nothing is evaluated here."""
+        expressions: list[Expression] = []
+
+        def expression(source: str) -> Expression:
+            expressions.append(from_source(source))
+            return expressions[-1]
+
+        with reading("formula"):
+            classes = {stored.__name__: stored for stored in _STORED}
+            plan = unpack(state["plan"], {**classes, "Expression": expression})
+            encoder = cls(plan, int(state["dropped"]), tuple(state["notes"]))
+            plan.layout()
+            # A refit evaluates the text, and prediction the stored expressions: check both.
+            expressions += parse(plan.formula).expressions()
+        if not trusted:
+            _refuse_unknown(expressions)
+        return encoder
+
+
+def _refuse_unknown(expressions: Iterable[Expression]) -> None:
+    for expression in expressions:
+        if unknown := expression.unknown_calls():
+            raise ValueError(
+                f"The stored formula uses {unknown[0]}, which is not a known transform and could "
+                "run any code. If you trust whoever made the file, load it with trusted=True."
+            )

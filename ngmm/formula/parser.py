@@ -1,0 +1,266 @@
+"""The algebra of terms: text to a `Formula`."""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+from ngmm.errors import FormulaError
+from ngmm.formula import limits
+from ngmm.formula.expression import Expression, from_column, read_expression
+from ngmm.formula.network_term import read_network
+from ngmm.formula.scanner import Span, scan
+from ngmm.formula.syntax import Bar, Formula, Network, Predictor, Term
+
+
+def parse(text: str) -> Formula:
+    """Read a formula, or raise a `FormulaError` that points at the mistake."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f"The formula must be text such as 'y ~ x + (1 | g)', not a {type(text).__name__}. "
+            "It comes first, before the data."
+        )
+    return _parse(text)
+
+
+@lru_cache(maxsize=32)
+def _parse(text: str) -> Formula:
+    span = scan(text)
+    tildes = span.find("~")
+    if len(tildes) != 1:
+        message = "A formula has one '~', after the response, as in 'y ~ x + (1 | g)'."
+        raise span.error(message, tildes[1] if tildes else 0)
+    left, right = span.split("~")
+    reader = _Reader()
+    total = reader.sum(right, in_bar=False)
+    bars = _distinct(total.bars)
+    formula = Formula(
+        text, left.text or None, _outcomes(left), total.predictor(), tuple(total.offsets), bars
+    )
+    if formula.has_dot and reader.idle_removal:
+        raise reader.idle_removal.error(
+            "'-' cannot take a column out of nn(.). Drop the column from the data instead."
+        )
+    return formula
+
+
+def _outcomes(left: Span) -> tuple[Expression, ...]:
+    pair = left.inside("cbind")
+    if pair is None:
+        return (read_expression(left),) if left else ()
+    if len(pair.split(",")) != 2:
+        raise left.error("cbind() takes two counts: cbind(successes, failures).")
+    return tuple(read_expression(part) for part in pair.split(","))
+
+
+@dataclass
+class _Sum:
+    """The terms read so far."""
+
+    terms: dict[frozenset[Expression], Term] = field(default_factory=dict)
+    intercept: bool | None = None  # None until a 0 or 1 is written
+    networks: dict[Network, None] = field(default_factory=dict)
+    offsets: dict[Expression, None] = field(default_factory=dict)
+    bars: list[tuple[Bar, Span]] = field(default_factory=list)
+
+    @property
+    def is_linear(self) -> bool:
+        return not (self.networks or self.offsets or self.bars)
+
+    def include(self, terms: Iterable[Term]) -> "_Sum":
+        for term in terms:
+            self.terms.setdefault(frozenset(term), term)
+        return self
+
+    def predictor(self) -> Predictor:
+        terms = tuple(sorted(self.terms.values(), key=len))
+        return Predictor(self.intercept is not False, terms, tuple(self.networks))
+
+
+class _Reader:
+    """One method for each level of precedence, loosest first."""
+
+    def __init__(self) -> None:
+        self.steps = 0
+        self.idle_removal: Span | None = None
+
+    def sum(self, span: Span, in_bar: bool) -> _Sum:
+        if bars := span.find("|", "||"):
+            raise span.error("Each bar needs brackets of its own: y ~ x + (1 | g).", bars[0])
+        total = _Sum()
+        signs = ["+", *(span.at(i) for i in span.find("+", "-")), ""]
+        for i, part in enumerate(span.split("+", "-")):
+            negative = signs[i] == "-"
+            if not part and not negative and (signs[i + 1] == "-" or (i == 0 and signs[1])):
+                continue
+            value = self.product(part, in_bar)
+            self.spend(len(value.terms), part)
+            if value.intercept is not None:
+                total.intercept = value.intercept != negative
+            if negative:
+                self.remove(total, value, part)
+            else:
+                total.include(value.terms.values())
+                total.networks |= value.networks
+                total.offsets |= value.offsets
+                total.bars += value.bars
+        return total
+
+    def remove(self, total: _Sum, value: _Sum, span: Span) -> None:
+        if not value.is_linear:
+            raise span.error("Only linear terms can be subtracted. Leave this term out instead.")
+        for key in value.terms:
+            if total.terms.pop(key, None) is None:
+                self.idle_removal = span
+
+    def product(self, span: Span, in_bar: bool) -> _Sum:
+        symbols = ("*", "/", "%in%")
+        first, *rest = span.split(*symbols)
+        if not rest:
+            return self.interaction(span, in_bar)
+        total = _linear(self.interaction(first, in_bar), first)
+        for position, part in zip(span.find(*symbols), rest, strict=True):
+            left = list(total.terms.values())
+            right = list(_linear(self.interaction(part, in_bar), part).terms.values())
+            if span.at(position) == "*":
+                total.include(right).include(self.cross(left, right, part))
+            elif span.at(position) == "/":
+                self.spend(len(left), part)
+                total.include(self.cross([tuple(x for term in left for x in term)], right, part))
+            else:
+                total = _Sum().include(self.cross(right, left, part))
+        return total
+
+    def interaction(self, span: Span, in_bar: bool) -> _Sum:
+        parts = span.split(":")
+        if len(parts) == 1:
+            return self.power(span, in_bar)
+        terms: list[Term] = [()]
+        for part in parts:
+            right = _linear(self.power(part, in_bar), part).terms.values()
+            terms = self.cross(terms, list(right), part)
+        return _Sum().include(terms)
+
+    def power(self, span: Span, in_bar: bool) -> _Sum:
+        base, *exponents = span.split("^", "**")
+        value = self.atom(base, in_bar)
+        if not exponents:
+            return value
+        if len(exponents) > 1 or not re.fullmatch(r"[1-9][0-9]?", exponents[0].text):
+            raise exponents[-1].error(
+                "Here '^' takes an order of interaction, as in (a + b + c)^2. "
+                f"For a power, write I({span.text[:60]})."
+            )
+        terms = list(_linear(value, base).terms.values())
+        if len(terms) == 1:
+            raise span.error(
+                f"Outside a function '^' crosses terms, so this would be just {base.text[:60]}. "
+                f"For a power, write I({span.text[:60]})."
+            )
+        for _ in range(min(int(exponents[0].text), len(terms)) - 1):
+            value.include(self.cross(list(value.terms.values()), terms, span))
+        return value
+
+    def atom(self, span: Span, in_bar: bool) -> _Sum:
+        if not span:
+            raise span.error("A term is missing here. Add one, or remove the spare operator.")
+        if span.text in ("0", "1"):
+            return _Sum(intercept=span.text == "1")
+        if span.text == ".":
+            raise span.error("'.' works only as nn(.). Name the linear terms one by one.")
+        if (inner := span.inside()) is not None:
+            if inner.find("|", "||") and not in_bar:
+                return _Sum(bars=[(bar, span) for bar in self.bars(inner)])
+            return self.sum(inner, in_bar)
+        if (inner := span.inside("nn")) is not None:
+            return _Sum(networks={read_network(inner, in_bar): None})
+        if (inner := span.inside("offset")) is not None:
+            if in_bar:
+                raise span.error("offset() cannot be part of a random term. Move it outside.")
+            return _Sum(offsets={read_expression(inner): None})
+        if span.tokens[0].kind == "number":
+            raise span.error(
+                "The only numbers that are terms are 0 and 1. Put arithmetic inside I(), and a "
+                "name that starts with a digit in backticks."
+            )
+        variable = read_expression(span)
+        if not isinstance(variable.tree, ast.Name | ast.Call | ast.Attribute):
+            raise span.error(f"This is not a term. To compute it, write I({span.text[:60]}).")
+        return _Sum().include([(variable,)])
+
+    def bars(self, span: Span) -> list[Bar]:
+        position, *others = span.find("|", "||")
+        if others:
+            raise span.error("A random term has one bar. For nesting, write (1 | a/b).", others[0])
+        left, right = span.split("|", "||")
+        effects = self.sum(left, in_bar=True).predictor()
+        if effects.networks:
+            effects = replace(effects, intercept=True)
+        if not (effects.intercept or effects.terms):
+            raise left.error("This random term has no effects. Write (1 | g) or (0 + x | g).")
+        groups = self.sum(right, in_bar=True)
+        if not groups.is_linear or groups.intercept is not None or not groups.terms:
+            raise right.error("Right of the bar stands a grouping column, as in (1 | g).")
+        self.spend(len(groups.terms) * len(effects.terms), span)
+        return [
+            Bar(effects, tuple(dict.fromkeys(map(_ungrouped, term))), span.at(position) == "|")
+            for term in groups.terms.values()
+        ]
+
+    def cross(self, left: list[Term], right: list[Term], span: Span) -> list[Term]:
+        self.spend(len(left) * len(right), span)
+        terms = [tuple(dict.fromkeys(a + b)) for a in left for b in right]
+        if any(len(term) > limits.INTERACTION_ORDER for term in terms):
+            raise span.error(
+                f"An interaction may join at most {limits.INTERACTION_ORDER} variables. "
+                "nn(a, b, ...) learns interactions of any order."
+            )
+        return terms
+
+    def spend(self, steps: int, span: Span) -> None:
+        self.steps += steps
+        if self.steps > limits.EXPANSION_STEPS:
+            raise span.error("This expands to too many terms. Let nn() learn the interactions.")
+
+
+def _linear(value: _Sum, span: Span) -> _Sum:
+    if not value.is_linear:
+        raise span.error(
+            "nn(), offset() and random terms cannot be part of an interaction. Join them with "
+            "'+'; to let x interact with a network's inputs, add it to them: nn(x, z)."
+        )
+    if value.intercept is not None:
+        raise span.error("0 and 1 cannot be part of an interaction. Put arithmetic inside I().")
+    return value
+
+
+def _ungrouped(variable: Expression) -> Expression:
+    """`(1 | factor(g))` is `(1 | g)`."""
+    if isinstance(variable.tree, ast.Call) and variable.is_factor:
+        if (column := variable.column_at(variable.tree.args[0])) is not None:
+            return from_column(column)
+    return variable
+
+
+def _distinct(bars: list[tuple[Bar, Span]]) -> tuple[Bar, ...]:
+    """Give `a:b` and `b:a` one key, and refuse an effect that a factor already has."""
+    spellings: dict[frozenset[Expression], Term] = {}
+    seen: dict[Term, set[object]] = {}
+    result = []
+    for written, span in bars:
+        bar = replace(written, group=spellings.setdefault(frozenset(written.group), written.group))
+        effects, earlier = bar.effects, seen.setdefault(bar.group, set())
+        # Any network's bias is an intercept, but two different networks may share a factor.
+        own, other = ("bias", "intercept") if effects.networks else ("intercept", "bias")
+        if effects.intercept and ("intercept" in earlier or other in earlier):
+            raise span.error(
+                f"'{bar.key}' gets a random intercept twice: (x | g) and (nn(z) | g) each hold "
+                "one. Remove a term, or write a slope alone as (0 + x | g)."
+            )
+        keys = {*map(frozenset, effects.terms), *effects.networks}
+        if keys & earlier:
+            raise span.error(f"'{bar.key}' gets the same random effect twice. Remove one.")
+        earlier.update(keys, [own] if effects.intercept else [])
+        result.append(bar)
+    return tuple(result)

@@ -1,0 +1,130 @@
+"""Everything learnt from the training rows, and how it turns complete rows into a `Design`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ngmm.formula import sides
+from ngmm.formula.columns import holes, kind_of
+from ngmm.formula.design import Design, Layout, RandomSpec
+from ngmm.formula.groups import Grouping
+from ngmm.formula.inputs import Inputs
+from ngmm.formula.linear import Linear
+from ngmm.formula.response import Response
+from ngmm.formula.table import Table
+from ngmm.formula.variables import Variable
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One block of random effects."""
+
+    group: str
+    correlated: bool
+    block: Linear | Inputs
+
+    @property
+    def spec(self) -> RandomSpec:
+        if isinstance(self.block, Linear):
+            return RandomSpec(self.group, self.block.names, self.correlated, None)
+        return RandomSpec(self.group, (self.block.spec.label,), self.correlated, self.block.spec)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The parts of a design that are wanted."""
+
+    groups: bool = True
+    random: bool = True
+    weights: bool = True
+    response: bool = True
+
+
+@dataclass(frozen=True)
+class Plan:
+    formula: str
+    dot: tuple[str, ...]  # the columns that `.` stands for
+    missing: str
+    arguments: dict[str, str]  # the column of each side argument that was given
+    response: Response | None
+    fixed: Linear
+    networks: tuple[Inputs, ...]
+    random: tuple[Effects, ...]
+    groupings: dict[str, Grouping]
+    offsets: tuple[Variable, ...]
+
+    def layout(self) -> Layout:
+        return Layout(
+            self.fixed.names,
+            self.fixed.sources,
+            tuple(network.spec for network in self.networks),
+            tuple(effects.spec for effects in self.random),
+            {key: grouping.labels for key, grouping in self.groupings.items()},
+        )
+
+    def blocks(self, random: bool = True) -> list[Linear | Inputs]:
+        return [self.fixed, *self.networks, *(e.block for e in self.random if random)]
+
+    def side_columns(self, request: Request) -> dict[str, str]:
+        wanted = {"var_weights": request.weights, "freq_weights": request.response}
+        return {name: c for name, c in self.arguments.items() if wanted.get(name, True)}
+
+    def outcome_variables(self, request: Request) -> tuple[Variable, ...]:
+        if self.response is None or not request.weights:
+            return ()
+        return self.response.outcomes if request.response else self.response.trial_variables
+
+    def encode(self, table: Table, rows: np.ndarray, request: Request) -> Design:
+        """`table` holds only usable rows, and `rows` says where they came from."""
+        size, response = len(table), self.response
+        is_binomial = response is not None and response.support == "binomial"
+        given = {
+            name: sides.read(table, name, column, is_binomial and name == "var_weights")
+            for name, column in self.side_columns(request).items()
+        }
+        weight = given.get("var_weights", np.ones(size))
+        if response and response.is_pair and request.weights:
+            weight = response.trials(table)
+        y = np.full(size, np.nan)
+        if response and request.response:
+            y = response.encode(table, weight, "var_weights" in given)
+        offset = given.get("offset", np.zeros(size))
+        if "exposure" in given:
+            offset += np.log(given["exposure"])
+        for variable in self.offsets:
+            offset += variable.numbers(table)[:, 0]
+        codes = {
+            key: grouping.encode(table)
+            if request.groups
+            else len(grouping.labels) + np.arange(size)
+            for key, grouping in self.groupings.items()
+        }
+        return Design(
+            rows=rows,
+            y=y,
+            weight=weight,
+            count=given.get("freq_weights", np.ones(size)),
+            offset=offset,
+            fixed=self.fixed.encode(table),
+            networks=tuple(network.encode(table) for network in self.networks),
+            random=tuple(e.block.encode(table) for e in self.random if request.random),
+            codes=codes,
+        )
+
+
+def find_holes(
+    table: Table, needed: Iterable[str], network_columns: Iterable[str], missing: str
+) -> dict[str, np.ndarray]:
+    """For each column whose holes cost rows, where they are."""
+    strict = [
+        name
+        for name in network_columns
+        if missing != "learn" or kind_of(table.values(name)) == "image"
+    ]
+    masks = {name: holes(table.values(name)) for name in dict.fromkeys([*needed, *strict])}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def columns_of(variables: Iterable[Variable]) -> list[str]:
+    return [column for variable in variables for column in variable.expression.columns]

@@ -1,0 +1,116 @@
+"""A parsed formula. It holds no data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ngmm.formula.expression import Expression, from_column
+
+Term = tuple[Expression, ...]  # the variables of an interaction; the intercept has none
+
+
+@dataclass(frozen=True)
+class Network:
+    label: str
+    inputs: tuple[Expression, ...]
+    dot: bool  # whether it also takes every column used nowhere else
+    options: tuple[tuple[str, Any], ...]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A sum of linear terms and networks."""
+
+    intercept: bool
+    terms: tuple[Term, ...]  # by degree, then as written
+    networks: tuple[Network, ...]
+
+    def expressions(self) -> Iterator[Expression]:
+        for variables in (*self.terms, *(network.inputs for network in self.networks)):
+            yield from variables
+
+    def with_dot(self, columns: list[str]) -> "Predictor":
+        rest = tuple(from_column(column) for column in columns)
+        networks = [
+            replace(network, inputs=network.inputs + rest, dot=False) if network.dot else network
+            for network in self.networks
+        ]
+        return replace(self, networks=tuple(networks))
+
+
+@dataclass(frozen=True)
+class Bar:
+    """The random effects of one grouping factor in one pair of brackets."""
+
+    effects: Predictor
+    group: Term
+    correlated: bool
+
+    @property
+    def key(self) -> str:
+        return ":".join(variable.name for variable in self.group)
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: str | None  # as written
+    outcomes: tuple[Expression, ...]  # none, the response, or the two arguments of cbind
+    fixed: Predictor
+    offsets: tuple[Expression, ...]
+    bars: tuple[Bar, ...]  # with nesting expanded
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        return (self.fixed, *(bar.effects for bar in self.bars))
+
+    @property
+    def has_dot(self) -> bool:
+        return any(network.dot for part in self.predictors for network in part.networks)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it names."""
+        return tuple(dict.fromkeys(c for e in self.expressions() for c in e.columns))
+
+    def expressions(self) -> Iterator[Expression]:
+        yield from self.outcomes
+        for part in self.predictors:
+            yield from part.expressions()
+        yield from self.offsets
+        for bar in self.bars:
+            yield from bar.group
+
+    def with_dot(self, columns: list[str]) -> "Formula":
+        bars = tuple(replace(bar, effects=bar.effects.with_dot(columns)) for bar in self.bars)
+        return replace(self, fixed=self.fixed.with_dot(columns), bars=bars)
+
+    def linear_text(self) -> str:
+        """The formula with each network replaced by the sum of its inputs."""
+        parts = _linear(self.fixed, self.fixed.intercept, set())
+        parts += [f"offset({offset.text})" for offset in self.offsets]
+        taken: dict[str, set[frozenset[Expression]]] = {bar.key: set() for bar in self.bars}
+        for bar in self.bars:
+            if not bar.effects.networks:
+                taken[bar.key].update(map(frozenset, bar.effects.terms))
+        for bar in self.bars:
+            seen = taken[bar.key] if bar.effects.networks else set()
+            intercept = bar.effects.intercept and frozenset() not in seen
+            seen.add(frozenset())
+            effects = " + ".join(_linear(bar.effects, intercept, seen))
+            if effects != "0":
+                parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
+        return f"{self.response or ''} ~ {' + '.join(parts)}".strip()
+
+
+def _linear(predictor: Predictor, intercept: bool, seen: set[frozenset[Expression]]) -> list[str]:
+    parts = [] if intercept else ["0"]
+    for term in (*predictor.terms, *((x,) for net in predictor.networks for x in net.inputs)):
+        if frozenset(term) not in seen:
+            seen.add(frozenset(term))
+            parts.append(_write(term))
+    return parts or ["1"]
+
+
+def _write(term: Term) -> str:
+    return ":".join(variable.text for variable in term)
