@@ -1,0 +1,1 @@
+"""Benchmarks of ngmm's public interface. Run one with `python -m benchmarks.NAME --help`."""

@@ -1,0 +1,1 @@
+"""Other packages that ngmm is measured against. Each is optional."""

@@ -1,0 +1,71 @@
+"""GPBoost: boosted trees with a random intercept."""
+
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import cached, timed
+
+TREES = {"learning_rate": 0.03, "num_leaves": 31, "min_data_in_leaf": 10, "verbose": -1}
+PATIENCE = 50
+
+
+def predict(
+    data: pd.DataFrame,
+    training: np.ndarray,
+    response: str,
+    group: str,
+    family: str,
+    rounds: int,
+    output: Path,
+) -> dict:
+    """Every row's predicted `mean`, the chosen `rounds` and the `seconds` taken, from the cache.
+
+    The rounds, at most `rounds`, are chosen on a fifth of the training rows; then all are fitted.
+    """
+
+    def compute() -> dict:
+        found, seconds = timed(_fit, data, training, response, group, family, rounds)
+        return {**found, "seconds": seconds}
+
+    settings = f"{version('gpboost')} {response} {group} {family} {rounds}"
+    key = [data.assign(training=training), settings, Path(__file__).read_text()]
+    return cached(output, "gpboost", key, compute)
+
+
+def _fit(data, training, response, group, family, rounds) -> dict:
+    import gpboost
+
+    inputs = data.drop(columns=[response, group])
+    labels = [name for name in inputs if not pd.api.types.is_numeric_dtype(inputs[name])]
+    codes = {name: pd.factorize(inputs[name], sort=True)[0] for name in labels}
+    x = inputs.assign(**{name: np.where(c < 0, np.nan, c) for name, c in codes.items()})
+    x, y, groups = x.to_numpy(float), data[response].to_numpy(float), pd.factorize(data[group])[0]
+    categorical = [inputs.columns.get_loc(name) for name in labels]
+
+    def boost(rows, steps, validation=None):
+        effects = gpboost.GPModel(group_data=groups[rows], likelihood=family)
+        table = gpboost.Dataset(x[rows], y[rows], categorical_feature=categorical)
+        stopping = {}
+        if validation is not None:
+            effects.set_prediction_data(group_data_pred=groups[validation])
+            stopping = {
+                "valid_sets": table.create_valid(x[validation], y[validation]),
+                "early_stopping_rounds": PATIENCE,
+            }
+        return gpboost.train(
+            dict(TREES),
+            table,
+            steps,
+            effects,
+            categorical_feature=categorical,
+            verbose_eval=False,
+            **stopping,
+        )
+
+    validation = training & (np.random.default_rng(0).random(len(y)) < 0.2)
+    best = boost(training & ~validation, rounds, validation).best_iteration or rounds
+    found = boost(training, best).predict(x, group_data_pred=groups, pred_latent=False)
+    return {"mean": found["response_mean"].tolist(), "rounds": best}

@@ -1,0 +1,62 @@
+"""The true surfaces of the small-data benchmark, each with the smooths that mgcv is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`f` takes the inputs, one array each. They are standard normal, or uniform on (-2, 2)."""
+
+    inputs: int
+    f: Callable[..., np.ndarray]
+    smooths: str
+    normal: bool = False
+
+    def draw(self, rows: int, rng: np.random.Generator) -> np.ndarray:
+        size = (rows, self.inputs)
+        return rng.normal(size=size) if self.normal else rng.uniform(-2, 2, size)
+
+
+def _additive(first: int, last: int) -> str:
+    return " + ".join(f"s(x{number})" for number in range(first, last + 1))
+
+
+def _paper(a, b, *_):
+    return np.sin(a + b) + a * b
+
+
+def _bumps(a, b):
+    peak = np.exp(-((a - 0.8) ** 2 + (b - 0.6) ** 2) / 0.4)
+    return 2.5 * peak - 1.5 * np.exp(-((a + 0.9) ** 2 + (b + 0.7) ** 2) / 0.8)
+
+
+def _curves(a, b, c, d, *_):
+    return np.sin(1.5 * a) + 0.4 * b**2 - np.tanh(2 * c) + 0.3 * d - 0.5
+
+
+def _friedman(*inputs):
+    a, b, c, d, e = ((x + 2) / 4 for x in inputs[:5])
+    return (10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e - 14) / 5
+
+
+CURVE, PAIR = "s(x1, k = 20)", "s(x1, x2, k = 60)"
+SURFACES = {
+    "paper": Surface(2, _paper, PAIR, normal=True),
+    "wave": Surface(1, lambda a: np.sin(3 * a) + 0.3 * a, CURVE),
+    "spike": Surface(1, lambda a: 0.4 * a + 2 * np.exp(-8 * (a - 0.3) ** 2), CURVE),
+    "step": Surface(1, lambda a: 1.5 * (a > 0.4) - 0.5, CURVE),
+    "bumps": Surface(2, _bumps, PAIR),
+    "ripple": Surface(2, lambda a, b: 1.2 * np.sin(1.5 * a) * np.cos(1.5 * b), PAIR),
+    "kinks": Surface(2, lambda a, b: np.abs(a) - np.maximum(b - 0.5, 0) - 0.5, _additive(1, 2)),
+    "ridge": Surface(
+        3, lambda a, b, c: 1.5 * np.tanh(a + b - c), "s(x1, x2, x3, k = 80)", normal=True
+    ),
+    "linear": Surface(3, lambda a, b, c: 0.6 * a - 0.4 * b + 0.2 * c, _additive(1, 3), normal=True),
+    "additive": Surface(4, _curves, _additive(1, 4)),
+    "additive-sparse": Surface(10, _curves, _additive(1, 10)),
+    "paper-sparse": Surface(6, _paper, f"{PAIR} + {_additive(3, 6)}"),
+    "friedman-sparse": Surface(10, _friedman, f"{_additive(1, 10)} + ti(x1, x2)"),
+}
