@@ -85,3 +85,13 @@ class Design:
             tuple(z.take(rows) if isinstance(z, NetworkInputs) else z[rows] for z in self.random),
             {group: codes[rows] for group, codes in self.codes.items()},
         )
+
+    def constant_within(self, z: np.ndarray | NetworkInputs, group: str) -> bool:
+        """Whether a random term's inputs are the same in all rows of each group."""
+        codes = self.codes[group]
+        first = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
+        first[codes] = np.arange(len(codes))
+        arrays = [z.numbers, z.codes, z.images] if isinstance(z, NetworkInputs) else [z]
+        return all(
+            np.array_equal(x, x[first[codes]], equal_nan=True) for x in arrays if x is not None
+        )

@@ -1,0 +1,82 @@
+"""Families of continuous responses. A weight divides the dispersion."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.families.base import Family
+from ngmm.families.links import bounded_exp
+from ngmm.families.stirling import stirling_error
+
+
+class Gaussian(Family):
+    """Variance `scale`."""
+
+    name = "gaussian"
+
+    def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
+        return (y - self.link.mean(eta)).square() / (-2 * dispersion)
+
+    def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
+        return -0.5 * torch.log(2 * math.pi * dispersion / weight)
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        return torch.ones_like(mean) * dispersion
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+        from scipy import stats
+
+        return stats.norm(mean, np.sqrt(dispersion / weight))
+
+    def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...] | None:
+        if self.link.name != "identity":
+            return None
+        residual = y - eta
+        slope = residual / dispersion
+        return -0.5 * residual * slope, slope, torch.ones_like(slope) / dispersion
+
+
+class Gamma(Family):
+    """Variance `scale * mean**2`."""
+
+    name, support, default_link = "gamma", "positive", "log"
+
+    def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
+        log_ratio = y.log() - self.link.log_mean(eta)
+        return (log_ratio - bounded_exp(log_ratio) + 1) / dispersion
+
+    def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
+        shape = weight / dispersion
+        return 0.5 * torch.log(shape / (2 * math.pi)) - stirling_error(shape) - y.log()
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        return dispersion * mean**2
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+        from scipy import stats
+
+        return stats.gamma(weight / dispersion, scale=mean * dispersion / weight)
+
+
+class InverseGaussian(Family):
+    """Variance `scale * mean**3`."""
+
+    name, support, default_link = "inverse_gaussian", "positive", "log"
+
+    def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
+        ratio = bounded_exp(y.log() - self.link.log_mean(eta))
+        return (ratio - 1).square() / (-2 * dispersion * y)
+
+    def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
+        return -0.5 * torch.log(2 * math.pi * dispersion * y**3 / weight)
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        return dispersion * mean**3
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+        from scipy import stats
+
+        return stats.invgauss(mean * dispersion / weight, scale=weight / dispersion)

@@ -1,0 +1,91 @@
+"""The log-likelihood as a function of the parameters."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ngmm.formula.design import Design
+from ngmm.likelihood.base import Integral, Tangents
+from ngmm.likelihood.choice import choose_integrator
+from ngmm.likelihood.methods import Method
+from ngmm.terms.model import Model
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Every part is a sum over groups, so those of several partitions add up."""
+
+    value: float
+    error: float
+    gradient: Tensor  # (parameters,)
+    # Minus the Hessian, less the terms' own second derivatives: those of linear terms are zero.
+    information: Tensor | None
+
+    def __add__(self, other: "Evaluation") -> "Evaluation":
+        mine, theirs = self.information, other.information
+        return Evaluation(
+            self.value + other.value,
+            self.error + other.error,
+            self.gradient + other.gradient,
+            None if mine is None or theirs is None else mine + theirs,
+        )
+
+
+class Objective(Protocol):
+    method: str
+    exact_information: bool
+
+    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+        """A draft may trade accuracy for speed; compare its value with other drafts only."""
+
+
+class Likelihood:
+    """The objective of rows that are all in this process."""
+
+    def __init__(self, model: Model, design: Design, method: Method) -> None:
+        self.model, self.rows = model, model.prepare(design)
+        self.integrator = choose_integrator(
+            method, model.family, model.observations(design), constant_loadings(model, design)
+        )
+        self.method = self.integrator.name
+        self.exact_information = self.integrator.exact_information
+        self._tangents: tuple[Tangents, Tensor] | None = None
+
+    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+        tangents, index = self._tangents or self.model.tangents(params, self.rows)
+        if self.model.is_linear:
+            self._tangents = tangents, index
+        predictor = self.model.predictor(params, self.rows)
+        integral = self.integrator.integrate(predictor, tangents if information else None, draft)
+        return fold(integral, tangents, index, self.model.size, self.model.has_dispersion)
+
+
+def constant_loadings(model: Model, design: Design) -> bool:
+    """Whether there is one factor, and its z is the same in all rows of each group."""
+    groups = list(model.layout.groups)
+    return (
+        len(groups) == 1
+        and model.rank(groups[0]) > 1
+        and all(design.constant_within(z, groups[0]) for z in design.random)
+    )
+
+
+def fold(
+    integral: Integral, tangents: Tangents, index: Tensor, size: int, has_dispersion: bool
+) -> Evaluation:
+    """Add up the derivatives along the tangents by parameter. The dispersion is the last."""
+    scores = [integral.fixed_score, *(x for s in integral.loading_scores for x in s.unbind(1))]
+    channels = tangents.matrix.split(list(tangents.widths), dim=1)
+    along = torch.cat([score @ columns for score, columns in zip(scores, channels, strict=True)])
+    if has_dispersion:
+        along = torch.cat([along, integral.dispersion_score.sum()[None]])
+        index = torch.cat([index, index.new_tensor([size - 1])])
+    information = integral.information
+    if information is not None:
+        information = information[: len(index), : len(index)]
+        information = along.new_zeros(size, len(index)).index_add_(0, index, information)
+        information = along.new_zeros(size, size).index_add_(1, index, information)
+    gradient = along.new_zeros(size).index_add_(0, index, along)
+    return Evaluation(float(integral.loglik.sum()), integral.error, gradient, information)

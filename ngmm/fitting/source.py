@@ -1,0 +1,36 @@
+"""Training rows, wherever they are kept. Trainers see only sums over them."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from ngmm.fitting.objective import Likelihood, Objective
+from ngmm.formula.design import Design, Layout
+from ngmm.likelihood.methods import Method
+from ngmm.terms.model import Model
+
+T = TypeVar("T")
+
+
+class Source(Protocol):
+    layout: Layout
+    nobs: float  # rows, counted with their frequency weights
+    sample: Design  # all rows where they are local; else a bounded sample of them
+    is_local: bool
+
+    def map(self, function: Callable[[Design], T]) -> list[T]:
+        """A small result for each partition. No group is split between partitions."""
+
+    def objective(self, model: Model, method: Method) -> Objective: ...
+
+
+class LocalSource:
+    is_local = True
+
+    def __init__(self, layout: Layout, design: Design) -> None:
+        self.layout, self.sample, self.nobs = layout, design, float(design.count.sum())
+
+    def map(self, function: Callable[[Design], T]) -> list[T]:
+        return [function(self.sample)]
+
+    def objective(self, model: Model, method: Method) -> Objective:
+        return Likelihood(model, self.sample, method)

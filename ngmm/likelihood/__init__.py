@@ -1,0 +1,1 @@
+"""The marginal likelihood. It sees tensors only: no formula, frame or network."""

@@ -1,0 +1,1 @@
+"""From a design and parameters to the fixed part and the loadings of each row."""
