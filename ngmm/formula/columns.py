@@ -9,7 +9,7 @@ Images with holes stay a series of objects until those rows are gone.
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from pandas.api.types import infer_dtype
 
 from ngmm.errors import DataError
 
-Column = pd.Series | np.ndarray
+Column: TypeAlias = pd.Series | np.ndarray
 Kind = Literal["numeric", "categorical", "date", "image"]
 
 _NUMBERS = ("floating", "decimal", "mixed-integer-float")

@@ -33,12 +33,9 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 def evaluate(expression: Expression, table: Table, memory: Memory) -> Column | pd.DataFrame:
     """A clean column, or a frame for a basis. Of `C(x, ...)`, the value of x."""
-    node = expression.tree
-    if isinstance(node, ast.Call) and expression.is_factor:
-        node = node.args[0]
-    if (column := expression.column_at(node)) is not None:
-        return table.values(column)
-    value = compute(expression, node, table, memory)
+    if expression.is_direct:
+        return table.values(expression.columns[0])
+    value = compute(expression, expression.operand, table, memory)
     if np.ndim(value) not in (1, 2) or len(value) != len(table):
         raise FormulaError(
             f"'{expression.name}' does not give one value a row. Compute it as a column."
@@ -112,7 +109,8 @@ class _Evaluator:
         # Floats, because products of integers overflow; a copy, because a call may write to it.
         if kind_of(values) == "numeric":
             return pd.Series(as_floats(column, values), copy=True)
-        return values.copy()
+        # As categories, text would stay categories under a method that maps it to numbers.
+        return pd.Series(np.asarray(values)) if is_text(values) else values.copy()
 
     def call(self, node: ast.Call) -> Any:
         name = called(node) or getattr(node.func, "attr", "")
@@ -131,10 +129,10 @@ class _Evaluator:
         # A summary such as mean(x) keeps its value from the fit, or a row's prediction would
         # depend on the rows beside it.
         is_summary = np.isscalar(result) or isinstance(result, pd.Timestamp)
-        if is_summary or name in ("quantile", "percentile"):
-            if any(self.expression.column_at(part) for part in ast.walk(node)):
-                result = result if is_summary else np.asarray(result)
-                self.memory[key] = {"summary": result}
+        reads_data = any(map(self.expression.column_at, ast.walk(node)))
+        if reads_data and (is_summary or name in ("quantile", "percentile")):
+            result = result if is_summary else np.asarray(result)
+            self.memory[key] = {"summary": result}
         return result
 
 

@@ -47,6 +47,17 @@ class Expression:
     def is_factor(self) -> bool:
         return called(self.tree) in functions.CATEGORICAL
 
+    @property
+    def operand(self) -> ast.expr:
+        """The node that gives its value: of `C(x, ...)`, x."""
+        tree = self.tree
+        return tree.args[0] if isinstance(tree, ast.Call) and self.is_factor else tree
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the value is a column as it stands: `x` or `C(x)`."""
+        return self.column_at(self.operand) is not None
+
     def column_at(self, node: ast.AST) -> str | None:
         is_column = isinstance(node, ast.Name) and node.id.startswith("_")
         return self.columns[int(node.id[1:])] if is_column else None  # type: ignore[attr-defined]
@@ -117,11 +128,7 @@ def _python(span: Span, columns: dict[str, int]) -> str:
             words.append(placeholder(unquote(token)))
         elif token.kind != "name" or text in RESERVED:
             words.append(_PYTHON.get(text, text))
-        elif after == "=" or (text == "Q" and after == "(" and span.at(i + 2)[:1] in ("'", '"')):
-            words.append(text)
-        elif text.startswith(("np.", "contr.")) or (text[0] == "." and before.endswith(_ENDS)):
-            words.append(text)
-        elif text in functions.CONTRASTS and span.at(0) in functions.CATEGORICAL and i > 2:
+        elif _is_code(span, i):
             words.append(text)
         elif after == "(" and ("." not in text or text in functions.REFUSED):
             if text not in functions.BARE:
@@ -130,12 +137,21 @@ def _python(span: Span, columns: dict[str, int]) -> str:
         else:
             # A dot belongs to the name, as in R, unless a method or an accessor follows it.
             method = re.search(r"\.(dt|str)\..*" + (r"|\.[^.]*$" if after == "(" else ""), text)
-            cut = method.start() if method else len(text)
+            cut = method.start() if method and method.start() else len(text)
             words.append(placeholder(text[:cut]) + text[cut:])
     return " ".join(words)
 
 
-_ENDS = (")", "]", "`")
+def _is_code(span: Span, i: int) -> bool:
+    """Whether a name is a keyword argument, `Q`, an attribute or a contrast, and so no column."""
+    text, before, after = span.at(i), span.at(i - 1), span.at(i + 1)
+    return (
+        after == "="
+        or (text == "Q" and after == "(" and span.at(i + 2)[:1] in ("'", '"'))
+        or text.startswith(("np.", "contr."))
+        or (text[0] == "." and before.endswith((")", "]", "`")))
+        or (text in functions.CONTRASTS and span.at(0) in functions.CATEGORICAL and i > 2)
+    )
 
 
 def _no_function(name: str) -> str:
@@ -167,9 +183,9 @@ def _check(tree: ast.expr, span: Span) -> None:
             raise span.error(f"'{span.text[:60]}' {problem}. Compute it as a column of the data.")
         if isinstance(node, ast.Attribute) and word in functions.REFUSED:
             raise span.error(_no_function(word))
-        if isinstance(node, ast.Call) and called(node) in functions.CATEGORICAL:
-            if node is not tree or not node.args:
-                raise span.error(f"{called(node)}() must enclose a whole variable, as in C(x).")
+        encloses_all = node is tree and getattr(node, "args", None)
+        if called(node) in functions.CATEGORICAL and not encloses_all:
+            raise span.error(f"{called(node)}() must enclose a whole variable, as in C(x).")
         stack.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
 
 

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-_UFUNCS = (
-    "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil round "
-    "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh minimum maximum clip where"
-).split()
+_UFUNCS = "log log2 log10 log1p exp exp2 expm1 sqrt cbrt square abs sign floor ceil round "
+_UFUNCS += "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh minimum maximum clip where"
 _SUMMARIES = ["mean", "median", "min", "max", "sum", "quantile"]
 
 PLAIN: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in _UFUNCS + _SUMMARIES},
+    **{name: getattr(np, name) for name in _UFUNCS.split() + _SUMMARIES},
+    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "I": lambda x: x,
     "c": lambda *values: list(values),
     "exp10": lambda x: np.power(10.0, x),
@@ -34,7 +33,7 @@ _METHODS += "str lower upper strip"
 
 # Each of these reads only its arguments, and gives a summary or works row by row.
 KNOWN_MODULES = {
-    "np": frozenset(_UFUNCS + _SUMMARIES + _NUMPY.split()),
+    "np": frozenset(_UFUNCS.split() + _SUMMARIES + _NUMPY.split()),
     "contr": frozenset({"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"}),
 }
 KNOWN_METHODS = frozenset(_METHODS.split())

@@ -12,7 +12,7 @@ from ngmm.formula.encoder import Encoder
 from ngmm.formula.groups import Grouping, learn_grouping
 from ngmm.formula.inputs import learn_inputs
 from ngmm.formula.linear import learn_linear
-from ngmm.formula.numeric import disguise
+from ngmm.formula.numeric import disguise, numerals
 from ngmm.formula.parser import parse
 from ngmm.formula.plan import Effects, Plan, Request
 from ngmm.formula.response import constant, is_count, learn_number, learn_response
@@ -51,7 +51,7 @@ def learn(
     dot = _remaining(table, named, warnings) if parsed.has_dot else []
     parsed = parsed.with_dot(dot)
     table, rows, dropped, notes = usable_rows(parsed, table.select(named + dot), arguments, missing)
-    _refuse_disguised(parsed, table)
+    _check_text(parsed, table, warnings)
 
     random, groupings = _learn_bars(parsed, table, warnings)
     plan = Plan(
@@ -111,14 +111,15 @@ def _remaining(table: Table, named: list[str], warnings: list[str]) -> list[str]
     return [name for name in rest if name not in empty]
 
 
-def _refuse_disguised(formula: Formula, table: Table) -> None:
-    """Name all such columns at once: a raw file often has several."""
+def _check_text(formula: Formula, table: Table, warnings: list[str]) -> None:
+    """Name all numbers and dates held as text at once: a raw file often has several."""
     names = dict.fromkeys(
         x.name for p in formula.predictors for x in p.expressions() if x.is_column
     )
     complaints = [text for name in names if (text := disguise(name, table.values(name)))]
     if complaints:
         raise DataError("\n".join(complaints))
+    warnings += [text for name in names for text in numerals(name, table.values(name))]
 
 
 def _learn_bars(

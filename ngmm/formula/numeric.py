@@ -16,6 +16,7 @@ _NUMBER = re.compile(
     rf"\s*[-+−(<>]?\s?{_UNIT}?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?(?:%|{_UNIT})?\)?\s*"
 )
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?([-/.])\d\d?\2(\d{4}|\d\d))([ T]\d.*)?\s*")
+_NO_VALUE = re.compile(r"\s*(n[./]?\s?[ad]\.?|nan|null|missing|#[\w/!?]+|[-–—.?*]*)\s*", re.I)
 # More distinct values than this are measurements. Twelve lets months be labels.
 _MOST_WHOLE_LABELS = 12
 _MOST_MARKED_LABELS = 6  # with a decimal mark, a currency or a percent sign
@@ -36,10 +37,28 @@ def disguise(name: str, column: Column) -> str | None:
     numbers = [x for x in labels if _looks_numeric(x)]
     marked = [x for x in numbers if not x.strip().lstrip("-").isdigit()]
     many = len(numbers) > _MOST_WHOLE_LABELS or len(marked) > _MOST_MARKED_LABELS
+    # One "n.a." makes a reader take a whole column for text, however few its values.
+    many |= len(numbers) > 2 and any(_NO_VALUE.fullmatch(x) for x in labels)
     if many and len(numbers) > len(labels) / 2:
         remedy = f"Convert it to numbers, or write C({quote(name)}) if these are categories."
         return f"Column '{name}' {_numbers_as_text(distinct)}. {remedy}"
     return None
+
+
+def numerals(name: str, column: Column) -> list[str]:
+    """A warning, if text with too few values to refuse may still have been meant as numbers."""
+    if isinstance(column, np.ndarray) or not is_text(column):
+        return []
+    labels = factorize(column)[1]
+    if len(labels) > 2 * _MOST_WHOLE_LABELS:
+        return []
+    numbers = sum(map(_looks_numeric, labels))
+    if numbers <= _MOST_MARKED_LABELS or numbers < len(labels) - 1:
+        return []
+    return [
+        f"Column '{name}' {_numbers_as_text(labels)}, and is read as {len(labels)} categories. "
+        f"Convert it to numbers, or write C({quote(name)}) if categories are meant."
+    ]
 
 
 def _looks_numeric(label: str) -> bool:

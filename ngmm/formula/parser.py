@@ -237,10 +237,7 @@ def _linear(value: _Sum, span: Span) -> _Sum:
 
 def _ungrouped(variable: Expression) -> Expression:
     """`(1 | factor(g))` is `(1 | g)`."""
-    if isinstance(variable.tree, ast.Call) and variable.is_factor:
-        if (column := variable.column_at(variable.tree.args[0])) is not None:
-            return from_column(column)
-    return variable
+    return from_column(variable.columns[0]) if variable.is_direct else variable
 
 
 def _distinct(bars: list[tuple[Bar, Span]]) -> tuple[Bar, ...]:

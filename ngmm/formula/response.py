@@ -100,7 +100,7 @@ def learn_response(formula: Formula, support: Support, table: Table) -> Response
     if len(formula.outcomes) == 2:
         total = _total(*formula.outcomes)
         outcomes = tuple(learn_number(outcome, table) for outcome in formula.outcomes)
-        return Response(name, support, outcomes, total and learn_number(total, table))
+        return Response(name, support, outcomes, learn_number(total, table) if total else None)
     expression = formula.outcomes[0]
     if support != "binomial":
         return Response(name, support, (learn_number(expression, table),), None)
@@ -182,7 +182,7 @@ def _total(first: Expression, second: Expression) -> Expression | None:
         tree = rest.tree
         if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Sub):
             sides = (tree.left, tree.right)
-            if all(any(map(rest.column_at, ast.walk(side))) for side in sides):
-                if rest.part(tree.right) == count:
-                    return rest.part(tree.left)
+            read_columns = all(any(map(rest.column_at, ast.walk(side))) for side in sides)
+            if read_columns and rest.part(tree.right) == count:
+                return rest.part(tree.left)
     return None

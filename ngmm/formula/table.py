@@ -100,11 +100,11 @@ class Table:
         columns = dict(self._columns)
         for name, value in values.items():
             new, old = _filled(name, value, len(self)), columns.get(name)
-            if isinstance(old, pd.Series) and isinstance(new, pd.Series):
-                if isinstance(old.dtype, pd.CategoricalDtype):
-                    codes = old.dtype.categories.get_indexer(pd.Index(new))
-                    if (codes >= 0).all():
-                        new = pd.Series(pd.Categorical.from_codes(codes, dtype=old.dtype))
+            dtype = getattr(old, "dtype", None)
+            if isinstance(dtype, pd.CategoricalDtype) and isinstance(new, pd.Series):
+                codes = dtype.categories.get_indexer(pd.Index(new))
+                if (codes >= 0).all():
+                    new = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
             columns[name] = new
         return Table(self._index, columns)
 
@@ -171,12 +171,12 @@ def as_table(data: Any) -> Table:
 
 def check_aligned(what: str, values: Any, index: pd.Index) -> None:
     """A series could be matched by label or by position, so the two must agree."""
-    if isinstance(values, pd.Series | pd.DataFrame) and len(values) == len(index):
-        if not values.index.equals(index):
-            raise DataError(
-                f"{what} is a series whose index differs from the data's. Reindex it to match "
-                "rows by label, or pass .to_numpy() to match them by position."
-            )
+    is_indexed = isinstance(values, pd.Series | pd.DataFrame) and len(values) == len(index)
+    if is_indexed and not values.index.equals(index):
+        raise DataError(
+            f"{what} is a series whose index differs from the data's. Reindex it to match "
+            "rows by label, or pass .to_numpy() to match them by position."
+        )
 
 
 def _length(values: Any) -> int | None:

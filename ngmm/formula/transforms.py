@@ -69,7 +69,7 @@ def _frame(result: Any) -> pd.DataFrame:
 
 
 def contrast_coding(contrasts: Any, levels: list[Any]) -> tuple[tuple[str, ...], np.ndarray]:
-    """The suffixes of a factor's columns beside an intercept, and their (levels, columns) values."""
+    """The suffixes of a factor's columns beside an intercept, and its (levels, columns) coding."""
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
     if isinstance(contrasts, type):
@@ -89,8 +89,12 @@ def full_rank_terms(
 
     The choice depends only on which variables are factors, so formulaic makes it on two rows.
     """
+    # Two plain cases spare the import: every margin is present, or no factor is in a product.
+    present = set(map(frozenset, terms))
+    if all(term - {i} in present for term in present for i in term & factors):
+        return [[(i, i in factors) for i in term] for term in terms]
     if not any(len(term) > 1 and factors.intersection(term) for term in terms):
-        first = None if () in terms else next((t for t in terms if t[0] in factors), None)
+        first = next(term for term in terms if term[0] in factors)
         return [[(i, i in factors and term != first) for i in term] for term in terms]
 
     from formulaic import SimpleFormula

@@ -34,7 +34,7 @@ class Variable:
         return self.expression.name
 
     def value(self, table: Table) -> Column | pd.DataFrame:
-        if self.kind != "categorical" or not _is_direct(self.expression):
+        if self.kind != "categorical" or not self.expression.is_direct:
             for name, kind in zip(self.expression.columns, self.column_kinds, strict=True):
                 _check_kind(name, table.values(name), kind)
         return evaluate(self.expression, table, dict(self.memory))
@@ -76,7 +76,7 @@ def learn_variable(expression: Expression, table: Table, as_labels: bool = False
         _check_row_by_row(expression, table, memory, value)
     if as_labels or expression.is_factor or (value.ndim == 1 and kind_of(value) == "categorical"):  # type: ignore[arg-type]
         levels = _factorize(expression, value, table)[1]
-        if not _is_direct(expression):
+        if not expression.is_direct:
             levels = labels.whole_if_possible(levels)
         variable = Variable(expression, "categorical", kinds, memory, levels=levels)
         return _with_chosen_levels(variable, table)
@@ -103,13 +103,6 @@ def contrasts(variable: Variable, table: Table) -> tuple[tuple[str, ...], np.nda
             f"The contrasts of '{variable.name}' do not suit its levels, "
             f"{labels.show(variable.levels)}: {error} Write, say, C(x, Treatment('level'))."
         ) from error
-
-
-def _is_direct(expression: Expression) -> bool:
-    """Whether the value is a column as it stands: `x` or `C(x)`."""
-    tree = expression.tree
-    inner = tree.args[0] if isinstance(tree, ast.Call) and expression.is_factor else tree
-    return expression.column_at(inner) is not None
 
 
 def _check_kind(name: str, column: Column, kind: Kind) -> None:
