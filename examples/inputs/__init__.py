@@ -1,6 +1,17 @@
 """Reading data files, for the examples and the benchmarks."""
 
+from .assessment import Assessment, read_assessment
+from .cells import read_cells, read_image, read_rxrx1
 from .listings import read_listings
-from .tables import InputError, read_table, require_file
+from .tables import InputError, read_table
 
-__all__ = ["InputError", "read_listings", "read_table", "require_file"]
+__all__ = [
+    "Assessment",
+    "InputError",
+    "read_assessment",
+    "read_cells",
+    "read_image",
+    "read_listings",
+    "read_rxrx1",
+    "read_table",
+]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .tables import InputError, read_table, require_file
+from .tables import InputError, read_table, refuse, require_file
 
 ORIGIN = "Each city's detailed listings.csv.gz is at https://insideairbnb.com/get-the-data/."
 HOSTS = ["host_id", "host"]
@@ -40,7 +40,7 @@ def read_listings(path: str | Path | None) -> pd.DataFrame:
 
     columns = {"host": table[hosts[0]]}
     rounded = columns["host"].str.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", na=False)
-    _refuse(columns["host"][rounded], "is a rounded id. Save the column as text")
+    refuse(columns["host"][rounded], "is a rounded id. Save the column as text")
     columns |= {name: _numbers(table[name]) for name in NUMBERS if name in table}
     columns |= {name: _flags(table[name]) for name in FLAGS if name in table}
     columns |= {name: table[name] for name in CATEGORIES if name in table}
@@ -53,23 +53,18 @@ def read_listings(path: str | Path | None) -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _refuse(bad: pd.Series, problem: str) -> None:
-    if len(bad):
-        raise InputError(f"Line {bad.index[0]}: {bad.iloc[0]!r} in column {bad.name!r} {problem}.")
-
-
 def _numbers(column: pd.Series) -> pd.Series:
     if not pd.api.types.is_float_dtype(column):
         text = column.dropna()
         odd = text[~text.str.fullmatch(r"[-+$\d.,%]*\d%?")]
-        _refuse(odd, "is not a number. Correct it, or leave the cell empty")
-        _refuse(text, "is among numbers with both decimal marks. Use one of them throughout")
+        refuse(odd, "is not a number. Correct it, or leave the cell empty")
+        refuse(text, "is among numbers with both decimal marks. Use one of them throughout")
     return column
 
 
 def _flags(column: pd.Series) -> pd.Series:
     flags = column.str.lower().map(TRUTH).astype(float)
-    _refuse(column[flags.isna() & column.notna()], "is not a flag. Write t or f")
+    refuse(column[flags.isna() & column.notna()], "is not a flag. Write t or f")
     return flags
 
 
@@ -77,10 +72,10 @@ def _years(column: pd.Series) -> pd.Series:
     readings = [pd.to_datetime(column, format=form, errors="coerce") for form in DATE_FORMATS]
     readings.sort(key=pd.Series.count, reverse=True)
     dates, rival = readings[:2]
-    _refuse(column[dates.isna() & column.notna()], "is not a date. Write it as YYYY-MM-DD")
+    refuse(column[dates.isna() & column.notna()], "is not a date. Write it as YYYY-MM-DD")
     if rival.count() == dates.count():
         unclear = column[(dates != rival) & column.notna()]
-        _refuse(unclear, "may have the day or the month first. Write dates as YYYY-MM-DD")
+        refuse(unclear, "may have the day or the month first. Write dates as YYYY-MM-DD")
     return dates.dt.year + (dates.dt.dayofyear - 1) / 365.25
 
 

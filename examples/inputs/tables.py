@@ -39,6 +39,12 @@ def require_file(path: str | Path | None, origin: str) -> Path:
     return Path(path)
 
 
+def refuse(bad: pd.Series, problem: str) -> None:
+    """Stop at the first of these cells from `read_table`, if there is one."""
+    if len(bad):
+        raise InputError(f"Line {bad.index[0]}: {bad.iloc[0]!r} in column {bad.name!r} {problem}.")
+
+
 def read_table(
     path: str | Path,
     required: Sequence[str],
