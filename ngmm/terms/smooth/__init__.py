@@ -1,0 +1,1 @@
+"""Small smooth networks with analytic derivatives, for the Gauss-Newton trainer."""
