@@ -8,7 +8,10 @@ import pandas as pd
 
 from benchmarks.harness import cached, timed
 
-TREES = {"learning_rate": 0.03, "num_leaves": 31, "min_data_in_leaf": 10, "verbose": -1}
+TREES = [
+    {"learning_rate": rate, "num_leaves": leaves, "min_data_in_leaf": 10, "verbose": -1}
+    for rate, leaves in [(0.1, 2), (0.03, 4), (0.01, 4), (0.01, 12), (0.003, 31), (0.03, 31)]
+]
 PATIENCE = 50
 
 
@@ -23,7 +26,8 @@ def predict(
 ) -> dict:
     """Every row's predicted `mean`, the chosen `rounds` and the `seconds` taken, from the cache.
 
-    The rounds, at most `rounds`, are chosen on a fifth of the training rows; then all are fitted.
+    The trees' size, the learning rate and the rounds (at most `rounds`) are chosen on a fifth of
+    the training rows; then all are fitted.
     """
 
     def compute() -> dict:
@@ -43,9 +47,9 @@ def _fit(data, training, response, group, family, rounds) -> dict:
     codes = {name: pd.factorize(inputs[name], sort=True)[0] for name in labels}
     x = inputs.assign(**{name: np.where(c < 0, np.nan, c) for name, c in codes.items()})
     x, y, groups = x.to_numpy(float), data[response].to_numpy(float), pd.factorize(data[group])[0]
-    categorical = [inputs.columns.get_loc(name) for name in labels]
+    categorical = [inputs.columns.get_loc(name) for name in labels] or "auto"
 
-    def boost(rows, steps, validation=None):
+    def boost(trees, rows, steps, validation=None):
         effects = gpboost.GPModel(group_data=groups[rows], likelihood=family)
         table = gpboost.Dataset(x[rows], y[rows], categorical_feature=categorical)
         stopping = {}
@@ -56,7 +60,7 @@ def _fit(data, training, response, group, family, rounds) -> dict:
                 "early_stopping_rounds": PATIENCE,
             }
         return gpboost.train(
-            dict(TREES),
+            dict(trees),
             table,
             steps,
             effects,
@@ -66,6 +70,8 @@ def _fit(data, training, response, group, family, rounds) -> dict:
         )
 
     validation = training & (np.random.default_rng(0).random(len(y)) < 0.2)
-    best = boost(training & ~validation, rounds, validation).best_iteration or rounds
-    found = boost(training, best).predict(x, group_data_pred=groups, pred_latent=False)
-    return {"mean": found["response_mean"].tolist(), "rounds": best}
+    trials = [(trees, boost(trees, training & ~validation, rounds, validation)) for trees in TREES]
+    trees, best = min(trials, key=lambda trial: min(trial[1].best_score["valid_0"].values()))
+    steps = best.best_iteration or rounds
+    found = boost(trees, training, steps).predict(x, group_data_pred=groups, pred_latent=False)
+    return {"mean": found["response_mean"].tolist(), "rounds": steps}

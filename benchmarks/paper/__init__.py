@@ -1,0 +1,1 @@
+"""The experiments of the paper that describes the method, with its baselines."""
