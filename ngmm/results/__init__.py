@@ -1,0 +1,5 @@
+"""What a fit tells its user."""
+
+from ngmm.results.results import NGMMResults
+
+__all__ = ["NGMMResults"]

@@ -1,0 +1,212 @@
+"""A fit's attributes, each computed when it is first read."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ngmm.families import Family
+from ngmm.fitting.estimate import Estimate
+from ngmm.formula import Design, Encoder, Table
+from ngmm.results.coefficients import Coefficients
+
+if TYPE_CHECKING:
+    from ngmm.prediction import Forecaster, Posteriors
+
+
+class Fitted:
+    """`table` and `design` are the training rows. Without them, `posteriors` must be given."""
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        encoder: Encoder,
+        table: Table | None,
+        design: Design | None = None,
+        posteriors: "Posteriors | None" = None,
+    ) -> None:
+        self._estimate, self._encoder, self._table = estimate, encoder, table
+        self._solution, self._model = estimate.solution, estimate.solution.model
+        if design is not None:
+            self._design = design
+        if posteriors is not None:
+            self._posteriors = posteriors
+
+    @property
+    def formula(self) -> str:
+        return self._encoder.formula
+
+    @property
+    def family(self) -> Family:
+        return self._model.family._fitted(self._dispersion)
+
+    @property
+    def params(self) -> pd.Series:
+        """The linear coefficients."""
+        return pd.Series(self._coefficients.values, self._coefficients.names.copy(), copy=True)
+
+    fe_params = params
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN where no valid ones can be had."""
+        return self._coefficients.table()["se"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._coefficients.table()["statistic"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._coefficients.table()["pvalue"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals. The columns are 0 and 1, as in statsmodels."""
+        return self._coefficients.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        names = self._coefficients.names
+        return pd.DataFrame(self._coefficients.covariance, names.copy(), names.copy(), copy=True)
+
+    @property
+    def llf(self) -> float:
+        """The marginal log-likelihood, with every constant; under REML, the restricted one."""
+        return self._solution.loglik
+
+    @property
+    def llf_error(self) -> float:
+        """The estimated integration error in `llf`: 0 for a closed form, NaN where unknown."""
+        return self._solution.error
+
+    @property
+    def method(self) -> str:
+        """The integrator that ran."""
+        return self._solution.method
+
+    @property
+    def reml(self) -> bool:
+        return self._estimate.settings.reml
+
+    @property
+    def converged(self) -> bool:
+        return self._solution.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero, or a correlation is 1 or -1."""
+        return self._estimate.singular
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters, variances included."""
+        return self._solution.edf
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + math.log(self.nobs) * self.edf
+
+    @property
+    def nobs(self) -> float:
+        """The rows used, counted with their frequency weights."""
+        nobs = float(self._estimate.nobs)
+        return int(nobs) if nobs.is_integer() else nobs
+
+    @property
+    def n_groups(self) -> dict[str, int]:
+        return {group: len(labels) for group, labels in self._model.layout.groups.items()}
+
+    @property
+    def scale(self) -> float:
+        """The residual variance or the dispersion; 1 for the families of counts."""
+        return 1.0 if self._model.family.support in ("count", "binomial") else self._dispersion
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """The covariance of each grouping factor's linear random effects."""
+        found = {}
+        for group in self._model.layout.groups:
+            names, root = self._model.effects(self._solution.params, group)
+            found[group] = pd.DataFrame((root @ root.T).numpy(), names, names)
+        return found
+
+    @cached_property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """Posterior means: for each grouping factor, a row a group and a column an effect."""
+        groups = self._model.layout.groups
+        return {group: pd.DataFrame(self._forecaster.posterior(group).mean()) for group in groups}
+
+    @property
+    def _dispersion(self) -> float:
+        return float(self._model.dispersion(self._solution.params))
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._estimate)
+
+    def _rows(self, purpose: str) -> Table:
+        """The training rows, or the reason why there are none."""
+        if self._table is None:
+            raise ValueError(
+                f"This fit was saved with data=False, so {purpose} needs the training rows, which "
+                "it does not hold. Load a copy that was saved with its data, or fit it again."
+            )
+        return self._table
+
+    @cached_property
+    def _design(self) -> Design:
+        return self._encoder.encode(self._rows("this"), response=True)
+
+    @cached_property
+    def _posteriors(self) -> "Posteriors":
+        from ngmm.prediction import condition
+
+        return condition(self._solution, self._estimate.settings.method, self._design)
+
+    @cached_property
+    def _forecaster(self) -> "Forecaster":
+        from ngmm.prediction import Forecaster
+
+        return Forecaster(self._solution, self._encoder, self._posteriors)
+
+    @cached_property
+    def _spreads(self) -> dict[int, tuple[float, float, float]]:
+        """The least, root mean square and greatest |g(z)| of each network in `layout.random`."""
+        model, found = self._model, {}
+        places = [place for place, spec in enumerate(model.layout.random) if spec.network]
+        if places and self._table is not None:
+            rows, first = model.prepare(self._design), 1 + len(model.networks)
+            for place in places:
+                sd = model.value(first + place, self._solution.params, rows).norm(dim=1).numpy()
+                typical = math.sqrt(np.average(sd**2, weights=self._design.count))
+                found[place] = (float(sd.min()), typical, float(sd.max()))
+        return found
+
+    def _state(self) -> dict[str, Any]:
+        """What a saved file holds. Only "data" has a value for each training row."""
+        return {
+            "estimate": self._estimate,
+            "encoder": self._encoder,
+            "posteriors": self._posteriors.without_rows(),
+            "spreads": tuple(self._spreads.items()),
+            "data": self._table,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        posteriors = state["posteriors"] if state["data"] is None else None
+        fit = cls(state["estimate"], state["encoder"], state["data"], posteriors=posteriors)
+        fit._spreads = dict(state["spreads"])
+        return fit
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out whatever can be computed again."""
+        caches = {"_forecaster", "random_effects"}
+        if self._table is not None:
+            caches |= {"_design", "_posteriors"}
+        return {name: value for name, value in vars(self).items() if name not in caches}

@@ -1,0 +1,175 @@
+"""A summary as text, HTML, LaTeX and Markdown. Nothing here knows what a model is."""
+
+import html
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+WIDTH = 80
+_NARROWEST_LABEL = 16
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break or \item, these would be read as arguments.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "`": r"\textasciigrave{}",
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A table of formatted cells: some columns of labels, then numbers."""
+
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1  # how many columns are labels
+    spare: int = 0  # how many of the last columns plain text may leave out, to keep its width
+
+    def cells(self, escape: Callable[[str], str]) -> list[list[str]]:
+        """The headers, then the rows."""
+        return [[escape(cell) for cell in row] for row in (self.headers, *self.rows)]
+
+    def tabulate(self, cells: list[list[str]], style: str) -> str:
+        from tabulate import tabulate
+
+        sides = ["left" if j < self.labels else "right" for j in range(len(cells[0]))]
+        if style == "plain":  # As headers, they would each be padded by two more spaces.
+            return tabulate(cells, tablefmt=style, colalign=sides, disable_numparse=True)
+        return tabulate(cells[1:], cells[0], style, colalign=sides, disable_numparse=True)
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    _title: str
+    _facts: Sequence[tuple[str, str]]
+    _panels: Sequence[Panel]
+    _notes: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        indent = max((len(label) for label, _ in self._facts), default=0) + 2
+        head = [_wrap(f"{label}:".ljust(indent), text) for label, text in self._facts]
+        parts = ["\n".join([_wrap("", self._title), *head])]
+        for panel in self._panels:
+            table = textwrap.indent(_text_table(panel), "  ")
+            parts.append(f"{panel.title}:\n{table}" if panel.title else table)
+        if self._notes:
+            parts.append("\n".join(["Notes:", *(_wrap("  - ", note) for note in self._notes)]))
+        return "\n\n".join(parts)
+
+    def as_html(self) -> str:
+        facts = "<br>\n".join(f"<b>{_html(k)}:</b> {_html(text)}" for k, text in self._facts)
+        parts = [f"<h4>{_html(self._title)}</h4>", f"<p>{facts}</p>"]
+        parts += map(_html_table, self._panels)
+        if self._notes:
+            items = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
+            parts.append(f'<b>Notes</b><ul style="margin-top: 0.2em">{items}</ul>')
+        # These classes stop MathJax from typesetting whatever lies between two dollar signs.
+        opening = '<div class="tex2jax_ignore mathjax_ignore" style="max-width: 50em">'
+        return "\n".join([opening, *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """Paragraphs and tabulars, which need no package."""
+        facts = [f"{_latex(label)}: {_latex(text)}" for label, text in self._facts]
+        parts = [" \\\\\n".join([rf"\textbf{{{_latex(self._title)}}}", *facts])]
+        for panel in self._panels:
+            title = f"\\textbf{{{_latex(panel.title)}}} \\\\\n" if panel.title else ""
+            parts.append(title + panel.tabulate(panel.cells(_latex), "latex_raw"))
+        if self._notes:
+            parts.append(" \\\\\n".join([r"\textbf{Notes}", *map(_latex, self._notes)]))
+        return "\\noindent\n" + "\n\n\\medskip\\noindent\n".join(parts)
+
+    def as_markdown(self) -> str:
+        facts = (f"- {_markdown(label)}: {_markdown(text)}" for label, text in self._facts)
+        parts = [f"**{_markdown(self._title)}**", "\n".join(facts)]
+        for panel in self._panels:
+            parts.append(f"**{_markdown(panel.title)}**" if panel.title else "")
+            parts.append(panel.tabulate(panel.cells(_markdown), "pipe"))
+        if self._notes:
+            parts += ["**Notes**", "\n".join(f"- {_markdown(note)}" for note in self._notes)]
+        return "\n\n".join(filter(None, parts))
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def printable(text: str) -> str:
+    """One line with no control characters, which could redraw a terminal."""
+    line = re.sub(r"\s*[\n\r\t]\s*", " ", text)
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+
+
+def _wrap(lead: str, text: str) -> str:
+    indents = {"initial_indent": lead, "subsequent_indent": " " * len(lead)}
+    return textwrap.TextWrapper(WIDTH, break_on_hyphens=False, **indents).fill(printable(text))  # type: ignore[arg-type]
+
+
+def _text_table(panel: Panel) -> str:
+    """Within the page where it can be: without the spare columns, then with its labels folded."""
+
+    def excess() -> int:
+        return sum(max(map(len, column)) + 2 for column in zip(*cells, strict=True)) - WIDTH
+
+    cells = panel.cells(printable)
+    if excess() > 0 and panel.spare:
+        cells = [row[: -panel.spare] for row in cells]
+    widths = [max(len(row[j]) for row in cells) for j in range(panel.labels)]
+    for j in sorted(range(panel.labels), key=lambda j: -widths[j]):
+        if excess() > 0:
+            width = max(widths[j] - excess(), _NARROWEST_LABEL)
+            cells = [line for row in cells for line in _fold(row, j, width)]
+    return "\n".join(line.rstrip() for line in panel.tabulate(cells, "plain").splitlines())
+
+
+def _fold(row: list[str], column: int, width: int) -> list[list[str]]:
+    first, *rest = textwrap.wrap(row[column], width) or [""]
+    blank = [""] * len(row)
+    pieces = [(row, first), *((blank, piece) for piece in rest)]
+    return [[*line[:column], piece, *line[column + 1 :]] for line, piece in pieces]
+
+
+def _html_table(panel: Panel) -> str:
+    def line(tag: str, row: list[str], style: str = "") -> str:
+        sides = ["left" if j < panel.labels else "right" for j in range(len(row))]
+        cells = (
+            f'<{tag} style="text-align: {side}; padding: 0.15em 0.7em{style}">{cell}</{tag}>'
+            for side, cell in zip(sides, row, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    headers, *rows = panel.cells(_html)
+    return "\n".join(
+        [
+            f"<b>{_html(panel.title)}</b>" if panel.title else "",
+            '<table style="border-collapse: collapse; margin: 0.2em 0 1em">',
+            f"<thead>{line('th', headers, '; border-bottom: 1px solid')}</thead><tbody>",
+            *(line("td", row) for row in rows),
+            "</tbody></table>",
+        ]
+    )
+
+
+def _html(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(c, c) for c in printable(text))
+
+
+def _markdown(text: str) -> str:
+    # Every dialect reads entities; not all let a backslash escape these three.
+    escaped = html.escape(printable(text), quote=False)
+    return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", escaped)

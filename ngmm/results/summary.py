@@ -1,0 +1,168 @@
+"""What a summary says."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from ngmm.formula import NetworkSpec
+from ngmm.results.figures import count, decimals, number, p_value
+from ngmm.results.fitted import Fitted
+from ngmm.results.render import Panel, Summary
+
+_METHODS = {
+    "closed-form": "in closed form",
+    "ode": "by ODE",
+    "quadrature": "by quadrature",
+    "laplace": "by the Laplace approximation",
+}
+_TRAINERS = {"gauss-newton": "Gauss-Newton", "adam": "Adam"}
+_MOST_CORRELATION_COLUMNS = 5
+
+
+def summarise(fit: Fitted, alpha: float) -> Summary:
+    family, solution = fit.family, fit._solution
+    shape = ""
+    if family.support == "count" and (fit._model.has_dispersion or fit._dispersion != 1):
+        shape = f", alpha = {fit._dispersion:.4g}{'' if fit._model.has_dispersion else ' (given)'}"
+    elif family.name != "gaussian" and fit._model.has_dispersion:
+        shape = f", dispersion {fit._dispersion:.4g}"
+    facts = [
+        ("Formula", fit.formula),
+        ("Family", f"{family.name.replace('_', ' ')}, {family.link} link{shape}"),
+        ("Data", _data(fit)),
+    ]
+    if fit.n_groups:
+        facts.append(("Integral", describe_integral(solution.method, solution.error)))
+    statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [f"{fit.llf:.2f}", _edf(fit.edf)]
+    likelihood = "REML log-lik." if fit.reml else "Log-lik."
+    panels = [
+        Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
+        *_random_effects(fit),
+        coefficient_panel("Coefficients", fit._coefficients.table(alpha), alpha),
+        _networks(fit),
+    ]
+    return Summary(_title(fit), facts, [panel for panel in panels if panel.rows], _notes(fit))
+
+
+def describe_integral(method: str, error: float) -> str:
+    accuracy = f", error about {error:.0e}" if error > 0 else ""
+    return _METHODS[method] + accuracy
+
+
+def coefficient_panel(title: str, table: pd.DataFrame, alpha: float) -> Panel:
+    """From the columns of `Coefficients.table`. Without standard errors, the estimates alone."""
+    if table["se"].isna().all():
+        places = decimals(table["estimate"])
+        rows = [[str(name), number(x, places, x)] for name, x in table["estimate"].items()]
+        return Panel(title, ["", "Estimate"], rows)
+    places, student = decimals(table["se"]), bool(np.isfinite(table["df"]).any())
+    rows = []
+    for name, row in table.iterrows():
+        estimate, se, lower, upper = (
+            number(row[key], places, row["se"]) for key in ("estimate", "se", "lower", "upper")
+        )
+        test = [number(row["df"], 1)] * student + [number(row["statistic"], 2)]
+        rows.append([str(name), estimate, se, *test, p_value(row["pvalue"]), lower, upper])
+    test = ["df", "t"] if student else ["z"]
+    ends = [f"{100 * share:.6g}%" for share in (alpha / 2, 1 - alpha / 2)]
+    return Panel(title, ["", "Estimate", "Std. error", *test, "p", *ends], rows, spare=2)
+
+
+def _title(fit: Fitted) -> str:
+    neural, mixed = bool(network_specs(fit)), " mixed" * bool(fit.n_groups)
+    plain = fit.family.name == "gaussian" and fit.family.link.name == "identity"
+    words = ["neural"] * neural + ["generalized"] * (not plain) + ["linear"] * (not neural)
+    criterion = "REML" if fit.reml else f"{'penalised' if neural else 'maximum'} likelihood"
+    return f"{' '.join(words).capitalize()}{mixed} model, fitted by {criterion}"
+
+
+def network_specs(fit: Fitted) -> list[tuple[str, NetworkSpec]]:
+    """Each network's name and inputs, in the order of `Solution.network_edf`."""
+    layout = fit._model.layout
+    random = [(f"({s.network.label} | {s.group})", s.network) for s in layout.random if s.network]
+    return [(spec.label, spec) for spec in layout.networks] + random
+
+
+def _data(fit: Fitted) -> str:
+    groups = [f"{count(size, 'group')} of {group}" for group, size in fit.n_groups.items()]
+    weighted = fit._encoder.arguments["freq_weights"] is not None
+    return ", ".join([count(fit.nobs, "row") + " with their frequency weights" * weighted, *groups])
+
+
+def _random_effects(fit: Fitted) -> list[Panel]:
+    """Standard deviations, with the correlations inside each term beside them."""
+    entries: list[tuple[str, str, float, list[str]]] = []
+    for group, covariance in fit.cov_re.items():
+        sd, first = np.sqrt(np.diag(covariance)), 0
+        for place, spec in enumerate(fit._model.layout.random):
+            if spec.group != group:
+                continue
+            if spec.network:
+                typical = fit._spreads[place][1] if place in fit._spreads else math.nan
+                entries.append((group, spec.network.label, typical, []))
+                continue
+            for i, name in enumerate(spec.names, first):
+                earlier = range(first, i) if spec.correlated else ()
+                found = [_correlation(covariance.iat[i, j], sd[i] * sd[j]) for j in earlier]
+                entries.append((group, name, sd[i], found))
+            first += len(spec.names)
+    if fit.family.name == "gaussian":
+        entries.append(("Residual", "", math.sqrt(fit.scale), []))
+    # A standard deviation at its boundary comes out as rounding error, not as zero.
+    least = 1e-6 * fit._model.unit if fit.singular else 0
+    sds = [0.0 if sd < least else sd for _, _, sd, _ in entries]
+    places, width = decimals(sds, 4), max((len(found) for *_, found in entries), default=0)
+    width *= width <= _MOST_CORRELATION_COLUMNS
+    rows = []
+    for i, ((group, name, _, found), sd) in enumerate(zip(entries, sds, strict=True)):
+        label = "" if i and group == entries[i - 1][0] else group
+        rows.append([label, name, number(sd, places, sd), *(found + [""] * width)[:width]])
+    if not fit.n_groups:
+        return [Panel("", ["Residual std. dev."], [[row[2]] for row in rows], labels=0)]
+    headers = ["Group", "Effect", "Std. dev.", *(["Corr."] + [""] * width)[:width]]
+    return [Panel("Random effects", headers, rows, labels=2)]
+
+
+def _correlation(covariance: float, scale: float) -> str:
+    return number(covariance / scale, 2) if scale > 0 else ""
+
+
+def _networks(fit: Fitted) -> Panel:
+    rows = []
+    for (label, spec), edf in zip(network_specs(fit), fit._solution.network_edf, strict=True):
+        kinds = {"numeric": spec.numeric, "categorical": spec.categorical}
+        inputs = [f"{len(names)} {kind}" for kind, names in kinds.items() if names]
+        rows.append([label, ", ".join(inputs + ["1 image"] * bool(spec.image)), number(edf, 1)])
+    trainer = _TRAINERS.get(fit._solution.trainer, fit._solution.trainer)
+    return Panel(f"Networks, trained by {trainer}", ["Term", "Inputs", "edf"], rows, labels=2)
+
+
+def _edf(edf: float) -> str:
+    return number(edf, 0 if float(edf).is_integer() else 1)
+
+
+def _notes(fit: Fitted) -> list[str]:
+    solution, random = fit._solution, fit._model.layout.random
+    notes = [f"Warning: {doubt}" for doubt in solution.doubts]
+    if not solution.converged and not notes:
+        notes.append("Warning: The fit has not converged.")
+    if fit.singular:
+        notes.append(
+            "This is a singular fit: a variance is estimated as zero, or a correlation as 1 or -1. "
+            "It is a valid maximum, and a simpler random part would fit as well."
+        )
+    if fit._estimate.covariance is None and not any(
+        "standard errors" in note for note in (*solution.notes, *solution.doubts)
+    ):
+        notes.append("No valid standard errors can be had for this fit, so none are printed.")
+    if fit._estimate.satterthwaite is not None:
+        notes.append("The degrees of freedom are Satterthwaite's.")
+    for place, (least, _, most) in fit._spreads.items():
+        notes.append(
+            f"The standard deviation of ({random[place].names[0]} | {random[place].group}) runs "
+            f"from {least:.3g} to {most:.3g} over the rows. The table has its root mean square."
+        )
+    if any(len(s.names) > _MOST_CORRELATION_COLUMNS + 1 and s.correlated for s in random):
+        notes.append("The correlations are too many to print: see cov_re.")
+    return list(dict.fromkeys([*notes, *solution.notes, *fit._encoder.notes]))
