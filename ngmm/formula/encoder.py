@@ -1,6 +1,6 @@
 """The training encoding, applied to new data, stored and restored."""
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,59 +8,51 @@ import numpy as np
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import sides
-from ngmm.formula.design import Design, Layout, NetworkSpec
-from ngmm.formula.expression import Expression, from_source
-from ngmm.formula.groups import Grouping
+from ngmm.formula.design import Design, Layout
 from ngmm.formula.inputs import Inputs
-from ngmm.formula.linear import Linear, Part
-from ngmm.formula.packing import pack, reading, unpack
+from ngmm.formula.linear import Linear
 from ngmm.formula.parser import parse
-from ngmm.formula.plan import Effects, Plan, Request, columns_of, find_holes
-from ngmm.formula.response import Response
+from ngmm.formula.plan import Plan, Request, columns_of, find_holes
 from ngmm.formula.table import Table, as_table
-from ngmm.formula.variables import Variable
-
-# Saved files name these classes and list their fields in order: add fields last, with defaults.
-_STORED = (Plan, Response, Linear, Part, Inputs, NetworkSpec, Effects, Grouping, Variable)
 
 
+@dataclass(frozen=True, eq=False)
 class Encoder:
     """Turns any table into a `Design` with the levels, knots and scalings of the fit."""
 
-    def __init__(self, plan: Plan, dropped: int, notes: tuple[str, ...]) -> None:
-        self._plan = plan
-        self.dropped = dropped
-        self.notes = notes
+    plan: Plan
+    dropped: int  # rows with missing values
+    notes: tuple[str, ...]
 
     @property
     def formula(self) -> str:
-        return self._plan.formula
+        return self.plan.formula
 
     @cached_property
     def layout(self) -> Layout:
-        return self._plan.layout()
+        return self.plan.layout()
 
     @property
     def response(self) -> str | None:
-        return self._plan.response.name if self._plan.response else None
+        return self.plan.response.name if self.plan.response else None
 
     @property
     def labels(self) -> tuple[Any, Any] | None:
         """The failure and the success, for a response of two labels."""
-        levels = self._plan.response.levels if self._plan.response else None
+        levels = self.plan.response.levels if self.plan.response else None
         return None if levels is None else tuple(levels.tolist())
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The keywords with which `learn` refits on the table that it returned."""
-        columns = {name: self._plan.arguments.get(name) for name in sides.ARGUMENTS}
-        return {**columns, "missing": self._plan.missing}
+        columns = {name: self.plan.arguments.get(name) for name in sides.ARGUMENTS}
+        return {**columns, "missing": self.plan.missing}
 
     @property
     def predictors(self) -> dict[str, str]:
         """The kind of each column that the linear terms, networks and random slopes read."""
         kinds: dict[str, str] = {}
-        for variable in (v for block in self._plan.blocks() for v in block.variables):
+        for variable in (v for block in self.plan.blocks() for v in block.variables):
             for name, kind in zip(variable.expression.columns, variable.column_kinds, strict=True):
                 if variable.expression.is_factor:
                     kinds.setdefault(name, "categorical")
@@ -71,7 +63,7 @@ class Encoder:
     @property
     def stateful(self) -> tuple[str, ...]:
         """The functions in use whose meaning was learnt from the training rows."""
-        plan = self._plan
+        plan = self.plan
         owners: list[Any] = [*plan.blocks(), *plan.groupings.values()]
         variables = [v for owner in owners for v in owner.variables]
         variables += [*plan.offsets, *plan.outcome_variables(Request())]
@@ -79,13 +71,13 @@ class Encoder:
 
     def linear_formula(self) -> str:
         """The formula with each network replaced by the sum of its inputs."""
-        for block in self._plan.blocks():
+        for block in self.plan.blocks():
             if isinstance(block, Inputs) and block.spec.image is not None:
                 raise FormulaError(
                     f"{block.spec.label} has no linear counterpart, because '{block.spec.image}' "
                     "holds images. Compare with a model that leaves the term out."
                 )
-        return parse(self.formula).with_dot(list(self._plan.dot)).linear_text()
+        return parse(self.formula).with_dot(list(self.plan.dot)).linear_text()
 
     def encode(
         self,
@@ -102,7 +94,7 @@ class Encoder:
 
         Where weights are read, rows with no weight or no trials are left out too.
         """
-        plan, request = self._plan, Request(groups, random, weights or response, response)
+        plan, request = self.plan, Request(groups, random, weights or response, response)
         table = self._with_sides(as_table(data), request, {"offset": offset, "exposure": exposure})
         side_columns, blocks = plan.side_columns(request), plan.blocks(random)
         outcomes = columns_of(plan.outcome_variables(request))
@@ -126,7 +118,7 @@ class Encoder:
         return plan.encode(table, rows, request)
 
     def _with_sides(self, table: Table, request: Request, given: dict[str, Any]) -> Table:
-        columns = self._plan.side_columns(request)
+        columns = self.plan.side_columns(request)
         for argument, value in given.items():
             if value is None:
                 continue
@@ -140,39 +132,6 @@ class Encoder:
 
     def encode_response(self, values: Any) -> np.ndarray:
         """Values of the response (labels, bools or numbers) as floats of the same shape."""
-        if self._plan.response is None:
+        if self.plan.response is None:
             raise FormulaError(f"The formula '{self.formula}' has no response.")
-        return self._plan.response.encode_values(values)
-
-    def state(self) -> dict[str, Any]:
-        """The encoder as JSON values and plain arrays."""
-        return {"plan": pack(self._plan), "dropped": self.dropped, "notes": list(self.notes)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], trusted: bool = False) -> "Encoder":
-        """Restore an encoder. Nothing is evaluated here."""
-        expressions: list[Expression] = []
-
-        def expression(source: str) -> Expression:
-            expressions.append(from_source(source))
-            return expressions[-1]
-
-        with reading("formula"):
-            classes = {stored.__name__: stored for stored in _STORED}
-            plan = unpack(state["plan"], {**classes, "Expression": expression})
-            encoder = cls(plan, int(state["dropped"]), tuple(state["notes"]))
-            plan.layout()
-            # A refit evaluates the text, and prediction the stored expressions: check both.
-            expressions += parse(plan.formula).expressions()
-        if not trusted:
-            _refuse_unknown(expressions)
-        return encoder
-
-
-def _refuse_unknown(expressions: Iterable[Expression]) -> None:
-    for expression in expressions:
-        if unknown := expression.unknown_calls():
-            raise ValueError(
-                f"The stored formula uses {unknown[0]}, which is not a known transform and could "
-                "run any code. If you trust whoever made the file, load it with trusted=True."
-            )
+        return self.plan.response.encode_values(values)

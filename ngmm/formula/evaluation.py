@@ -128,10 +128,10 @@ class _Evaluator:
         result = self.value(node.func)(*args, **options)
         # A summary such as mean(x) keeps its value from the fit, or a row's prediction would
         # depend on the rows beside it.
-        is_summary = np.isscalar(result) or isinstance(result, pd.Timestamp)
+        is_summary = np.isscalar(result) or isinstance(result, pd.Timestamp | pd.Timedelta)
         reads_data = any(map(self.expression.column_at, ast.walk(node)))
         if reads_data and (is_summary or name in ("quantile", "percentile")):
-            result = result if is_summary else np.asarray(result)
+            result = result if is_summary else np.asarray(result, dtype=np.float64)
             self.memory[key] = {"summary": result}
         return result
 

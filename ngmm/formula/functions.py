@@ -25,15 +25,15 @@ CATEGORICAL = frozenset({"C", "factor"})
 CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
 BARE = frozenset(PLAIN) | STATEFUL | CATEGORICAL | CONTRASTS
 
-_NUMPY = "absolute power divide multiply add subtract mod hypot arctan2 radians deg2rad std var "
-_NUMPY += "logical_and logical_or logical_not isin digitize percentile pi e inf"
+_NUMPY = ["std", "var", "isin", "digitize", "percentile", "pi", "e", "inf"]
+_NUMPY += [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]
 _METHODS = "mean median min max sum std var quantile abs clip round isin between "
 _METHODS += "dt year quarter month day dayofweek weekday dayofyear hour minute days "
-_METHODS += "str lower upper strip"
+_METHODS += "str lower upper strip len startswith endswith map"
 
 # Each of these reads only its arguments, and gives a summary or works row by row.
 KNOWN_MODULES = {
-    "np": frozenset(_UFUNCS.split() + _SUMMARIES + _NUMPY.split()),
+    "np": frozenset(_UFUNCS.split() + _SUMMARIES + _NUMPY),
     "contr": frozenset({"treatment", "sum", "helmert", "diff", "poly", "SAS", "custom"}),
 }
 KNOWN_METHODS = frozenset(_METHODS.split())

@@ -13,7 +13,6 @@ import pandas as pd
 from ngmm.errors import DataError
 from ngmm.formula import columns as plain
 from ngmm.formula.columns import Column
-from ngmm.formula.packing import pack, reading, unpack
 from ngmm.formula.scanner import quote
 
 
@@ -111,19 +110,6 @@ class Table:
     def row(self, position: Any) -> str:
         """A row as messages name it."""
         return f"row {self._index[[int(position)]].tolist()[0]!r}"
-
-    def state(self) -> dict[str, Any]:
-        """The table as JSON values and plain arrays."""
-        columns = {name: self.values(name) for name in self._columns}
-        return {"index": pack(self._index), "columns": pack(columns)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "Table":
-        with reading("table"):
-            table = cls(unpack(state["index"]), unpack(state["columns"]))
-            if any(len(table.values(name)) != len(table) for name in table.columns):
-                raise ValueError("its columns differ in length")
-        return table
 
     def _absent(self, name: str) -> str:
         folded = {_fold(column): column for column in self._columns}

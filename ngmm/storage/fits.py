@@ -1,0 +1,59 @@
+"""Saving and loading results, which give their parts by `_state` and take them by `_from_state`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ngmm.families import Family
+from ngmm.storage import archive, names
+from ngmm.storage.packing import Packer
+from ngmm.storage.unpacking import Refusal, Unpacker
+
+
+def save(results: Any, path: archive.Location, data: bool = True) -> None:
+    """Write a fit to one file. `data=False` leaves the training rows out."""
+    if not isinstance(data, bool):
+        raise TypeError(
+            f"data= says whether to keep the training rows: True or False, not a "
+            f"{type(data).__name__}."
+        )
+    state = results._state()
+    packer = Packer()
+    packed = {key: packer.pack(v if data or key != "data" else None) for key, v in state.items()}
+    kind = names.name_of(type(results), names.RESULTS)
+    archive.write(path, {"kind": kind, "state": packed}, packer.arrays)
+
+
+def load(
+    path: archive.Location,
+    networks: Mapping[str, torch.nn.Module] | None = None,
+    trusted: bool = False,
+    *,
+    family: Family | None = None,
+) -> Any:
+    """Read the results that `save` wrote. No code in the file is run.
+
+    networks: your own modules, under the names they had at fit. Copies get the saved weights.
+    trusted: accept a formula that calls more than the known transforms.
+    family: an instance of your own `Family` subclass, if the fit used one.
+
+    A damaged, foreign or newer file raises a `ValueError` that says which.
+    """
+    if not isinstance(networks, Mapping | None):
+        raise TypeError(
+            f"networks= takes {{'name': module}}, as at fit, not a {type(networks).__name__}."
+        )
+    if not isinstance(trusted, bool):
+        raise TypeError(f"trusted= must be True or False, not {trusted!r}.")
+    content, arrays = archive.read(path)
+    unpacker = Unpacker(arrays, networks or {}, family, trusted)
+    try:
+        # Tensors made in inference mode could never take part in a gradient.
+        with torch.inference_mode(False):
+            state = {key: unpacker.unpack(value) for key, value in content["state"].items()}
+            return names.class_of(content["kind"], names.RESULTS)._from_state(state)
+    except Refusal as refusal:
+        raise ValueError(f"Cannot load '{path}'. {refusal}") from refusal.__cause__
+    except Exception as error:  # Wrong contents can fail in any constructor, in any way.
+        raise archive.damaged(path, f"{type(error).__name__}: {error}") from error
