@@ -43,10 +43,17 @@ class Scaler:
         raw = torch.from_numpy(np.array(numbers, dtype=np.float64))
         return ((raw - self.centre) / self.spread).nan_to_num(0.0)
 
-    def __call__(self, numbers: np.ndarray) -> Tensor:
-        """(rows, width) float64: the scaled inputs, then a 0/1 column for each flagged one."""
-        scaled = _draw_in(self.standardise(numbers))
-        inside = scaled.clamp(self.low, self.high)
+    def __call__(self, numbers: np.ndarray, straight: bool = False) -> Tensor:
+        """(rows, width) float64: the scaled inputs, then a 0/1 column for each flagged one.
+
+        If `straight`, scaling is linear over the whole training range.
+        """
+        scaled, low, high = self.standardise(numbers), self.low, self.high
+        if straight:
+            low, high = _let_out(low), _let_out(high)
+        else:
+            scaled = _draw_in(scaled)
+        inside = scaled.clamp(low, high)
         scaled = inside + _MARGIN * torch.tanh((scaled - inside) / _MARGIN)
         missing = torch.from_numpy(np.isnan(numbers[:, self.flagged.numpy()]))
         return torch.cat([scaled, missing.double()], dim=1)
@@ -67,3 +74,8 @@ def _describe(values: np.ndarray) -> tuple[float, float, float, float]:
 def _draw_in(scaled: Tensor) -> Tensor:
     inside = scaled.clamp(-_BULK, _BULK)
     return inside + torch.asinh(scaled - inside)
+
+
+def _let_out(scaled: Tensor) -> Tensor:
+    inside = scaled.clamp(-_BULK, _BULK)
+    return inside + torch.sinh(scaled - inside)
