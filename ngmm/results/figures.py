@@ -29,3 +29,8 @@ def p_value(p: float) -> str:
 def count(n: float, noun: str) -> str:
     """As in '1,934 rows'."""
     return f"{n:,.12g} {noun}{'' if n == 1 else 's'}"
+
+
+def parameters(edf: float) -> str:
+    """A count is whole; an effective number has one decimal."""
+    return number(edf, 0 if float(edf).is_integer() else 1)

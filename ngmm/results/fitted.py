@@ -139,7 +139,7 @@ class Fitted:
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """Posterior means: for each grouping factor, a row a group and a column an effect."""
         groups = self._model.layout.groups
-        return {group: pd.DataFrame(self._forecaster.posterior(group).mean()) for group in groups}
+        return {group: self._forecaster.random_effects(group) for group in groups}
 
     @property
     def _dispersion(self) -> float:
@@ -157,6 +157,23 @@ class Fitted:
                 "it does not hold. Load a copy that was saved with its data, or fit it again."
             )
         return self._table
+
+    def _factors(self, group: str | None, purpose: str) -> list[str]:
+        """The grouping factor that was named, or all of them."""
+        known = list(self._model.layout.groups)
+        if not known:
+            raise ValueError(f"{purpose} needs a random term, such as (1 | g). This fit has none.")
+        if group is not None and group not in known:
+            raise ValueError(f"group must be one of {', '.join(map(repr, known))}, not {group!r}.")
+        return known if group is None else [group]
+
+    def _term_covariance(self, place: int) -> np.ndarray:
+        """The block of `cov_re` that belongs to one linear term of `layout.random`."""
+        specs = self._model.layout.random
+        group = specs[place].group
+        first = sum(len(s.names) for s in specs[:place] if s.group == group and not s.network)
+        own = slice(first, first + len(specs[place].names))
+        return self.cov_re[group].to_numpy()[own, own]
 
     @cached_property
     def _design(self) -> Design:
@@ -206,7 +223,7 @@ class Fitted:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out whatever can be computed again."""
-        caches = {"_forecaster", "random_effects"}
+        caches = {"_forecaster", "_linear", "random_effects"}
         if self._table is not None:
-            caches |= {"_design", "_posteriors"}
+            caches |= {"_design", "_posteriors", "fittedvalues", "resid"}
         return {name: value for name, value in vars(self).items() if name not in caches}

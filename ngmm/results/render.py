@@ -64,11 +64,11 @@ class Summary:
             parts.append(f"{panel.title}:\n{table}" if panel.title else table)
         if self._notes:
             parts.append("\n".join(["Notes:", *(_wrap("  - ", note) for note in self._notes)]))
-        return "\n\n".join(parts)
+        return "\n\n".join(filter(None, parts))
 
     def as_html(self) -> str:
         facts = "<br>\n".join(f"<b>{_html(k)}:</b> {_html(text)}" for k, text in self._facts)
-        parts = [f"<h4>{_html(self._title)}</h4>", f"<p>{facts}</p>"]
+        parts = [f"<h4>{_html(self._title)}</h4>", f"<p>{facts}</p>"] if self._title else []
         parts += map(_html_table, self._panels)
         if self._notes:
             items = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
@@ -80,7 +80,8 @@ class Summary:
     def as_latex(self) -> str:
         """Paragraphs and tabulars, which need no package."""
         facts = [f"{_latex(label)}: {_latex(text)}" for label, text in self._facts]
-        parts = [" \\\\\n".join([rf"\textbf{{{_latex(self._title)}}}", *facts])]
+        head = " \\\\\n".join([rf"\textbf{{{_latex(self._title)}}}", *facts])
+        parts = [head] if self._title else []
         for panel in self._panels:
             title = f"\\textbf{{{_latex(panel.title)}}} \\\\\n" if panel.title else ""
             parts.append(title + panel.tabulate(panel.cells(_latex), "latex_raw"))
@@ -90,7 +91,7 @@ class Summary:
 
     def as_markdown(self) -> str:
         facts = (f"- {_markdown(label)}: {_markdown(text)}" for label, text in self._facts)
-        parts = [f"**{_markdown(self._title)}**", "\n".join(facts)]
+        parts = [f"**{_markdown(self._title)}**", "\n".join(facts)] if self._title else []
         for panel in self._panels:
             parts.append(f"**{_markdown(panel.title)}**" if panel.title else "")
             parts.append(panel.tabulate(panel.cells(_markdown), "pipe"))

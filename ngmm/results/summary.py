@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ngmm.formula import NetworkSpec
-from ngmm.results.figures import count, decimals, number, p_value
+from ngmm.results.figures import count, decimals, number, p_value, parameters
 from ngmm.results.fitted import Fitted
 from ngmm.results.render import Panel, Summary
 
@@ -34,7 +34,7 @@ def summarise(fit: Fitted, alpha: float) -> Summary:
     ]
     if fit.n_groups:
         facts.append(("Integral", describe_integral(solution.method, solution.error)))
-    statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [f"{fit.llf:.2f}", _edf(fit.edf)]
+    statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [f"{fit.llf:.2f}", parameters(fit.edf)]
     likelihood = "REML log-lik." if fit.reml else "Log-lik."
     panels = [
         Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
@@ -93,20 +93,18 @@ def _data(fit: Fitted) -> str:
 def _random_effects(fit: Fitted) -> list[Panel]:
     """Standard deviations, with the correlations inside each term beside them."""
     entries: list[tuple[str, str, float, list[str]]] = []
-    for group, covariance in fit.cov_re.items():
-        sd, first = np.sqrt(np.diag(covariance)), 0
-        for place, spec in enumerate(fit._model.layout.random):
-            if spec.group != group:
-                continue
-            if spec.network:
-                typical = fit._spreads[place][1] if place in fit._spreads else math.nan
-                entries.append((group, spec.network.label, typical, []))
-                continue
-            for i, name in enumerate(spec.names, first):
-                earlier = range(first, i) if spec.correlated else ()
-                found = [_correlation(covariance.iat[i, j], sd[i] * sd[j]) for j in earlier]
-                entries.append((group, name, sd[i], found))
-            first += len(spec.names)
+    specs, groups = fit._model.layout.random, list(fit.n_groups)
+    for place, spec in sorted(enumerate(specs), key=lambda item: groups.index(item[1].group)):
+        if spec.network:
+            typical = fit._spreads[place][1] if place in fit._spreads else math.nan
+            entries.append((spec.group, spec.network.label, typical, []))
+            continue
+        covariance = fit._term_covariance(place)
+        sd = np.sqrt(np.diag(covariance))
+        for i, name in enumerate(spec.names):
+            earlier = range(i) if spec.correlated else ()
+            found = [_correlation(covariance[i, j], sd[i] * sd[j]) for j in earlier]
+            entries.append((spec.group, name, sd[i], found))
     if fit.family.name == "gaussian":
         entries.append(("Residual", "", math.sqrt(fit.scale), []))
     # A standard deviation at its boundary comes out as rounding error, not as zero.
@@ -136,10 +134,6 @@ def _networks(fit: Fitted) -> Panel:
         rows.append([label, ", ".join(inputs + ["1 image"] * bool(spec.image)), number(edf, 1)])
     trainer = _TRAINERS.get(fit._solution.trainer, fit._solution.trainer)
     return Panel(f"Networks, trained by {trainer}", ["Term", "Inputs", "edf"], rows, labels=2)
-
-
-def _edf(edf: float) -> str:
-    return number(edf, 0 if float(edf).is_integer() else 1)
 
 
 def _notes(fit: Fitted) -> list[str]:

@@ -1,0 +1,139 @@
+"""What a comparison needs to know of a fit, whether ours or statsmodels'."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ngmm.families import Family, Gaussian
+from ngmm.families.lookup import as_family
+from ngmm.results.fitted import Fitted
+from ngmm.results.summary import network_specs
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """The rows behind a likelihood."""
+
+    index: pd.Index
+    y: np.ndarray  # (rows,) a binomial's successes
+    weight: np.ndarray  # (rows,) variance weights, or trials
+    count: np.ndarray  # (rows,) frequency weights
+    offset: np.ndarray  # (rows,)
+    fixed: np.ndarray  # (rows, columns)
+    # The group codes and the columns of each set of correlated effects. None if unknown.
+    blocks: list[tuple[np.ndarray, np.ndarray]] | None
+
+    def take(self, rows: np.ndarray) -> "Arrays":
+        blocks = self.blocks and [(codes[rows], z[rows]) for codes, z in self.blocks]
+        arrays = (self.y, self.weight, self.count, self.offset, self.fixed)
+        y, weight, count, offset, fixed = (x[rows] for x in arrays)
+        return Arrays(self.index[rows], y, weight, count, offset, fixed, blocks)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    label: str
+    response: str | None
+    family: Family
+    llf: float
+    edf: float
+    nobs: float
+    arrays: Arrays | None  # None where the rows are not at hand
+    linear: bool = True
+    reml: bool = False
+    laplace: bool = False
+    converged: bool = True
+
+
+def as_candidate(fit: Any) -> Candidate:
+    if isinstance(fit, Fitted):
+        return _ours(fit)
+    kinds = {kind.__name__ for kind in type(getattr(fit, "model", None)).__mro__}
+    if type(fit).__module__.startswith("statsmodels.") and "GEE" not in kinds:
+        for kind, read in (("MixedLM", _mixed), ("GLM", _glm), ("WLS", _least_squares)):
+            if kind in kinds and hasattr(fit, "llf"):
+                return read(fit)
+    raise TypeError(
+        f"compare() takes the results of ngmm.glmm, or of statsmodels' GLM, OLS, WLS or MixedLM, "
+        f"not a {type(fit).__name__}. Pass fitted models, as in compare(first, second)."
+    )
+
+
+def _ours(fit: Fitted) -> Candidate:
+    arrays, linear = None, not network_specs(fit)
+    if fit._table is not None:
+        design, blocks = fit._design, []
+        for spec, z in zip(fit._model.layout.random, design.random, strict=True):
+            if isinstance(z, np.ndarray):
+                parts = [z] if spec.correlated else np.hsplit(z, z.shape[1])
+                blocks += [(design.codes[spec.group], part) for part in parts]
+        y = _observed(fit.family, design.y, design.weight)
+        sides = (design.weight, design.count, design.offset)
+        arrays = Arrays(fit._table.index, y, *sides, design.fixed, blocks)
+    laplace = fit.method == "laplace" and fit.llf_error != 0
+    facts = (fit.llf, fit.edf, fit.nobs, arrays, linear, fit.reml, laplace, fit.converged)
+    return Candidate(fit.formula, fit._encoder.response, fit._model.family, *facts)
+
+
+def _observed(family: Family, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    return np.round(y * weight) if family.support == "binomial" else y
+
+
+def _foreign(
+    fit: Any, family: Family, llf: float, edf: float, sides: dict[str, Any], **facts: bool
+) -> Candidate:
+    model, ones = fit.model, np.ones(len(fit.model.endog))
+    labels = model.data.row_labels
+    index = pd.RangeIndex(len(ones)) if labels is None else labels
+    sides = {"weight": ones, "count": ones, "offset": 0 * ones, "blocks": [], **sides}
+    y = _observed(family, np.asarray(model.endog, dtype=float), sides["weight"])
+    arrays = Arrays(index, y, fixed=np.asarray(model.exog, dtype=float), **sides)
+    formula = getattr(model, "formula", None)
+    label = f"{type(model).__name__}{f'({formula})' if isinstance(formula, str) else ''}"
+    return Candidate(label, None, family, llf, edf, arrays.count.sum(), arrays, **facts)
+
+
+def _least_squares(fit: Any) -> Candidate:
+    """statsmodels leaves the variance out of its count of parameters; we count it."""
+    weight = fit.model.weights * np.ones(len(fit.model.endog))
+    rank = np.linalg.matrix_rank(fit.model.exog)
+    return _foreign(fit, Gaussian(), float(fit.llf), rank + 1, {"weight": weight})
+
+
+def _mixed(fit: Any) -> Candidate:
+    model, free = fit.model, fit.freepat
+    edf = model.k_fe + model.k_re2 + model.k_vc
+    if free is not None:
+        edf = np.count_nonzero(free.get_packed(use_sqrt=False, has_fe=True))
+    plain = free is None and model.k_vc == 0
+    blocks = [(pd.factorize(model.groups)[0], model.exog_re)] if plain else None
+    facts = {"reml": bool(model.reml), "converged": bool(fit.converged)}
+    return _foreign(fit, Gaussian(), float(fit.llf), edf + 1, {"blocks": blocks}, **facts)
+
+
+def _glm(fit: Any) -> Candidate:
+    """Its `llf` takes the dispersion from Pearson's statistic, and so is not the maximum."""
+    from scipy.optimize import minimize_scalar
+
+    model, family = fit.model, as_family(fit.model.family)
+    weight, count = model.var_weights * model.n_trials * 1.0, model.freq_weights * 1.0
+    eta = np.asarray(model.family.link(fit.mu))
+    y, eta, w = (torch.tensor(x, dtype=torch.float64) for x in (model.endog, eta, weight))
+
+    def loss(log_dispersion: float) -> float:
+        density = family.log_density(y, eta, w, y.new_tensor(log_dispersion).exp())
+        return -float(count @ density.numpy())
+
+    if family.fixed_dispersion is None:
+        start = math.log(fit.pearson_chi2 / count.sum())
+        llf = -minimize_scalar(loss, bracket=(start - 1, start)).fun
+    else:
+        llf = -loss(math.log(family.fixed_dispersion))
+    offset = sum(getattr(model, name, 0) for name in ("offset", "exposure")) + np.zeros(len(y))
+    edf = np.linalg.matrix_rank(model.exog) + (family.fixed_dispersion is None)
+    sides = {"weight": weight, "count": count, "offset": offset}
+    return _foreign(fit, family, llf, edf, sides, converged=bool(getattr(fit, "converged", True)))

@@ -1,0 +1,70 @@
+"""The data columns whose effects can be shown, and the values at which to show them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ngmm.formula import Table
+from ngmm.formula.plan import columns_of
+from ngmm.results.fitted import Fitted
+
+_FEW_VALUES = 10
+_TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whole curve
+
+
+def fixed_columns(fit: Fitted) -> list[str]:
+    """What the networks read, then what the linear terms read. Images cannot be varied."""
+    layout = fit._model.layout
+    read = [*(spec.columns for spec in layout.networks), *layout.fixed_columns]
+    kinds = fit._encoder.predictors
+    return [name for name in dict.fromkeys(c for r in read for c in r) if kinds[name] != "image"]
+
+
+def check_columns(fit: Fitted, names: Iterable[Any]) -> None:
+    known = fixed_columns(fit)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise ValueError(
+                f"{name!r} is not a column of numbers, dates or labels in the fixed part of the "
+                f"model. Choose from: {', '.join(map(repr, known)) or 'none'}."
+            )
+
+
+def is_categorical(fit: Fitted, name: str) -> bool:
+    return fit._encoder.predictors[name] == "categorical"
+
+
+def is_stepped(fit: Fitted, name: str) -> bool:
+    """Whether some term makes labels of the column, as `I(x > 3)` does."""
+    variables = (v for block in fit._encoder._plan.blocks() for v in block.variables)
+    return any(v.levels is not None and name in v.expression.columns for v in variables)
+
+
+def offset_columns(fit: Fitted) -> list[str]:
+    given = (fit._encoder.arguments[name] for name in ("offset", "exposure"))
+    return [*filter(None, given), *columns_of(fit._encoder._plan.offsets)]
+
+
+def observed(table: Table, name: str) -> pd.Series:
+    values = table.values(name)
+    assert isinstance(values, pd.Series)
+    return values.dropna()
+
+
+def distinct(table: Table, name: str) -> pd.Index:
+    """The values that occur, in order."""
+    return pd.Index(observed(table, name).drop_duplicates().sort_values().tolist())
+
+
+def default_grid(fit: Fitted, table: Table, name: str, points: int = 50) -> pd.Index:
+    """Every level, or every value if they are few; else evenly spaced over the bulk of the data."""
+    values = distinct(table, name)
+    if is_categorical(fit, name) or len(values) <= _FEW_VALUES:
+        return values
+    if is_stepped(fit, name):  # Values in between may be levels that were never seen.
+        return values[np.linspace(0, len(values) - 1, points).round().astype(int)].unique()
+    low, high = observed(table, name).quantile([_TAIL, 1 - _TAIL], interpolation="nearest")
+    low, high = (low, high) if low < high else (values[0], values[-1])
+    return pd.Index([low + (high - low) * share for share in np.linspace(0, 1, points)])

@@ -1,0 +1,122 @@
+"""The linear predictor as some columns move, averaged over the data's other columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ngmm.formula import Table
+from ngmm.results.coefficients import check_share, critical
+from ngmm.results.columns import check_columns, default_grid, fixed_columns, offset_columns
+from ngmm.results.fitted import Fitted
+
+_NUMBERS_AT_ONCE = 2**21
+_OUTPUTS = ("estimate", "se", "lower", "upper")
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Some functions of the parameters, with what the delta method needs."""
+
+    values: Tensor  # (functions,)
+    gradients: Tensor  # (functions, parameters)
+
+    def table(self, fit: Fitted, level: float, df: np.ndarray | float = np.inf) -> pd.DataFrame:
+        estimate, covariance = self.values.numpy(), fit._solution.covariance
+        se = np.full(len(estimate), np.nan)
+        if covariance is not None and fit._estimate.covariance is not None:
+            se = ((self.gradients @ covariance) * self.gradients).sum(1).clamp(min=0).sqrt().numpy()
+        margin = np.where(se == 0, 0, critical(df, level) * se)
+        columns = (estimate, se, estimate - margin, estimate + margin)
+        return pd.DataFrame(dict(zip(_OUTPUTS, columns, strict=True)))
+
+    def df(self, fit: Fitted) -> np.ndarray | float:
+        """Satterthwaite's degrees of freedom under REML, where each is a sum of coefficients."""
+        if fit._estimate.satterthwaite is None:
+            return np.inf
+        linear = fit._model.linear
+        whitening = fit._model.unit * linear.whitening.numpy()[linear.kept]
+        contrasts = np.linalg.solve(whitening.T, self.gradients[:, : linear.size].numpy().T).T
+        return fit._coefficients.df(contrasts)
+
+
+def effect(
+    fit: Fitted, column: str | Sequence[str], at: Any, level: float, most_rows: int | None = None
+) -> pd.DataFrame:
+    """`most_rows` averages over a fixed sample of the rows, which is enough for a picture."""
+    check_share("level", level, 0.95)
+    names = list(column) if isinstance(column, list | tuple) else [column]
+    check_columns(fit, names)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")
+    table = fit._rows("effect()")
+    grid = _grid(fit, table, names, at)
+    averages = _average(fit, grid, *_background(fit, table, names, most_rows))
+    grid = grid.rename(columns={name: f"{name}_" for name in _OUTPUTS})
+    return pd.concat([grid, averages.table(fit, level, averages.df(fit))], axis=1)
+
+
+def rows_at_once(fit: Fitted) -> int:
+    """So many that their tangents, or their images, take a bounded amount of memory."""
+    layout = fit._model.layout
+    specs = [*layout.networks, *(spec.network for spec in layout.random if spec.network)]
+    if any(spec.image for spec in specs):
+        return 256
+    return max(256, _NUMBERS_AT_ONCE // max(fit._model.size, 32))
+
+
+def _grid(fit: Fitted, table: Table, names: list[str], at: Any) -> pd.DataFrame:
+    """Every combination of the columns' values."""
+    if not isinstance(at, Mapping):
+        at = {} if at is None else {names[0]: at}
+    if extra := [name for name in at if name not in names]:
+        raise ValueError(f"at= gives values of {extra[0]!r}. Add it to the columns, {names}.")
+    axes = []
+    for name in names:
+        if name not in at:
+            axes.append(default_grid(fit, table, name))
+            continue
+        values = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
+        if not values or np.ndim(values) != 1 or pd.isna(values).any():
+            raise ValueError(f"at= must list values of '{name}', none missing, not {at[name]!r}.")
+        axes.append(pd.Index(values))
+    return pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
+
+
+def _background(
+    fit: Fitted, table: Table, names: list[str], most_rows: int | None
+) -> tuple[Table, np.ndarray]:
+    """The rows that differ in the other columns, and the share of the data that each stands for."""
+    keys, count = np.zeros(len(table), dtype=np.int64), fit._design.count
+    if any(spec.image for spec in fit._model.layout.networks):
+        keys = np.arange(len(table))
+    for name in {*fixed_columns(fit), *offset_columns(fit)} - set(names):
+        keys = pd.factorize(keys * (len(table) + 1) + pd.factorize(table.values(name))[0])[0]
+    rows, shares = np.unique(keys, return_index=True)[1], np.bincount(keys, count) / count.sum()
+    if most_rows is not None and len(rows) > most_rows:
+        draws = np.random.default_rng(0).multinomial(most_rows, shares)
+        rows, shares = rows[draws > 0], draws[draws > 0] / most_rows
+    return table.take(rows), shares
+
+
+def _average(fit: Fitted, grid: pd.DataFrame, background: Table, shares: np.ndarray) -> Averages:
+    model, params = fit._model, fit._solution.params
+    values, gradients = params.new_zeros(len(grid)), params.new_zeros(len(grid), model.size)
+    total, step = len(grid) * len(background), rows_at_once(fit)
+    for start in range(0, total, step):
+        point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
+        moved = {name: grid[name].array.take(point) for name in grid.columns}
+        design = fit._encoder.encode(background.take(row).assign(moved), groups=False, random=False)
+        rows, share = model.prepare(design), torch.from_numpy(shares[row])
+        points = torch.from_numpy(point)
+        values.index_add_(0, points, share * model.fixed(params, rows))
+        tangents, index = model.tangents(params, rows, random=False)
+        along = params.new_zeros(len(grid), len(index))
+        gradients.index_add_(
+            1, index, along.index_add_(0, points, share[:, None] * tangents.matrix)
+        )
+    return Averages(values, gradients)

@@ -1,0 +1,100 @@
+"""Average slopes and contrasts of the response's mean."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ngmm.formula import Table
+from ngmm.results import columns as known
+from ngmm.results.coefficients import check_share, two_sided
+from ngmm.results.effects import Averages, rows_at_once
+from ngmm.results.fitted import Fitted
+
+_STEP = 1e-4  # of a column's spread: large enough for networks in single precision
+
+
+@dataclass(frozen=True)
+class _Averager:
+    fit: Fitted
+    effects: str
+
+    def total(self, table: Table, name: str, values: Any, weights: np.ndarray) -> Tensor:
+        """The weighted sum of the rows' means with a column replaced, followed by its gradient."""
+        model, params = self.fit._model, self.fit._solution.params
+        forecaster, random = self.fit._forecaster, self.effects != "zero"
+        table, step = table.assign({name: values}), rows_at_once(self.fit)
+        total = params.new_zeros(1 + model.size)
+        for start in range(0, len(table), step):
+            part = slice(start, start + step)
+            design = self.fit._encoder.encode(table.take(part), groups=False, random=random)
+            weight = torch.from_numpy(weights[part])
+            total[0] += weight @ forecaster.mean(design, self.effects)
+            if self.fit._estimate.covariance is None:
+                continue
+            by_fixed, by_loadings = forecaster.mean_slopes(design, self.effects)
+            slopes = [by_fixed, *(slope for each in by_loadings for slope in each.unbind(1))]
+            tangents, index = model.tangents(params, model.prepare(design), random)
+            channels = zip(slopes, tangents.matrix.split(list(tangents.widths), 1), strict=True)
+            total.index_add_(0, 1 + index, torch.cat([(weight * s) @ c for s, c in channels]))
+        return total
+
+    def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
+        """Every row at each value, against every row at the first."""
+        shares = self.fit._design.count / self.fit._design.count.sum()
+        base = self.total(table, name, values[0], shares)
+        for value in values[1:]:
+            label = f"{_show(value)} - {_show(values[0])}"
+            yield label, self.total(table, name, value, shares) - base
+
+    def slope(self, table: Table, name: str) -> tuple[str, Tensor]:
+        """By central differences that stay within the column's range, where its terms exist."""
+        values = known.observed(table, name)
+        table, count = table.take(values.index), self.fit._design.count[values.index]
+        dated = values.dtype.kind in "mM"
+        unit = pd.Timedelta(days=1) if dated else 1.0
+        x = ((values - values.min()) / unit if dated else values).to_numpy(dtype=float)
+        # A positive column may be under a log, which bends on the scale of each value.
+        step = _STEP * (np.minimum(x.std(), x) if x.min() > 0 else x.std())
+        low, high = np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
+        weights = count / count.sum() / (high - low)
+        if dated:
+            low, high = (values.min() + pd.to_timedelta(end, unit="D") for end in (low, high))
+        difference = self.total(table, name, high, weights) - self.total(table, name, low, weights)
+        return "slope a day" if dated else "slope", difference
+
+
+def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
+    check_share("level", level, 0.95)
+    if effects not in ("marginal", "zero"):
+        raise ValueError(f"effects must be 'marginal' or 'zero' here, not {effects!r}.")
+    table = fit._rows("marginal_effects()")
+    averager = _Averager(fit, effects if fit.n_groups else "zero")
+    found: list[tuple[str, str, Tensor]] = []
+    for name, kind in fit._encoder.predictors.items():
+        if kind == "image" or len(values := known.distinct(table, name)) < 2:
+            continue
+        if kind == "categorical" or len(values) == 2:
+            found += [(name, *pair) for pair in averager.contrasts(table, name, values)]
+        elif known.is_stepped(fit, name):
+            ends = values[[0, -1]]
+            found += [(name, *pair) for pair in averager.contrasts(table, name, ends)]
+        else:
+            found.append((name, *averager.slope(table, name)))
+    if not found:
+        raise ValueError("This model reads no column that varies, so it has no marginal effects.")
+    names, kinds, totals = zip(*found, strict=True)
+    averages = Averages(torch.stack(totals)[:, 0], torch.stack(totals)[:, 1:])
+    df = averages.df(fit)
+    frame = averages.table(fit, level, df).set_axis(pd.Index(names, name="column"))
+    frame.insert(0, "contrast", kinds)
+    frame["pvalue"] = two_sided((frame["estimate"] / frame["se"]).to_numpy(), df)
+    return frame
+
+
+def _show(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)

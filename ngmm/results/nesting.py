@@ -1,0 +1,93 @@
+"""Whether one linear model is a special case of another, judged by their arrays, not names."""
+
+import numpy as np
+
+from ngmm.families import NegativeBinomial, Poisson
+from ngmm.results.candidates import Arrays, Candidate
+
+_TOLERANCE = 1e-5  # of the sine of the angle between a column and a span
+
+
+def is_nested(small: Candidate, large: Candidate) -> bool:
+    inner, outer = small.arrays, large.arrays
+    if inner is None or outer is None or inner.blocks is None or outer.blocks is None:
+        return False
+    return (
+        small.linear
+        and large.linear
+        and small.edf < large.edf
+        and _family_within(small, large)
+        and np.allclose(inner.weight, outer.weight, atol=0)
+        and _spans(outer.fixed, np.column_stack([inner.fixed, _shift(inner, outer)]))
+        and all(
+            any(_same_groups(codes, theirs) and _spans(w, z) for theirs, w in outer.blocks)
+            for codes, z in inner.blocks
+        )
+    )
+
+
+def on_boundary(small: Candidate, large: Candidate) -> bool:
+    """Whether the smaller of two nested models sets a variance of the larger to zero."""
+    return type(small.family) is not type(large.family) or _effects(small) < _effects(large)
+
+
+def same_fixed_part(first: Arrays, second: Arrays) -> bool:
+    """The restricted likelihood depends on the columns' volume, as well as on their span."""
+    if not (_spans(first.fixed, second.fixed) and _spans(second.fixed, first.fixed)):
+        return False
+    volumes = _log_volume(first.fixed), _log_volume(second.fixed)
+    return abs(volumes[0] - volumes[1]) < 1e-6 and _spans(first.fixed, _shift(first, second))
+
+
+def _family_within(small: Candidate, large: Candidate) -> bool:
+    inner, outer = small.family, large.family
+    limit = type(inner) is Poisson and type(outer) is NegativeBinomial
+    return (
+        inner.link.name == outer.link.name
+        and (type(inner) is type(outer) or limit)
+        and (outer.fixed_dispersion is None or repr(inner) == repr(outer))
+    )
+
+
+def _effects(candidate: Candidate) -> int:
+    assert candidate.arrays is not None and candidate.arrays.blocks is not None
+    return sum(_basis(z).shape[1] for _, z in candidate.arrays.blocks)
+
+
+def _shift(first: Arrays, second: Arrays) -> np.ndarray:
+    """The difference of the offsets, as a column."""
+    same = np.allclose(first.offset, second.offset, rtol=1e-12, atol=0)
+    return (first.offset - second.offset)[:, None] * (not same)
+
+
+def _same_groups(first: np.ndarray, second: np.ndarray) -> bool:
+    pairs = np.unique(first * (second.max() + 1) + second)
+    return len(pairs) == len(np.unique(first)) == len(np.unique(second))
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(columns, axis=0)
+    return columns[:, sizes > 0] / sizes[sizes > 0]
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    axes, sizes, _ = np.linalg.svd(_unit(columns), full_matrices=False)
+    return axes[:, sizes > 1e-11]
+
+
+def _spans(outer: np.ndarray, inner: np.ndarray) -> bool:
+    # Bases on both sides, or a year's large mean would hide how two columns differ.
+    basis, wanted = _basis(outer), _basis(inner)
+    left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
+    return bool((left < _TOLERANCE).all())
+
+
+def _log_volume(columns: np.ndarray) -> float:
+    """Of the columns that the earlier ones do not span, which are those a fit keeps."""
+    basis, volume = columns[:, :0], 0.0
+    for column in columns.T:
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        if (size := np.linalg.norm(rest)) > 1e-11 * np.linalg.norm(column):
+            basis, volume = np.column_stack([basis, rest / size]), volume + np.log(size)
+    return volume

@@ -1,0 +1,53 @@
+"""Pictures of the residuals."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from ngmm.results.plots.canvas import CONTRAST, GUIDE, panels, plain, scatter
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ngmm.results.results import NGMMResults
+
+_MOST_POINTS = 20_000
+
+
+def plot_diagnostics(fit: "NGMMResults", seed: int) -> "Figure":
+    fit._rows("plot_diagnostics()")
+    residuals, fitted = fit.quantile_residuals(seed).to_numpy(), fit.fittedvalues.to_numpy()
+    figure, (quantiles, against, calibration) = panels(3)
+    ordered = np.sort(residuals)
+    expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    quantiles.axline((0, 0), slope=1, color=GUIDE, linewidth=0.8)
+    quantiles.plot(expected, ordered, ".", markersize=3, rasterized=len(ordered) > 2000)
+    quantiles.set(xlabel="Normal quantile", ylabel="Quantile residual", title="Distribution")
+
+    sample = np.random.default_rng(seed).permutation(len(fitted))[:_MOST_POINTS]
+    against.axhline(0, color=GUIDE, linewidth=0.8)
+    scatter(against, fitted[sample], residuals[sample])
+    bins = np.array_split(np.argsort(fitted), int(np.clip(len(fitted) // 25, 1, 20)))
+    centres = [np.median(fitted[rows]) for rows in bins]
+    bands = np.array([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
+    for band, style in zip(bands.T, (":", "-", ":"), strict=True):
+        against.plot(centres, band, style, color=CONTRAST)
+    against.set(xlabel="Fitted mean", ylabel="Quantile residual", title="Median and outer deciles")
+    _calibration(calibration, fit, fitted, bins)
+    return figure
+
+
+def _calibration(
+    panel: "Axes", fit: "NGMMResults", fitted: np.ndarray, bins: list[np.ndarray]
+) -> None:
+    design = fit._design
+    weights = design.count * design.weight
+    x, y = (
+        [np.average(v[rows], weights=weights[rows]) for rows in bins] for v in (fitted, design.y)
+    )
+    panel.axline((x[0], x[0]), slope=1, color=GUIDE, linewidth=0.8)
+    panel.plot(x, y, "o", markersize=4)
+    observed = plain(f"Mean of {fit._encoder.response}")
+    panel.set(xlabel="Fitted mean", ylabel=observed, title="Calibration, in bins of rows")

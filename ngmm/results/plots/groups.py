@@ -1,0 +1,81 @@
+"""Pictures of the random effects: each group's posterior, and the spread that a network learnt."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ngmm.results import columns as known
+from ngmm.results.coefficients import check_share
+from ngmm.results.plots.canvas import (
+    COLOUR,
+    caterpillar,
+    level_ticks,
+    panels,
+    plain,
+    positions,
+    scatter,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ngmm.results.results import NGMMResults
+
+_MOST_INPUTS, _MOST_ROWS = 6, 5000
+
+
+def plot_random_effects(fit: "NGMMResults", group: str | None, level: float) -> "Figure":
+    check_share("level", level, 0.95)
+    factors = fit._factors(group, "plot_random_effects()")
+    posteriors = {factor: fit.posterior(factor) for factor in factors}
+    effects = [
+        (factor, name, posterior.mean(effect=name), posterior.interval(level, effect=name))
+        for factor, posterior in posteriors.items()
+        for name in posterior.effects
+    ]
+    inputs = [(factor, name) for factor in factors for name in _network_inputs(fit, factor)]
+    figure, axes = panels(len(effects) + len(inputs), height=4.6)
+    for panel, (factor, name, mean, interval) in zip(axes, effects, strict=False):
+        caterpillar(panel, mean.rename_axis(factor), interval["lower"], interval["upper"])
+        panel.set_xlabel(plain(name))
+    for panel, (factor, name) in zip(axes[len(effects) :], inputs, strict=True):
+        _spread(panel, fit, factor, name)
+    rough = any(posterior.approximate for posterior in posteriors.values())
+    figure.suptitle(
+        f"Posterior means and {100 * level:g}% intervals{' (Gaussian approximation)' * rough}",
+        fontsize="medium",
+    )
+    return figure
+
+
+def _network_inputs(fit: "NGMMResults", factor: str) -> list[str]:
+    specs = [s.network for s in fit._model.layout.random if s.network and s.group == factor]
+    names = dict.fromkeys(name for spec in specs for name in spec.columns)
+    drawable = [name for name in names if fit._encoder.predictors[name] != "image"]
+    return drawable[:_MOST_INPUTS] if fit._table is not None else []
+
+
+def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
+    """The rows' standard deviations: a curve where this input alone decides them, else a cloud."""
+    table = fit._rows("plot_random_effects()")
+    rows = np.random.default_rng(0).permutation(known.observed(table, name).index)[:_MOST_ROWS]
+    table = table.take(rows)
+    values, sd = known.observed(table, name), fit.random_sd(table, factor).to_numpy()
+    if known.is_categorical(fit, name):
+        levels = known.distinct(table, name)
+        scatter(panel, levels.get_indexer(pd.Index(values.tolist())), sd)
+        level_ticks(panel, levels.tolist())
+    elif _inputs_of(fit, factor) == {name}:
+        order = np.argsort(values.to_numpy())
+        panel.plot(positions(values).iloc[order], sd[order], color=COLOUR)
+    else:
+        scatter(panel, positions(values), sd)
+    panel.set(xlabel=plain(name), ylabel=plain(f"Std. dev. between groups of {factor}"))
+    panel.set_ylim(0, 1.08 * sd.max() or 1)
+
+
+def _inputs_of(fit: "NGMMResults", factor: str) -> set[str]:
+    blocks = [effects.block for effects in fit._encoder._plan.random if effects.group == factor]
+    return {name for block in blocks for v in block.variables for name in v.expression.columns}

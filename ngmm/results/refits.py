@@ -1,0 +1,116 @@
+"""Fitting again: the linear counterpart, and the parametric bootstrap."""
+
+from dataclasses import replace
+from itertools import combinations
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.fitting.progress import Progress
+from ngmm.formula import learn
+from ngmm.formula.columns import holes
+from ngmm.results.fitted import Fitted
+from ngmm.results.summary import network_specs
+
+if TYPE_CHECKING:
+    from ngmm.fitting.estimate import Estimate
+    from ngmm.formula import Design, Encoder, Table
+
+
+def linear_parts(fit: Fitted) -> "tuple[Estimate, Encoder, Table, Design]":
+    """The fit with each network replaced by the sum of its inputs."""
+    from ngmm.fitting.estimate import Settings
+    from ngmm.fitting.fit import fit as fit_source
+    from ngmm.fitting.source import LocalSource
+
+    table, family = fit._rows("linear()"), fit._model.family
+    formula = fit._encoder.linear_formula()
+    for name in (name for _, spec in network_specs(fit) for name in spec.columns):
+        if missing := int(holes(table.values(name)).sum()):
+            raise DataError(
+                f"'{name}' is missing in {missing:,} rows. A network can learn from those, but a "
+                f"linear model cannot use the same rows. Fill them in, and fit '{formula}'."
+            )
+    encoder, design, table = learn(formula, table, family.support, **fit._encoder.arguments)
+    settings = Settings(method=fit._estimate.settings.method)
+    with Progress() as bar:
+        estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
+    return estimate, encoder, table, design
+
+
+def bootstrap(fit: Fitted, n: int, seed: int, progress: bool | str) -> pd.DataFrame:
+    from ngmm.fitting.fit import fit as fit_source
+    from ngmm.fitting.source import LocalSource
+
+    check_count("n", n, 1)
+    table, design = _unfolded(fit)
+    model, settings = fit._model, fit._estimate.settings
+    # A network that started from the truth would stay nearer to it than a real fit can.
+    start = None if network_specs(fit) else fit._solution
+    rows, reasons = [], []
+    with Progress(progress) as bar:
+        bar.stage("Bootstrap", n)
+        for own in np.random.default_rng(seed).integers(2**31, size=n).tolist():
+            (y,) = fit._forecaster.simulate_design(design, 1, own)
+            source = LocalSource(model.layout, replace(design, y=y))
+            try:
+                estimate = fit_source(source, model.family, settings, Progress(False), start=start)
+                reason = _failure(estimate)
+            except DataError as error:
+                reason = str(error)
+            rows.append({} if reason else _estimates(Fitted(estimate, fit._encoder, table, design)))
+            reasons += [reason] if reason else []
+            bar.advance()
+    if reasons:
+        warn(
+            f"{len(reasons):,} of the {n:,} bootstrap fits failed, so their rows are NaN and the "
+            f"others may spread too little. The first said: {reasons[0]}",
+            ConvergenceWarning,
+        )
+    return pd.DataFrame(rows, pd.RangeIndex(n, name="replicate"), list(_estimates(fit)), float)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+
+
+def _failure(estimate: "Estimate") -> str:
+    solution = estimate.solution
+    return "" if solution.converged else " ".join(solution.doubts) or "It did not converge."
+
+
+def _unfolded(fit: Fitted) -> "tuple[Table, Design]":
+    """The training rows, each repeated by its frequency weight: every copy needs its own draw."""
+    table, count = fit._rows("bootstrap()"), fit._design.count
+    if (count == 1).all():
+        return table, fit._design
+    if (count != np.round(count)).any():
+        raise DataError(
+            "freq_weights holds fractions, and a fraction of a row cannot be simulated. "
+            "Fit with whole numbers to use bootstrap()."
+        )
+    rows = np.repeat(np.arange(len(table)), count.astype(np.int64))
+    return table.take(rows), replace(fit._design.take(rows), count=np.ones(len(rows)))
+
+
+def _estimates(fit: Fitted) -> dict[str, float]:
+    """The coefficients, the effects' standard deviations and correlations, and the dispersion."""
+    found, layout = fit.params.to_dict(), fit._model.layout
+    for place, spec in enumerate(layout.random):
+        if spec.network:
+            found[f"sd({spec.network.label} | {spec.group})"] = fit._spreads[place][1]
+            continue
+        covariance = fit._term_covariance(place)
+        sd = np.sqrt(np.diag(covariance))
+        found |= {f"sd({name} | {spec.group})": x for name, x in zip(spec.names, sd, strict=True)}
+        for i, j in combinations(range(len(sd)) if spec.correlated else (), 2):
+            correlation = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else np.nan
+            found[f"corr({spec.names[i]}, {spec.names[j]} | {spec.group})"] = correlation
+    if fit._model.has_dispersion:
+        name = "alpha" if fit._model.family.support == "count" else "scale"
+        found[f"({name})" if name in found else name] = fit._dispersion
+    return found
