@@ -1,0 +1,90 @@
+"""What the integrators with a Gaussian posterior share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
+from ngmm.likelihood.precision.arrays import row_dots, sum_by
+from ngmm.likelihood.precision.matrix import Precision
+from ngmm.likelihood.precision.pattern import Pattern
+from ngmm.likelihood.precision.spread import draw, row_variances
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The peak of the posterior. Row values include the rows' weights."""
+
+    gammas: Tensor  # (gammas,)
+    eta: Tensor  # (rows,)
+    kernel: Tensor  # (rows,)
+    score: Tensor  # (rows,)
+    curvature: Tensor  # (rows,)
+    precision: Precision
+
+
+class Blocks:
+    """The independent parts of the integral: the groups of a lone factor, or else the whole."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.factor = pattern.factors[0] if len(pattern.factors) == 1 else None
+
+    def of_rows(self, values: Tensor) -> Tensor:
+        if self.factor is None:
+            return values.sum()[None]
+        return sum_by(self.factor.codes, self.factor.size, values)
+
+    def dot(self, a: Tensor, b: Tensor) -> Tensor:
+        """Of two vectors of gammas."""
+        if self.factor is None:
+            return (a @ b)[None]
+        shape = self.factor.size, self.factor.rank
+        return row_dots(a.view(shape), b.view(shape))
+
+    def to_gammas(self, values: Tensor) -> Tensor:
+        return values if self.factor is None else values.repeat_interleave(self.factor.rank)
+
+
+class GaussianPosterior(Integrator):
+    """The posterior is, or is taken to be, N(mode, H^-1)."""
+
+    def __init__(self, family: Family, observations: Observations) -> None:
+        super().__init__(family, observations)
+        self.pattern = Pattern(observations.factors)
+        self.blocks = Blocks(self.pattern)
+        self.weight = observations.weight * observations.count
+        self._kept: tuple[Predictor, Mode] | None = None
+
+    @abstractmethod
+    def mode(self, predictor: Predictor) -> Mode: ...
+
+    def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
+        mode = self._posterior(predictor)
+        return tuple(map(Moments, self.pattern.split(mode.gammas), mode.precision.covariances()))
+
+    def variance(
+        self, predictor: Predictor, loadings: tuple[Tensor, ...], codes: tuple[Tensor, ...]
+    ) -> Tensor:
+        """Of each new row's random part. Codes past a factor's last are new groups."""
+        return row_variances(self._posterior(predictor).precision, loadings, codes)
+
+    def sample(
+        self, predictor: Predictor, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, ...]:
+        """Joint draws of the gammas: (n, groups, rank) a factor."""
+        mode = self._posterior(predictor)
+        draws = draw(mode.precision, n, generator).add_(mode.gammas[:, None])
+        return tuple(x.permute(2, 0, 1) for x in self.pattern.split(draws))
+
+    def _posterior(self, predictor: Predictor) -> Mode:
+        """Predictions ask about one predictor many times."""
+        if self._kept is None or self._kept[0] is not predictor:
+            self._kept = predictor, self.mode(predictor)
+        return self._kept[1]
+
+    def _loglik(self, mode: Mode, constant: Tensor) -> Tensor:
+        penalty = self.blocks.dot(mode.gammas, mode.gammas) + mode.precision.logdet()
+        return self.blocks.of_rows(mode.kernel + constant) - 0.5 * penalty

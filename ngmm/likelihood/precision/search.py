@@ -1,0 +1,126 @@
+"""Newton's method for the mode of the random effects, with a step length for each block."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.families.derivatives import in_eta
+from ngmm.likelihood.base import Predictor
+from ngmm.likelihood.precision.matrix import Loadings, Precision
+from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
+
+_MOST_STEPS = 200  # from far above, a log link's mode comes down by one unit a step
+_MOST_HALVINGS = 50
+_MOST_CONJUGATE_STEPS = 12
+_LAST_STEP = 1e-11  # a squared length in posterior deviations; the error left is about this size
+
+
+@dataclass(frozen=True)
+class _Point:
+    gammas: Tensor
+    eta: Tensor
+    kernel: Tensor
+    score: Tensor
+    curvature: Tensor
+    value: Tensor  # (blocks,) the log joint density, less constants
+
+
+class Search:
+    """One search. `previous` is the mode at nearby parameters, if there is one."""
+
+    def __init__(
+        self, integrator: GaussianPosterior, predictor: Predictor, previous: Mode | None
+    ) -> None:
+        self.integrator, self.predictor, self.previous = integrator, predictor, previous
+        self.blocks = integrator.blocks
+        self.loadings = Loadings(integrator.pattern, predictor.loadings)
+        self.stale = None if previous is None else previous.precision
+
+    def run(self) -> Mode:
+        """A block whose mode is not found has NaN for its gammas."""
+        point = self._start()
+        active = point.value.isfinite()
+        for _ in range(_MOST_STEPS):
+            gradient = self.loadings.matrix.transposed_times(point.score) - point.gammas
+            step = self._direction(point, gradient)
+            decrement = self.blocks.dot(step, gradient)
+            active = active & decrement.isfinite()
+            point, moved = self._advance(point, step, decrement, active)
+            active = active & moved & (decrement > _LAST_STEP)
+            if not active.any():
+                break
+        gammas = point.gammas.masked_fill(self.blocks.to_gammas(active), math.nan)
+        precision = Precision(self.loadings, point.curvature)
+        return Mode(gammas, point.eta, point.kernel, point.score, point.curvature, precision)
+
+    def _at(self, gammas: Tensor) -> _Point:
+        integrator = self.integrator
+        eta = self.loadings.matrix.times(gammas).add_(self.predictor.fixed)
+        found = in_eta(integrator.family, integrator.observations.y, eta, self.predictor.dispersion)
+        kernel, score, curvature = (x * integrator.weight for x in found)
+        value = self.blocks.of_rows(kernel) - 0.5 * self.blocks.dot(gammas, gammas)
+        return _Point(gammas, eta, kernel, score, curvature, value)
+
+    def _start(self) -> _Point:
+        """The last mode, in the blocks where it beats zero."""
+        cold = self._at(self.predictor.fixed.new_zeros(self.integrator.pattern.size))
+        if self.previous is None:
+            return cold
+        warm = self._at(self.previous.gammas)
+        worse = ~(warm.value >= cold.value)
+        if not worse.any():
+            return warm
+        return self._at(warm.gammas.masked_fill(self.blocks.to_gammas(worse), 0))
+
+    def _direction(self, point: _Point, gradient: Tensor) -> Tensor:
+        if self.integrator.pattern.dense and self.stale is not None:
+            step = self._conjugate(self.stale, point.curvature, gradient)
+            if step is not None:
+                return step
+        self.stale = Precision(self.loadings, point.curvature)
+        step = self.stale.solve(gradient)
+        failed = ~self.stale.logdet().isfinite()
+        if failed.any():
+            # Where the density is not concave, Newton's step could lead downhill.
+            self.stale = Precision(self.loadings, point.curvature.clamp(min=0))
+            step = torch.where(self.blocks.to_gammas(failed), self.stale.solve(gradient), step)
+        return step
+
+    def _conjugate(self, stale: Precision, curvature: Tensor, gradient: Tensor) -> Tensor | None:
+        """Newton's step by conjugate gradients, which an old factorisation makes quick."""
+        matrix = self.loadings.matrix
+        step, residual, direction = torch.zeros_like(gradient), gradient, stale.solve(gradient)
+        size = float(residual @ direction)
+        goal = max(size * min(1e-3, size), _LAST_STEP**2)
+        for _ in range(_MOST_CONJUGATE_STEPS):
+            image = matrix.transposed_times(matrix.times(direction).mul_(curvature)) + direction
+            bend = float(direction @ image)
+            if not bend > 0:
+                return None
+            step, residual = step + size / bend * direction, residual - size / bend * image
+            solved = stale.solve(residual)
+            size, before = float(residual @ solved), size
+            if size <= goal:
+                return step
+            direction = solved + size / before * direction
+        return None
+
+    def _advance(
+        self, point: _Point, step: Tensor, decrement: Tensor, active: Tensor
+    ) -> tuple[_Point, Tensor]:
+        """Halve each block's step until it gains. Also says which blocks really moved."""
+        rounding = 1e-14 * self.blocks.of_rows(point.kernel.abs()) + 1e-11
+        length = active.double()
+        step = step.masked_fill(self.blocks.to_gammas(~active), 0)
+        for _ in range(_MOST_HALVINGS):
+            trial = self._at(point.gammas + self.blocks.to_gammas(length) * step)
+            gain = trial.value - point.value
+            short = active & ~(gain >= 0.1 * length * decrement - rounding)
+            if not short.any():
+                # A shortened step that gains nothing has met a kink, or the limit of precision.
+                return trial, (length == 1) | (gain > rounding)
+            length = torch.where(short, length / 2, length)
+        length = length.masked_fill(short, 0)
+        return self._at(point.gammas + self.blocks.to_gammas(length) * step), ~short
