@@ -1,0 +1,145 @@
+"""The exact log posterior of a few effects, for many independent blocks of rows at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.families.derivatives import in_eta
+from ngmm.prediction.batches import BUDGET, chunks, padded, spans, starts_of, where
+from ngmm.prediction.curves import Curves, log_normal
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Rows whose log density is `weight * log_kernel(y, fixed + loadings . gamma) + constant`."""
+
+    family: Family
+    dispersion: Tensor
+    columns: Tensor  # (rows, 4): y, weight, constant, fixed
+    loadings: Tensor  # (rows, rank)
+
+    @staticmethod
+    def of(
+        family: Family,
+        dispersion: Tensor,
+        y: Tensor,
+        weight: Tensor,
+        count: Tensor,
+        fixed: Tensor,
+        loadings: Tensor,
+    ) -> "Evidence":
+        constant = count * family.log_constant(y, weight, dispersion)
+        columns = torch.stack([y, weight * count, constant, fixed], dim=1)
+        return Evidence(family, dispersion, columns, loadings)
+
+    def take(self, rows: Tensor) -> "Evidence":
+        return replace(self, columns=self.columns[rows], loadings=self.loadings[rows])
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Each block has its rows, maybe none, and independent priors on its effects."""
+
+    evidence: Evidence | None  # sorted by block
+    sizes: Tensor  # (blocks,)
+    guess: Tensor  # (blocks, rank), somewhere in each posterior
+    priors: Curves | None = None
+    prior_index: Tensor | None = None  # (blocks, rank) into `priors`; -1 for a standard normal
+
+    @property
+    def rank(self) -> int:
+        return self.guess.shape[1]
+
+    @cached_property
+    def starts(self) -> Tensor:
+        return starts_of(self.sizes)
+
+    def log_density(self, which: Tensor, points: Tensor) -> Tensor:
+        """The log of prior times likelihood at points (tasks, points, rank) of blocks `which`."""
+        total = sum(self._log_prior(which, axis, points[..., axis]) for axis in range(self.rank))
+        assert isinstance(total, Tensor)
+        for tasks, rows, (y, weight, constant, fixed) in self._rows(which, points.shape[1]):
+            across = rows.loadings.transpose(1, 2)
+            for some in chunks(points.shape[1], y.numel()):
+                part = slice(int(some[0]), int(some[-1]) + 1)
+                eta = torch.baddbmm(fixed[:, None], points[tasks, part], across)
+                kernel = rows.family.log_kernel(y[:, None], eta, rows.dispersion)
+                # The constant goes in before the sum, or large counts would drown it in rounding.
+                total[tasks, part] += constant[:, None].addcmul(kernel, weight[:, None]).sum(dim=2)
+        return total
+
+    def derivatives(self, which: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log density at one point a task, its gradient, and a positive curvature."""
+        parts = [self._prior_derivatives(which, axis, point[:, axis]) for axis in range(self.rank)]
+        value, gradient, bend = (torch.stack(x, dim=1) for x in zip(*parts, strict=True))
+        value, curvature = value.sum(dim=1), bend.diag_embed()
+        for tasks, rows, (y, weight, constant, fixed) in self._rows(which, self.rank):
+            eta = fixed + (rows.loadings @ point[tasks, :, None])[..., 0]
+            kernel, slope, bend = in_eta(rows.family, y, eta, rows.dispersion)
+            across = rows.loadings.transpose(1, 2)
+            value[tasks] += constant.addcmul(kernel, weight).sum(dim=1)
+            gradient[tasks] += (across @ (weight * slope)[..., None])[..., 0]
+            curvature[tasks] += (across * (weight * bend.clamp(min=0))[:, None]) @ rows.loadings
+        return value, gradient, curvature
+
+    def take(self, which: Tensor) -> "Blocks":
+        _, rows = spans(self.starts[which], self.sizes[which])
+        evidence = None if self.evidence is None else self.evidence.take(rows)
+        index = None if self.prior_index is None else self.prior_index[which]
+        return Blocks(evidence, self.sizes[which], self.guess[which], self.priors, index)
+
+    def with_rows(self, which: Tensor, new: Evidence) -> "Blocks":
+        """These blocks with more rows, which may load on further effects of their own."""
+        assert self.evidence is not None and self.priors is None
+        wider = (0, new.loadings.shape[1] - self.rank)
+        owner = torch.cat([torch.repeat_interleave(self.sizes), which])
+        columns = torch.cat([self.evidence.columns, new.columns])
+        loadings = torch.cat([torch.nn.functional.pad(self.evidence.loadings, wider), new.loadings])
+        evidence = replace(new, columns=columns, loadings=loadings).take(owner.argsort(stable=True))
+        sizes = owner.bincount(minlength=len(self.sizes))
+        return Blocks(evidence, sizes, torch.nn.functional.pad(self.guess, wider))
+
+    def _rows(
+        self, which: Tensor, cost: int
+    ) -> Iterator[tuple[Tensor, Evidence, tuple[Tensor, ...]]]:
+        """Tasks with blocks of about one size, and their rows padded to (tasks, rows)."""
+        if self.evidence is None:
+            return
+        sizes = self.sizes[which]
+        band = torch.where(sizes > 0, (3 * sizes.double().log2()).ceil(), -1).long()
+        for level in band[band >= 0].unique().tolist():
+            alike = where(band == level)
+            for part in chunks(len(alike), min(BUDGET, int(2 ** (level / 3)) * max(cost, 2))):
+                tasks = alike[part]
+                index, real = padded(self.starts[which[tasks]], sizes[tasks])
+                rows = self.evidence.take(index)
+                y, weight, constant, fixed = rows.columns.permute(2, 0, 1).contiguous()
+                yield tasks, rows, (y, weight * real, constant * real, fixed)
+
+    def _tabulated(self, which: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        """The tasks whose prior on one effect is a curve, and those curves."""
+        index = which[:0] if self.prior_index is None else self.prior_index[which, axis]
+        return where(index >= 0), index[index >= 0]
+
+    def _log_prior(self, which: Tensor, axis: int, x: Tensor) -> Tensor:
+        value = log_normal(x)
+        tasks, index = self._tabulated(which, axis)
+        if self.priors is not None and len(tasks):
+            value[tasks] = self.priors.log_density(index, x[tasks])
+        return value
+
+    def _prior_derivatives(self, which: Tensor, axis: int, x: Tensor) -> tuple[Tensor, ...]:
+        value, slope, bend = log_normal(x), -x, torch.ones_like(x)
+        tasks, index = self._tabulated(which, axis)
+        if self.priors is not None and len(tasks):
+            low, high = self.priors.bounds(index)
+            step = (high - low) * 1e-4
+            near = x[tasks, None] + step[:, None] * x.new_tensor([-1, 0, 1])
+            before, here, after = self.priors.log_density(index, near).unbind(dim=1)
+            value[tasks], slope[tasks] = here, (after - before) / (2 * step)
+            bend[tasks] = ((2 * here - before - after) / step**2).clamp(min=0.5)
+        return value, slope, bend

@@ -1,0 +1,103 @@
+"""Densities on the line, kept as piecewise polynomials of their logarithms.
+
+Each is the posterior of a variable whose prior is standard normal. Once it is tabulated, its
+cost no longer depends on how many rows the group has.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.prediction.batches import chunks, padded, spans, starts_of
+
+TERMS = 16
+_CELLS = 128  # a panel, for quantiles
+
+
+def log_normal(x: Tensor) -> Tensor:
+    return -0.5 * x.square() - 0.5 * math.log(2 * math.pi)
+
+
+def powers(x: Tensor) -> Tensor:
+    """(TERMS, points), so that coefficients @ powers are a panel's values."""
+    return x ** torch.arange(TERMS)[:, None]
+
+
+@dataclass(frozen=True)
+class Curves:
+    sizes: Tensor  # (curves,) how many panels each has
+    edges: Tensor  # (panels, 2), rising within a curve
+    coefficients: Tensor  # (panels, TERMS) of the powers of a coordinate that runs from -1 to 1
+
+    @cached_property
+    def starts(self) -> Tensor:
+        return starts_of(self.sizes)
+
+    def bounds(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        first = self.starts[index]
+        return self.edges[first, 0], self.edges[first + self.sizes[index] - 1, 1]
+
+    def log_density(self, index: Tensor, x: Tensor) -> Tensor:
+        """At x, (tasks, points). Past the bounds the log likelihood goes on along its tangent."""
+        panels, _ = padded(self.starts[index], self.sizes[index])
+        left, right = self.edges[panels].unbind(dim=2)
+        inside = x.clamp(left[:, :1], right[:, -1:]).contiguous()
+        place = torch.searchsorted(right.contiguous(), inside)
+        middle, half = (left + right) / 2, (right - left) / 2
+        local = (inside - middle.gather(1, place)) / half.gather(1, place)
+        terms = self.coefficients[panels].permute(2, 0, 1).contiguous()
+        value = terms[-1].gather(1, place)
+        for power in reversed(range(TERMS - 1)):
+            value = terms[power].gather(1, place).addcmul_(value, local)
+        beyond = x - inside
+        if not beyond.any():
+            return value
+        degree = torch.arange(TERMS, dtype=torch.float64)
+        falling = (degree * (-1) ** (degree + 1)) @ terms[:, :, 0] / half[:, 0]
+        rising = degree @ terms[:, :, -1] / half[:, -1]
+        slope = torch.where(beyond < 0, falling[:, None], rising[:, None])
+        return value + beyond * (slope - beyond / 2)
+
+    def quantile(self, index: Tensor, q: Tensor) -> Tensor:
+        """At the probabilities q, (tasks, points)."""
+        result = torch.empty_like(q)
+        grid = powers(torch.linspace(-1, 1, 2 * _CELLS + 1, dtype=torch.float64))
+        for at in chunks(len(index), max(4 * _CELLS, q.shape[1])):
+            panels, real = padded(self.starts[index[at]], self.sizes[index[at]])
+            left, right = self.edges[panels].unbind(dim=2)
+            logs = self.coefficients[panels] @ grid
+            density, width = logs.exp(), (right - left) / _CELLS
+            simpson = density[..., :-1:2] + 4 * density[..., 1::2] + density[..., 2::2]
+            mass = (simpson * (width * real)[..., None]).flatten(1)
+            below = mass.cumsum(dim=1)
+            wanted = q[at] * below[:, -1:]
+            cell = torch.searchsorted(below, wanted)
+            share = (1 - (below.gather(1, cell) - wanted) / mass.gather(1, cell)).nan_to_num(0.5)
+            # Within a cell the density is taken as exponential.
+            rise = logs[..., ::2].diff().flatten(1).gather(1, cell).clamp(-30, 30)
+            rise = torch.where(rise.abs() < 1e-9, 1e-9, rise)
+            share = (share.clamp(0, 1) * rise.expm1()).log1p() / rise
+            panel = cell // _CELLS
+            result[at] = left.gather(1, panel) + width.gather(1, panel) * (cell % _CELLS + share)
+        return result
+
+    def take(self, index: Tensor) -> "Curves":
+        _, panels = spans(self.starts[index], self.sizes[index])
+        return Curves(self.sizes[index], self.edges[panels], self.coefficients[panels])
+
+    @staticmethod
+    def join(parts: Sequence["Curves"]) -> "Curves":
+        return Curves(
+            torch.cat([part.sizes for part in parts]),
+            torch.cat([part.edges for part in parts]),
+            torch.cat([part.coefficients for part in parts]),
+        )
+
+    @staticmethod
+    def empty() -> "Curves":
+        nothing = torch.zeros(0, TERMS, dtype=torch.float64)
+        return Curves(torch.zeros(0, dtype=torch.int64), nothing[:, :2], nothing)

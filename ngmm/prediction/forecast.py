@@ -1,0 +1,89 @@
+"""Some encoded rows, with what is known of their random effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.prediction.batches import chunks, where
+from ngmm.prediction.blocks import Evidence
+from ngmm.prediction.draws import normal
+from ngmm.prediction.mixture import Mixture, report
+from ngmm.prediction.posteriors import Posteriors, Spread
+from ngmm.prediction.response import Response
+
+
+@dataclass(frozen=True)
+class Forecast:
+    response: Response
+    fixed: Tensor
+    loadings: tuple[Tensor, ...]  # none where the effects are set to zero
+    codes: tuple[Tensor, ...]
+    posteriors: Posteriors | None  # None where every group counts as new
+
+    @property
+    def linear(self) -> Tensor:
+        if self.posteriors is None:
+            return self.fixed
+        return self.fixed + self.posteriors.mean(self.loadings, self.codes)
+
+    @property
+    def mean(self) -> Tensor:
+        family = self.response.family
+        if family.link.name == "identity" and family.support == "real":
+            return self.linear
+        return self.mixture.mean
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        if self.posteriors is None:
+            zero = torch.zeros_like(self.fixed)
+            spread = Spread(zero, sum((z.square().sum(dim=1) for z in self.loadings), zero))
+        else:
+            spread = self.posteriors.spread(self.loadings, self.codes)
+        return Mixture(self.response, self.fixed, spread)
+
+    def logp(self, y: Tensor) -> Tensor:
+        response = self.response
+        least, most = response.ends()
+        possible = (y > least) & (y < most)
+        if response.is_discrete:
+            possible = (y >= least) & (y <= most) & (y == y.round()) & y.isfinite()
+        result = torch.full_like(y, -torch.inf).masked_fill(y.isnan(), torch.nan)
+        rows = where(possible)
+        result[rows], doubtful = self.mixture.logp(rows, y[rows])
+        if self.posteriors is not None and len(rows := rows[doubtful]):
+            share, once = (y / response.units)[rows], torch.ones_like(y[rows])
+            columns = share, response.weight[rows], once, self.fixed[rows]
+            loadings = torch.cat(self.loadings, dim=1)[rows]
+            new = Evidence.of(response.family, response.dispersion, *columns, loadings)
+            exact = self.posteriors.log_ratio(new, [codes[rows] for codes in self.codes])
+            result[rows] = torch.where(exact.isnan(), result[rows], exact)
+            report(exact.isnan())
+        return result
+
+    def sample(self, n: int, generators: tuple[np.random.Generator, torch.Generator]) -> np.ndarray:
+        """(n, rows). Within one draw, all rows of a group share its effect."""
+        result = np.empty((n, len(self.fixed)))
+        # Far more draws at a time than the cache holds, as each call sets up the posteriors anew.
+        for some in chunks(n if len(self.fixed) else 0, len(self.fixed) // 32):
+            eta = self.draw_linear(len(some), generators[1])
+            result[some.numpy()] = self.response.sample(eta, generators[0])
+        return result
+
+    def draw_linear(self, n: int, generator: torch.Generator) -> Tensor:
+        """(n, rows) draws of the linear predictor."""
+        found = [codes.unique(return_inverse=True) for codes in self.codes]
+        if self.posteriors is None:
+            shapes = [
+                (len(g), n, z.shape[1]) for (g, _), z in zip(found, self.loadings, strict=True)
+            ]
+            draws = [normal(generator, *shape) for shape in shapes]
+        else:
+            draws = self.posteriors.draw([groups for groups, _ in found], n, generator)
+        eta = self.fixed[:, None].repeat(1, n)
+        for draw, (_, place), z in zip(draws, found, self.loadings, strict=True):
+            eta += (draw[place] @ z[..., None])[..., 0]
+        return eta.T

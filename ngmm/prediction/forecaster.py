@@ -1,0 +1,157 @@
+"""The one door to prediction: data in, labelled results out."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ngmm.fitting.estimate import Solution
+from ngmm.formula import Design, Encoder, as_table
+from ngmm.prediction.arguments import check_choice, check_draws, generators
+from ngmm.prediction.effects import effect_names
+from ngmm.prediction.forecast import Forecast
+from ngmm.prediction.posterior import Posterior
+from ngmm.prediction.posteriors import Posteriors
+from ngmm.prediction.predictive import Predictive
+from ngmm.prediction.residuals import quantile_residuals
+from ngmm.prediction.response import Response
+from ngmm.prediction.rows import Placement, evaluate
+from ngmm.terms.linear import as_tensor
+
+_EFFECTS = ("posterior", "marginal", "zero")
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    solution: Solution
+    encoder: Encoder
+    posteriors: Posteriors
+
+    def predict(
+        self, data: Any, which: str, effects: str, offset: Any = None, exposure: Any = None
+    ) -> pd.Series:
+        """The mean response, which for a binomial row is a probability; or the linear predictor."""
+        check_choice("which", which, ("mean", "linear"))
+        design, placement = self._encode(data, effects, offset=offset, exposure=exposure)
+        forecast = self._forecast(design, effects)
+        return placement.series(forecast.mean if which == "mean" else forecast.linear, which)
+
+    def predictive(
+        self, data: Any, effects: str, offset: Any = None, exposure: Any = None
+    ) -> Predictive:
+        sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
+        design, placement = self._encode(data, effects, **sides)
+        return Predictive(self._forecast(design, effects), placement, self.encoder)
+
+    def posterior(self, group: str | None = None) -> Posterior:
+        model = self.solution.model
+        groups = model.layout.groups
+        group = self._group(next(iter(groups)) if group is None and len(groups) == 1 else group)
+        is_linear = model.family.name == "gaussian" and model.family.link.name == "identity"
+        return Posterior(
+            self.posteriors,
+            list(groups).index(group),
+            groups[group],
+            effect_names(self.solution, group),
+            approximate=self.solution.method == "laplace" and not is_linear,
+        )
+
+    def random_effects(self, group: str) -> pd.DataFrame:
+        return pd.DataFrame(self.posterior(group).mean())
+
+    def random_sd(self, data: Any, group: str | None = None) -> pd.Series:
+        """The prior standard deviation of each row's random part: one factor's, or all of it."""
+        groups = list(self.solution.model.layout.groups)
+        chosen = groups if group is None else [self._group(group)]
+        design, placement = self._encode(data, "marginal")
+        predictor = evaluate(self.solution, design)
+        parts = (predictor.loadings[groups.index(name)].square().sum(dim=1) for name in chosen)
+        return placement.series(sum(parts, torch.zeros_like(predictor.fixed)).sqrt(), "sd")
+
+    def quantile_residuals(self, data: Any, seed: Any) -> pd.Series:
+        design, placement = self._encode(data, "posterior", response=True)
+        forecast = self._forecast(design, "posterior")
+        y = as_tensor(design.y) * forecast.response.units
+        return placement.series(quantile_residuals(forecast, y, generators(seed)[1]), "residual")
+
+    def simulate(self, data: Any, n: int, seed: Any) -> pd.DataFrame:
+        """Responses with new effects each time, a column a draw. Binomial ones are successes."""
+        design, placement = self._encode(data, "posterior", weights=self._reads_weights)
+        draws = placement.array(self._simulate(design, n, seed))
+        return pd.DataFrame(draws.T, index=placement.index)
+
+    def simulate_design(self, design: Design, n: int, seed: Any) -> np.ndarray:
+        """The same draws as (n, rows) values for `Design.y`."""
+        draws = self._simulate(design, n, seed)
+        return draws / design.weight if self.solution.model.family.support == "binomial" else draws
+
+    def mean(self, design: Design, effects: str) -> Tensor:
+        return self._forecast(design, effects).mean
+
+    def mean_slopes(self, design: Design, effects: str) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """The derivatives of each row's mean in its fixed part and in its loadings.
+
+        The posteriors of gamma are held as they are.
+        """
+        forecast = self._forecast(design, effects)
+        fixed, loadings = forecast.fixed, forecast.loadings
+        step = 1e-3 * self.solution.model.unit
+
+        def along(factor: int, column: int) -> Tensor:
+            def moved(by: float) -> Tensor:
+                changed = [z.clone() for z in loadings]
+                changed[factor][:, column] += by
+                return replace(forecast, loadings=tuple(changed)).mean
+
+            return (moved(step) - moved(-step)) / (2 * step)
+
+        above, below = (replace(forecast, fixed=fixed + by).mean for by in (step, -step))
+        return (above - below) / (2 * step), tuple(
+            torch.stack([along(factor, column) for column in range(z.shape[1])], dim=1)
+            for factor, z in enumerate(loadings)
+        )
+
+    @property
+    def _reads_weights(self) -> bool:
+        """A count's weight scales its log likelihood, and is no part of its distribution."""
+        return self.solution.model.family.support != "count"
+
+    def _group(self, group: Any) -> str:
+        groups = list(self.solution.model.layout.groups)
+        if not groups:
+            raise ValueError("This model has no random effects. Add a term such as (1 | group).")
+        check_choice("group", group, groups)
+        return group
+
+    def _encode(self, data: Any, effects: str, **request: Any) -> tuple[Design, Placement]:
+        check_choice("effects", effects, _EFFECTS)
+        table = as_table(data)
+        design = self.encoder.encode(
+            table, groups=effects == "posterior", random=effects != "zero", **request
+        )
+        return design, Placement(table.index, design.rows)
+
+    def _forecast(self, design: Design, effects: str) -> Forecast:
+        check_choice("effects", effects, _EFFECTS)
+        model = self.solution.model
+        predictor = evaluate(
+            self.solution, replace(design, random=()) if effects == "zero" else design
+        )
+        weight = (
+            as_tensor(design.weight) if self._reads_weights else torch.ones_like(predictor.fixed)
+        )
+        groups = model.layout.groups if predictor.loadings else ()
+        return Forecast(
+            Response(model.family, predictor.dispersion, weight),
+            predictor.fixed,
+            predictor.loadings,
+            tuple(as_tensor(design.codes[group]) for group in groups),
+            self.posteriors if effects == "posterior" and groups and len(design) else None,
+        )
+
+    def _simulate(self, design: Design, n: int, seed: Any) -> np.ndarray:
+        check_draws(n, len(design))
+        return self._forecast(design, "marginal").sample(int(n), generators(seed))

@@ -1,0 +1,125 @@
+"""The distribution of u, the random part of a row's linear predictor.
+
+However many effects a row has, its response depends on them through this one number.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ngmm.prediction.curves import Curves, log_normal
+from ngmm.prediction.integrals import LogFunction, log_integral
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """A positive function of u for each task, which changes fastest within `width` of `centre`."""
+
+    log: LogFunction
+    centre: Tensor
+    width: Tensor
+
+    def take(self, tasks: Tensor) -> "Integrand":
+        return Integrand(
+            lambda at, u: self.log(tasks[at], u), self.centre[tasks], self.width[tasks]
+        )
+
+
+class Law(Protocol):
+    def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
+        """The log expectation for each of `rows`, and which results are only approximate."""
+
+    def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
+        """At the probabilities q, (rows, points)."""
+
+    def log_density(self, rows: Tensor, u: Tensor) -> Tensor:
+        """At u, (rows, points)."""
+
+
+@dataclass(frozen=True)
+class PointLaw:
+    value: Tensor
+
+    def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
+        found = integrand.log(torch.arange(len(rows)), self.value[rows, None])[:, 0]
+        return found, torch.zeros_like(rows, dtype=torch.bool)
+
+    def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
+        return self.value[rows, None].expand_as(q)
+
+    def log_density(self, rows: Tensor, u: Tensor) -> Tensor:
+        return torch.full_like(u, -torch.inf).masked_fill(u == self.value[rows, None], torch.inf)
+
+
+@dataclass(frozen=True)
+class LineLaw:
+    """u = shift + scale * x, where x follows a curve or, without any, is standard normal."""
+
+    shift: Tensor
+    scale: Tensor
+    curves: Curves | None = None
+    index: Tensor | None = None
+
+    def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
+        shift, scale = self.shift[rows, None], self.scale[rows, None]
+
+        def log_product(at: Tensor, x: Tensor) -> Tensor:
+            return self._log_density(rows[at], x) + integrand.log(at, shift[at] + scale[at] * x)
+
+        low, high = self._bounds(rows)
+        focus = ((integrand.centre - shift[:, 0]) / scale[:, 0]).nan_to_num(0).clamp(-1e6, 1e6)
+        # A likelihood that levels off can make a second peak, far from the posterior's own.
+        probes = log_product(torch.arange(len(rows)), torch.stack([focus, (low + high) / 2], 1))
+        near = torch.where(probes[:, 0] > probes[:, 1] - 10, focus, focus.clamp(low, high))
+        start, end = low.minimum(near), high.maximum(near)
+        # x = near + step sinh(t) is fine at the focus, and still reaches over the whole posterior.
+        step = (3 * integrand.width / scale[:, 0].abs()).nan_to_num(torch.inf)
+        step = step.maximum((focus - near).abs()).clamp(1e-9 * (end - start), end - start)
+
+        def stretched(at: Tensor, t: Tensor) -> Tensor:
+            t = t.clamp(-60, 60)
+            x = near[at, None] + step[at, None] * t.sinh()
+            return log_product(at, x) + (step[at, None] * t.cosh()).log()
+
+        value, peak = log_integral(stretched, *(((x - near) / step).asinh() for x in (start, end)))
+        if self.curves is None:
+            return value, torch.zeros_like(rows, dtype=torch.bool)
+        peak = near + step * peak.sinh()
+        ends = log_product(torch.arange(len(rows)), torch.stack([low, high, peak], dim=1))
+        return value, (peak < low) | (peak > high) | (ends[:, :2].amax(dim=1) > ends[:, 2] - 14)
+
+    def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
+        scale = self.scale[rows, None]
+        q = torch.where(scale < 0, 1 - q, q)
+        if self.curves is None or self.index is None:
+            return self.shift[rows, None] + scale * torch.special.ndtri(q)
+        return self.shift[rows, None] + scale * self.curves.quantile(self.index[rows], q)
+
+    def log_density(self, rows: Tensor, u: Tensor) -> Tensor:
+        scale = self.scale[rows, None]
+        return self._log_density(rows, (u - self.shift[rows, None]) / scale) - scale.abs().log()
+
+    def _log_density(self, rows: Tensor, x: Tensor) -> Tensor:
+        if self.curves is None or self.index is None:
+            return log_normal(x)
+        return self.curves.log_density(self.index[rows], x)
+
+    def _bounds(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        if self.curves is None or self.index is None:
+            reach = torch.full_like(self.shift[rows], 9.0)
+            return -reach, reach
+        return self.curves.bounds(self.index[rows])
+
+
+def curve_law(curves: Curves, index: Tensor, scale: Tensor) -> LineLaw:
+    return LineLaw(torch.zeros_like(scale), scale, curves, index)
+
+
+def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Signed lengths and unit directions. One effect always has the direction +1."""
+    size = vectors.norm(dim=1)
+    size = torch.where(vectors.sum(dim=1) < 0, -size, size)
+    first = torch.eye(vectors.shape[1], dtype=torch.float64)[0]
+    return size, torch.where(size[:, None] == 0, first, vectors / size[:, None])

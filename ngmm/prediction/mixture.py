@@ -1,0 +1,167 @@
+"""The Bayes predictive of some rows: p(y) = E p(y | f + u), over the law of each row's u."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.errors import DataWarning, warn
+from ngmm.prediction.batches import where
+from ngmm.prediction.curves import log_normal
+from ngmm.prediction.integrals import LogFunction
+from ngmm.prediction.laws import Integrand
+from ngmm.prediction.posteriors import Spread
+from ngmm.prediction.response import Response
+
+_RARE = -6.0  # a normal score; tails thinner than this reach beyond what the curves hold
+
+
+@dataclass(frozen=True)
+class Mixture:
+    response: Response
+    fixed: Tensor
+    spread: Spread
+
+    @cached_property
+    def centre(self) -> Tensor:
+        return self.fixed + self.spread.mean
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """On the scale of the family's mean, so a binomial row's is a probability."""
+        family, variance = self.response.family, self.spread.variance
+        link, plain = family.link.name, family.mean(self.centre)
+        if link == "identity" and family.support == "real":
+            return plain
+        known = variance == 0
+        if link == "log" and not self.response.is_binomial:
+            plain, known = family.mean(self.centre + variance / 2), self.spread.is_normal
+        elif link == "probit":
+            plain, known = family.mean(self.centre / (1 + variance).sqrt()), self.spread.is_normal
+        rows = where(~known)
+        plain[rows] = self._moment(rows, lambda _, mean: mean.abs(), "mean") * plain[rows].sign()
+        return plain.clamp(max=1) if self.response.is_binomial else plain
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """On the same scale."""
+        response, mean = self.response, self.mean
+        every = torch.arange(len(mean))
+        result = response.variance(every, mean[:, None])[:, 0]
+        if self._is_normal:
+            return result + self.spread.variance
+        rows = where((self.spread.variance != 0) & ~mean.isnan())
+        if response.is_binomial:
+            rows = rows[response.weight[rows] != 1]
+
+        def square(rows: Tensor, given: Tensor) -> Tensor:
+            return response.variance(rows, given) + (given - mean[rows, None]).square()
+
+        result[rows] = self._moment(rows, square, "variance")
+        return result
+
+    def logp(self, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """For possible values of y. Also says which results are only approximate."""
+        if self._is_normal:
+            sd = self.variance[rows].sqrt()
+            value = log_normal((y - self.centre[rows]) / sd) - sd.log()
+            return value, torch.zeros_like(rows, dtype=torch.bool)
+        return self._log_expect(
+            rows,
+            lambda at, eta: self.response.log_density(rows[at], y[at], eta),
+            *self.response.focus(rows, y),
+        )
+
+    def score(self, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The normal quantile of P(Y <= y), which keeps its precision in both tails."""
+        doubtful = torch.zeros_like(rows, dtype=torch.bool)
+        if self._is_normal:
+            return (y - self.centre[rows]) / self.variance[rows].sqrt(), doubtful
+        least, most = (end[rows] for end in self.response.ends())
+        y = y.floor() if self.response.is_discrete else y
+        under = y < least if self.response.is_discrete else y <= least
+        result = torch.full_like(y, torch.inf).masked_fill(under, -torch.inf)
+        inside = where(~under & (y < most))
+        typical = self.response.log_tail(
+            rows[inside], y[inside], self.centre[rows[inside], None], upper=False
+        )
+        high = typical[:, 0] > math.log(0.5)
+        for upper, at in ((False, inside[~high]), (True, inside[high])):
+            found, doubtful[at] = self._tail_score(rows[at], y[at], upper)
+            result[at] = -found if upper else found
+        return result, doubtful
+
+    def _tail_score(self, rows: Tensor, y: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
+        from scipy.special import ndtri_exp
+
+        value, doubtful = self._log_expect(
+            rows,
+            lambda at, eta: self.response.log_tail(rows[at], y[at], eta, upper),
+            *self.response.focus(rows, y),
+        )
+        score = torch.from_numpy(ndtri_exp(value.clamp(max=-1e-17).numpy()))
+        return score, doubtful & (score > _RARE)
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.response.is_normal and bool(self.spread.is_normal.all())
+
+    def _moment(
+        self, rows: Tensor, function: Callable[[Tensor, Tensor], Tensor], name: str
+    ) -> Tensor:
+        """The expectation of a positive function of the rows and of their conditional means."""
+        family, centre = self.response.family, self.centre[rows]
+        has_pole = family.link.name.startswith("inverse") and not self.response.is_binomial
+        # A probability turns from 0 to 1 around 0, however widely the effects are spread.
+        width = torch.full_like(centre, 1.0 if family.link.high == 1 else torch.inf)
+        turn = torch.zeros_like(centre) if family.link.high == 1 else centre
+
+        def expect(nearest: float) -> Tensor:
+            def log(at: Tensor, eta: Tensor) -> Tensor:
+                if has_pole:
+                    eta = (eta / centre[at, None]).clamp(min=nearest) * centre[at, None]
+                return function(rows[at], family.mean(eta)).log()
+
+            value, doubtful = self._log_expect(rows, log, turn, width)
+            report(doubtful & (not has_pole))
+            return value.exp()
+
+        value = expect(1e-3)
+        if has_pole:
+            # The number is worth giving only if it does not depend on how near the pole we go.
+            stable = (expect(1e-2) / value - 1).abs() < 1e-3
+            stable &= (centre > 0) | (family.support == "real")
+            if not stable.all():
+                warn(
+                    f"The {name} is NaN for {int((~stable).sum()):,} of {len(self.fixed):,} rows. "
+                    f"Under the {family.link} link it does not exist where the random effects can "
+                    "take the linear predictor to 0. Use the median, predictive(...).ppf(0.5), or "
+                    "effects='zero', or refit with link='log'.",
+                    DataWarning,
+                )
+            value = value.masked_fill(~stable, torch.nan)
+        return value
+
+    def _log_expect(
+        self, rows: Tensor, log: LogFunction, centre: Tensor, width: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`log` and `centre` are in terms of the linear predictor."""
+        fixed = self.fixed[rows]
+        integrand = Integrand(lambda at, u: log(at, fixed[at, None] + u), centre - fixed, width)
+        value, doubtful = torch.empty_like(fixed), torch.zeros_like(rows, dtype=torch.bool)
+        for law, at, places in self.spread.split(rows):
+            value[at], doubtful[at] = law.log_expect(places, integrand.take(at))
+        return value, doubtful
+
+
+def report(doubtful: Tensor) -> None:
+    if doubtful.any():
+        warn(
+            f"The result is approximate for {int(doubtful.sum()):,} rows, which lie far from their "
+            "groups' training rows or say much more than those did. Check their inputs. A fit "
+            "that holds its training rows is exact over a wider range than one without them.",
+            DataWarning,
+        )

@@ -1,0 +1,113 @@
+"""The posteriors of one grouping factor's effects, as users meet them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ngmm.errors import DataError
+from ngmm.formula import labels as matching
+from ngmm.prediction.arguments import check_choice, check_draws, generators, tails
+from ngmm.prediction.posteriors import Posteriors, Spread
+
+
+class Posterior:
+    """Each group's posterior, on the scale of the linear predictor.
+
+    With one effect a group, or with `effect=` naming one, results are series on the group labels.
+    With several they have a column for each effect. The fitted parameters are taken as known.
+
+    labels: the groups.
+    effects: the names of the effects. A network term's is g(z) . gamma, averaged over the group's
+        training rows.
+    approximate: True for the Gaussian approximation of a Laplace fit.
+    """
+
+    def __init__(
+        self,
+        posteriors: Posteriors,
+        factor: int,
+        labels: pd.Index,
+        effects: list[str],
+        approximate: bool,
+    ) -> None:
+        self._posteriors, self._factor = posteriors, factor
+        self.labels, self.effects, self.approximate = labels, tuple(effects), approximate
+        self._spreads: dict[int, Spread] = {}
+
+    def mean(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
+        """The posterior means."""
+        mean = self._posteriors.moments[self._factor].mean
+        return self._labelled((self._directions @ mean[..., None])[..., 0], effect)
+
+    def sd(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
+        """The posterior standard deviations."""
+        covariance = self._posteriors.moments[self._factor].covariance
+        variance = ((self._directions @ covariance) * self._directions).sum(dim=2)
+        return self._labelled(variance.clamp(min=0).sqrt(), effect)
+
+    def interval(self, level: float = 0.95, effect: str | None = None) -> pd.DataFrame:
+        """Central intervals. `["lower"]` and `["upper"]` each have the shape of `mean()`."""
+        q = torch.tensor(tails(level), dtype=torch.float64).repeat(len(self.labels), 1)
+        ends = q.new_zeros(2, len(self.labels), len(self.effects))
+        for place in self._chosen(effect):
+            for law, at, rows in self._spread(place).split(torch.arange(len(self.labels))):
+                ends[:, at, place] = law.quantile(rows, q[at]).T
+        lower, upper = (self._labelled(end, effect) for end in ends)
+        return pd.concat({"lower": lower, "upper": upper}, axis=1)
+
+    def density(self, label: Any, points: Any, effect: str | None = None) -> np.ndarray:
+        """One group's density at `points`; with several effects, each one's along a last axis."""
+        group = matching.match(str(self.labels.name), self.labels, pd.Index([label]))
+        if group[0] < 0:
+            raise DataError(
+                f"'{self.labels.name}' has no group {label!r}. Its groups are "
+                f"{matching.show(self.labels)}."
+            )
+        values = np.array(points, dtype=np.float64)
+        u = torch.from_numpy(values.reshape(1, -1))
+        found = [
+            law.log_density(rows, u).exp().masked_fill(u.isinf(), 0).view(values.shape)
+            for place in self._chosen(effect)
+            for law, _, rows in self._spread(place).split(torch.tensor([int(group[0])]))
+        ]
+        return (found[0] if len(found) == 1 else torch.stack(found, dim=-1)).numpy()
+
+    def sample(self, n: int = 1, seed: Any = None, effect: str | None = None) -> np.ndarray:
+        """Joint draws: n by groups, and with several effects n by groups by effects."""
+        chosen = self._chosen(effect)
+        check_draws(n, len(self.labels) * len(self.effects))
+        groups = [torch.arange(0) for _ in self._posteriors.moments]
+        groups[self._factor] = torch.arange(len(self.labels))
+        gamma = self._posteriors.draw(groups, int(n), generators(seed)[1])[self._factor]
+        draws = (gamma @ self._directions[:, chosen].transpose(1, 2)).transpose(0, 1)
+        return draws.squeeze(2).contiguous().numpy()
+
+    def __repr__(self) -> str:
+        kind = "the Gaussian (Laplace) approximation" if self.approximate else "exact"
+        return (
+            f"<Posterior of {', '.join(self.effects)} in {len(self.labels):,} groups of "
+            f"{self.labels.name}: {kind}>"
+        )
+
+    @property
+    def _directions(self) -> Tensor:
+        return self._posteriors.directions[self._factor]
+
+    def _spread(self, place: int) -> Spread:
+        if place not in self._spreads:
+            self._spreads[place] = self._posteriors.effect(self._factor, place)
+        return self._spreads[place]
+
+    def _chosen(self, effect: str | None) -> list[int]:
+        if effect is None:
+            return list(range(len(self.effects)))
+        check_choice("effect", effect, self.effects)
+        return [self.effects.index(effect)]
+
+    def _labelled(self, values: Tensor, effect: str | None) -> pd.Series | pd.DataFrame:
+        frame = pd.DataFrame(values.numpy(), index=self.labels, columns=list(self.effects))
+        chosen = self._chosen(effect)
+        return frame.iloc[:, chosen[0]] if len(chosen) == 1 else frame

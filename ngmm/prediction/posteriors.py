@@ -1,0 +1,141 @@
+"""The posteriors of a fit's random effects, with or without its training rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.base import Moments
+from ngmm.prediction.batches import where
+from ngmm.prediction.blocks import Evidence
+from ngmm.prediction.draws import draw_exact, matrix_root, normal
+from ngmm.prediction.laws import Law, LineLaw, PointLaw
+from ngmm.prediction.shapes import Part, Shapes
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The random parts of some rows."""
+
+    mean: Tensor
+    variance: Tensor
+    skewed: tuple[Part, ...] = ()  # the rows that are not normal
+
+    @cached_property
+    def is_normal(self) -> Tensor:
+        normal = torch.ones_like(self.mean, dtype=torch.bool)
+        for rows, _ in self.skewed:
+            normal[rows] = False
+        return normal | (self.variance == 0)
+
+    def split(self, rows: Tensor) -> Iterator[tuple[Law, Tensor, Tensor]]:
+        """Each law, which of `rows` follow it, and their numbers under it."""
+        laws, kind, place = self._laws
+        for number, law in enumerate(laws):
+            if len(at := where(kind[rows] == number)):
+                yield law, at, place[rows[at]]
+
+    @cached_property
+    def _laws(self) -> tuple[list[Law], Tensor, Tensor]:
+        kind, place = torch.zeros(len(self.mean), dtype=torch.int64), torch.arange(len(self.mean))
+        laws: list[Law] = [LineLaw(self.mean, self.variance.sqrt())]
+        sure = where(self.variance == 0)
+        parts: list[Part] = [*self.skewed, (sure, PointLaw(self.mean[sure]))]
+        for rows, law in parts:
+            kind[rows], place[rows] = len(laws), torch.arange(len(rows))
+            laws.append(law)
+        return laws, kind, place
+
+
+class Posteriors(ABC):
+    """Everything is of gamma, and has one entry for each grouping factor."""
+
+    @property
+    @abstractmethod
+    def moments(self) -> tuple[Moments, ...]: ...
+
+    @property
+    @abstractmethod
+    def directions(self) -> tuple[Tensor, ...]:
+        """(groups, effects, rank): the effects that users see are these times gamma."""
+
+    @abstractmethod
+    def exact_shapes(self) -> Shapes | None:
+        """None where the posteriors are normal, or are taken to be."""
+
+    @abstractmethod
+    def without_rows(self) -> "Posteriors": ...
+
+    def mean(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
+        """The posterior mean of each row's random part."""
+        terms = [
+            (z * _seen(moments.mean, code, 0.0)).sum(dim=1)
+            for z, code, moments in zip(loadings, codes, self.moments, strict=True)
+        ]
+        return torch.stack(terms).sum(dim=0)
+
+    def variance(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
+        """Its variance, leaving out the covariance between factors."""
+        terms = []
+        for z, code, moments in zip(loadings, codes, self.moments, strict=True):
+            prior = torch.eye(z.shape[1], dtype=torch.float64)
+            terms.append(z[:, None] @ _seen(moments.covariance, code, prior) @ z[..., None])
+        return torch.stack(terms).sum(dim=0)[:, 0, 0].clamp(min=0)
+
+    def spread(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Spread:
+        """The variances of rows that are not normal serve only to start searches."""
+        seen = any((c < len(m.mean)).any() for c, m in zip(codes, self.moments, strict=True))
+        shapes = self.exact_shapes() if seen else None
+        skewed = tuple(shapes.parts(loadings, codes)) if shapes else ()
+        return Spread(self.mean(loadings, codes), self.variance(loadings, codes), skewed)
+
+    def effect(self, factor: int, effect: int) -> Spread:
+        """One effect of every group of a factor."""
+        own = self.directions[factor][:, effect]
+        loadings = [own.new_zeros(len(own), m.mean.shape[1]) for m in self.moments]
+        codes = [torch.full((len(own),), len(m.mean)) for m in self.moments]
+        loadings[factor], codes[factor] = own, torch.arange(len(own))
+        shapes = self.exact_shapes()
+        skewed = tuple(shapes.parts(loadings, codes, effect)) if shapes else ()
+        variance = Posteriors.variance(self, loadings, codes)
+        return Spread(self.mean(loadings, codes), variance, skewed)
+
+    def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
+        """Exact log predictive densities of rows that lie beyond the curves; NaN if unknown."""
+        return torch.full_like(new.columns[:, 0], torch.nan)
+
+    def draw(self, groups: Sequence[Tensor], n: int, generator: torch.Generator) -> list[Tensor]:
+        """(groups, n, rank) for distinct groups of each factor, new ones included."""
+        draws = [
+            normal(generator, len(codes), n, moments.mean.shape[1])
+            for codes, moments in zip(groups, self.moments, strict=True)
+        ]
+        seen = [where(c < len(m.mean)) for c, m in zip(groups, self.moments, strict=True)]
+        if not any(map(len, seen)):
+            return draws
+        if shapes := self.exact_shapes():
+            draw_exact(shapes, groups, draws, generator)
+            return draws
+        found = self._draw_normal([c[at] for c, at in zip(groups, seen, strict=True)], n, generator)
+        for draw, at, own in zip(draws, seen, found, strict=True):
+            draw[at] = own
+        return draws
+
+    def _draw_normal(
+        self, groups: Sequence[Tensor], n: int, generator: torch.Generator
+    ) -> list[Tensor]:
+        return [
+            moments.mean[codes, None]
+            + normal(generator, len(codes), n, moments.mean.shape[1])
+            @ matrix_root(moments.covariance[codes])
+            for codes, moments in zip(groups, self.moments, strict=True)
+        ]
+
+
+def _seen(values: Tensor, codes: Tensor, prior: Tensor | float) -> Tensor:
+    found = values[codes.clamp(max=len(values) - 1)]
+    found[codes >= len(values)] = prior
+    return found

@@ -1,0 +1,28 @@
+"""Randomised quantile residuals (Dunn and Smyth, 1996)."""
+
+import torch
+from torch import Tensor
+
+from ngmm.prediction.draws import uniform
+from ngmm.prediction.forecast import Forecast
+
+_LARGEST = 37.0  # the normal score of the smallest probability that a float can hold
+
+
+def quantile_residuals(forecast: Forecast, y: Tensor, generator: torch.Generator) -> Tensor:
+    """Independent standard normals, if the model is true.
+
+    Posterior means have been drawn towards the responses, so residuals from them are too small.
+    One posterior draw, with the data, is distributed as the true effects are with the data
+    (Waagepetersen, 2006).
+    """
+    response, rows = forecast.response, torch.arange(len(y))
+    eta = forecast.draw_linear(1, generator).T
+    y = y.round() if response.is_discrete else y
+    below = response.log_tail(rows, y - int(response.is_discrete), eta, upper=False).exp()[:, 0]
+    above = response.log_tail(rows, y, eta, upper=True).exp()[:, 0]
+    if response.is_discrete:
+        mass, share = response.log_density(rows, y, eta).exp()[:, 0], uniform(generator, len(y))
+        below, above = below + share * mass, above + (1 - share) * mass
+    score = torch.special.ndtri(below.minimum(above)).clamp(min=-_LARGEST)
+    return torch.where(below < above, score, -score)

@@ -1,0 +1,49 @@
+"""The fitted terms at some rows, and the way from results back to the caller's index."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ngmm.fitting.estimate import Solution
+from ngmm.formula.design import Design
+from ngmm.likelihood.base import Predictor
+
+_ROWS_AT_ONCE = 2**15
+
+
+def evaluate(solution: Solution, design: Design) -> Predictor:
+    """f and the loadings; no loadings if the random terms were not encoded."""
+    model, params = solution.model, solution.params
+    groups = list(model.layout.groups) if design.random else []
+    fixed = params.new_empty(len(design))
+    loadings = tuple(params.new_empty(len(design), model.rank(group)) for group in groups)
+    with torch.no_grad():
+        for start in range(0, len(design), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            rows = model.prepare(design.take(part))
+            fixed[part] = model.fixed(params, rows)
+            for whole, found in zip(
+                loadings, model.loadings(params, rows) if groups else (), strict=True
+            ):
+                whole[part] = found
+    return Predictor(fixed, loadings, model.dispersion(params))
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the usable rows stand among all those that were given. The others get NaN."""
+
+    index: pd.Index
+    rows: np.ndarray
+
+    def array(self, values: Tensor | np.ndarray) -> np.ndarray:
+        """Rows are the last axis."""
+        full = np.full((*values.shape[:-1], len(self.index)), np.nan)
+        full[..., self.rows] = values.numpy() if isinstance(values, Tensor) else values
+        return full
+
+    def series(self, values: Tensor | np.ndarray, name: str) -> pd.Series:
+        return pd.Series(self.array(values), index=self.index, name=name)

@@ -1,0 +1,124 @@
+"""Turning log densities that are costly to evaluate into `Curves`."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev, legendre
+from torch import Tensor
+
+from ngmm.prediction.batches import chunks, where
+from ngmm.prediction.curves import TERMS, Curves, powers
+from ngmm.prediction.integrals import LogFunction
+
+DEPTH = 50.0  # a curve ends where it has fallen this far: ten standard deviations of a normal
+_TOLERANCE = 1e-5  # for a panel's last Chebyshev coefficients; the error is well below them
+_MOST_SPLITS = 14
+
+
+def tabulate(function: LogFunction, centre: Tensor, spread: Tensor) -> Curves:
+    """Normalised curves of unnormalised log densities, given roughly where each one lies."""
+    parts = [
+        _tabulate(function, tasks, centre[tasks], spread[tasks])
+        for tasks in chunks(len(centre), 2 * TERMS)
+    ]
+    return Curves.join([Curves.empty(), *parts])
+
+
+def divide(curves: Curves, function: LogFunction) -> Curves:
+    """Each curve without one of its own factors, which is smooth wherever the curve is."""
+    owner = torch.repeat_interleave(curves.sizes)
+    coefficients = curves.coefficients.clone()
+    for at in chunks(len(owner), TERMS):
+        values = function(owner[at], _points(curves.edges[at]))
+        coefficients[at] -= _fit(values, straight=~coefficients[at, 2:].any(dim=1))
+    return Curves(curves.sizes, curves.edges, coefficients)
+
+
+def leniency(fall: Tensor) -> Tensor:
+    """How many times the usual error is harmless this far below the peak of a log density."""
+    return ((fall - 20) / 2).clamp(0, 7).exp()
+
+
+def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor) -> Curves:
+    top = function(tasks, centre[:, None])[:, 0]
+    low, high = (_reach(function, tasks, centre, side * spread, top) for side in (-10.5, 10.5))
+    owner = torch.arange(len(tasks)).repeat(2)
+    edges = torch.stack([torch.cat([low, centre]), torch.cat([centre, high])], dim=1)
+    done = []
+    for splits in range(_MOST_SPLITS + 1):
+        values = function(tasks[owner], _points(edges)) - top[owner, None]
+        fall = -values.amax(dim=1)
+        # Narrow panels hold little mass. Asking less of them ends the splitting at a kink.
+        allowed = _TOLERANCE * leniency(fall) * 4.0 ** max(0, splits - 4)
+        smooth = (values @ _matrices()[1][:, -2:]).abs().amax(dim=1) <= allowed
+        final = smooth | ~(fall < DEPTH) | (splits == _MOST_SPLITS)
+        done.append((owner[final], edges[final], _fit(values, ~smooth)[final], fall[final]))
+        owner, (left, right) = owner[~final].repeat(2), edges[~final].unbind(dim=1)
+        if not len(owner):
+            break
+        middle = (left + right) / 2
+        edges = torch.stack([torch.cat([left, middle]), torch.cat([middle, right])], dim=1)
+    owner, edges, coefficients, fall = map(torch.cat, zip(*done, strict=True))
+    order = edges[:, 0].argsort(stable=True)
+    order = order[owner[order].argsort(stable=True)]
+    order = order[_between_live(owner[order], ~(fall[order] >= DEPTH))]
+    return _normalise(owner[order], edges[order], coefficients[order])
+
+
+def _reach(
+    function: LogFunction, tasks: Tensor, centre: Tensor, step: Tensor, top: Tensor
+) -> Tensor:
+    """A point on one side where each function has fallen by DEPTH."""
+    at = torch.arange(len(tasks))
+    while len(at):
+        values = function(tasks[at], (centre + step)[at, None])[:, 0]
+        at = at[(values > top[at] - DEPTH) & (step[at].abs() < 1e6)]
+        step[at] *= 1.4
+    return centre + step
+
+
+def _between_live(owner: Tensor, live: Tensor) -> Tensor:
+    """The panels from each curve's first live one to its last."""
+    place, alive = torch.arange(len(owner)), where(live)
+    ends = [
+        place.new_zeros(int(owner[-1]) + 1).scatter_reduce(
+            0, owner[alive], alive, end, include_self=False
+        )
+        for end in ("amin", "amax")
+    ]
+    return (place >= ends[0][owner]) & (place <= ends[1][owner])
+
+
+def _normalise(owner: Tensor, edges: Tensor, coefficients: Tensor) -> Curves:
+    nodes, weights = map(torch.from_numpy, legendre.leggauss(2 * TERMS))
+    sizes = owner.bincount()
+    mass = (coefficients @ powers(nodes)).exp() @ weights * edges.diff()[:, 0] / 2
+    coefficients[:, 0] -= mass.new_zeros(len(sizes)).index_add_(0, owner, mass).log()[owner]
+    return Curves(sizes, edges, coefficients)
+
+
+def _points(edges: Tensor) -> Tensor:
+    return edges.mean(dim=1, keepdim=True) + edges.diff() / 2 * _matrices()[0]
+
+
+def _fit(values: Tensor, straight: Tensor) -> Tensor:
+    """The polynomials through the values; a line where a polynomial would swing wildly."""
+    _, to_chebyshev, to_powers = _matrices()
+    line = torch.zeros_like(values)
+    line[:, 0], line[:, 1] = (values[:, -1] + values[:, 0]) / 2, (values[:, -1] - values[:, 0]) / 2
+    return torch.where(straight[:, None], line, values @ to_chebyshev @ to_powers)
+
+
+def _matrices() -> list[Tensor]:
+    """A panel's points; the map from values there to Chebyshev terms; and from those to powers."""
+    return [torch.from_numpy(array) for array in _arrays()]
+
+
+@cache
+def _arrays() -> tuple[np.ndarray, ...]:
+    points = chebyshev.chebpts2(TERMS)
+    to_powers = np.zeros((TERMS, TERMS))
+    for degree in range(TERMS):
+        to_powers[degree, : degree + 1] = chebyshev.cheb2poly(np.eye(TERMS)[degree])
+    return points, np.linalg.inv(chebyshev.chebvander(points, TERMS - 1)).T, to_powers
