@@ -36,7 +36,11 @@ class ClosedForm(GaussianPosterior):
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
     ) -> Integral:
-        mode, count = self.mode(predictor), self.observations.count
+        return self.integral(self.mode(predictor), predictor, tangents)
+
+    def integral(self, mode: Mode, predictor: Predictor, tangents: Tangents | None) -> Integral:
+        """`integrate`, for a caller that has the mode."""
+        count = self.observations.count
         loglik = self._loglik(mode, self._constant - 0.5 * predictor.dispersion.log() * count)
         solves = mode.precision.row_solves().mul_(mode.curvature[:, None])
         leverage = row_dots(solves, mode.precision.loadings.values)

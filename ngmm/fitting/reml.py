@@ -1,0 +1,114 @@
+"""Restricted maximum likelihood for linear Gaussian models, and Satterthwaite's approximation."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ngmm.fitting.estimate import Satterthwaite
+from ngmm.fitting.objective import Evaluation, fold
+from ngmm.formula.design import Design
+from ngmm.likelihood.closed_form import ClosedForm
+from ngmm.likelihood.precision.posterior import Mode
+from ngmm.terms.model import Model
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """The linear columns, turned so that D' V^-1 D = I, as D = Lambda `effects` + `left`."""
+
+    turn: Tensor  # (p, p); turn @ turn.T is the covariance of the linear term's parameters
+    effects: Tensor  # (gammas, p)
+    left: Tensor  # (rows, p)
+
+
+class Restricted:
+    """The log-likelihood, less log det(X' V^-1 X / 2 pi) / 2, with X the user's kept columns.
+
+    The correction does not involve the coefficients. So at the maximum they are those of
+    generalised least squares, and the value is the restricted log-likelihood.
+    """
+
+    method = ClosedForm.name
+    exact_information = False  # it leaves out the correction's curvature
+
+    def __init__(self, model: Model, design: Design) -> None:
+        self.model, self.rows = model, model.prepare(design)
+        self.integrator = ClosedForm(model.family, model.observations(design))
+        zeros = torch.zeros(model.size, dtype=torch.float64)
+        self.tangents, self.index = model.tangents(zeros, self.rows)
+        self.columns = self.tangents.matrix[:, : model.linear.size].contiguous()
+        self.to_user = model.unit * model.linear.whitening[torch.from_numpy(model.linear.kept)]
+        self.constant = 0.5 * model.linear.size * math.log(2 * math.pi)
+        self.constant += float(torch.linalg.slogdet(self.to_user).logabsdet)
+
+    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+        predictor = self.model.predictor(params, self.rows)
+        mode, pattern = self.integrator.mode(predictor), self.integrator.pattern
+        integral = self.integrator.integral(mode, predictor, self.tangents if information else None)
+        fixed = self._fixed(mode)
+        weighted = fixed.left * mode.curvature[:, None]
+        parts = pattern.split(fixed.effects), pattern.factors, integral.loading_scores
+        scores = tuple(
+            score + torch.einsum("nap,np->na", effects[factor.codes], weighted)
+            for effects, factor, score in zip(*parts, strict=True)
+        )
+        integral = replace(
+            integral,
+            loglik=integral.loglik.sum() + fixed.turn.diagonal().log().sum() + self.constant,
+            loading_scores=scores,
+            dispersion_score=integral.dispersion_score.sum() + 0.5 * (weighted * fixed.left).sum(),
+        )
+        return fold(integral, self.tangents, self.index, self.model.size, has_dispersion=True)
+
+    def slopes(self, params: Tensor) -> Tensor:
+        """Of the covariance of the user's coefficients, in each variance parameter."""
+        mode = self.integrator.mode(self.model.predictor(params, self.rows))
+        fixed, pattern, first = self._fixed(mode), self.integrator.pattern, self.model.linear.size
+        weighted = fixed.left * mode.curvature[:, None]
+        slopes = params.new_zeros(self.model.size, first, first)
+        channels = [
+            (effect, factor.codes)
+            for effects, factor in zip(pattern.split(fixed.effects), pattern.factors, strict=True)
+            for effect in effects.unbind(1)
+        ]
+        for column, channel in enumerate(self.tangents.channels().tolist()[first:], first):
+            effect, codes = channels[channel - 1]
+            half = weighted.T @ (effect[codes] * self.tangents.matrix[:, column, None])
+            slopes[self.index[column]] += half + half.T
+        slopes[-1] = weighted.T @ fixed.left
+        turn = self.to_user @ fixed.turn
+        return turn @ slopes[first:] @ turn.T
+
+    def _fixed(self, mode: Mode) -> _Fixed:
+        matrix, curvature = mode.precision.loadings.matrix, mode.curvature[:, None]
+        effects = mode.precision.solve(matrix.transposed_times(self.columns * curvature))
+        left = self.columns - matrix.times(effects)
+        lower, failed = torch.linalg.cholesky_ex(left.T @ (left * curvature) + effects.T @ effects)
+        identity = torch.eye(len(lower), dtype=lower.dtype)
+        turn = torch.linalg.solve_triangular(lower.T, identity, upper=True)
+        turn = turn * math.nan if failed else turn
+        return _Fixed(turn, effects @ turn, left @ turn)
+
+
+def satterthwaite(model: Model, design: Design, params: Tensor) -> Satterthwaite:
+    """At the REML fit, from the observed curvature of the restricted likelihood, as in lmerTest."""
+    objective, first = Restricted(model, design), model.linear.size
+    rough = objective.evaluate(params).information
+    assert rough is not None
+    # A step is a small part of a standard error, or of the effects' size where that is unbounded.
+    size = max(float(params[first:-1].norm()), float(model.dispersion(params).sqrt()) / model.unit)
+    sizes = params.new_tensor([size] * (model.size - first - 1) + [1.0])
+    scales = torch.minimum(rough.diagonal()[first:].abs().rsqrt(), sizes)
+    changes = []
+    for step in torch.nn.functional.pad(torch.diag(1e-3 * scales), (first, 0)):
+        down, up = (objective.evaluate(params + x, False).gradient for x in (-step, step))
+        changes.append((down - up) / 2e-3)
+    cross, own = torch.stack(changes).split([first, len(scales)], dim=1)
+    profile = own * scales - cross @ torch.linalg.solve(rough[:first, :first], cross.T)
+    values, vectors = torch.linalg.eigh(0.5 * (profile + profile.T))
+    # A singular fit has flat directions, along which the coefficients' covariance is flat too.
+    curved = values > 1e-6
+    root = scales[:, None] * vectors[:, curved] * values[curved].rsqrt()
+    return Satterthwaite(objective.slopes(params), root @ root.T)
