@@ -232,3 +232,29 @@ def test_crossed_factors_too_large_for_memory_are_refused():
     factors = Factor(codes // 2, 30_000, 1), Factor(codes % 20_000, 20_000, 1)
     with pytest.raises(DataError, match="20,000 random effects"):
         ClosedForm(families.Gaussian(), Observations(ones, ones, ones, factors))
+
+
+@pytest.mark.parametrize(
+    ("family", "fixed", "y"),
+    [
+        (families.Poisson(), 0.0, [1_000_000, 1_001_000, 999_500]),
+        (families.Poisson(), 60.0, [0, 0, 1]),
+        (families.Poisson("identity"), -1.0, [3, 1, 4]),
+        (families.Poisson("sqrt"), -0.5, [3, 1, 4]),
+        (families.Gamma("identity"), -1.0, [0.5, 2, 1]),
+        (families.Gamma("inverse"), -1.0, [0.5, 2, 1]),
+        (families.InverseGaussian("inverse"), -1.0, [0.5, 2, 1]),
+        (families.Binomial("log"), 0.5, [0, 1, 0]),
+        (families.Binomial("identity"), 1.5, [0, 1, 0]),
+        (families.Gaussian("log"), -3.0, [50, 60, 40]),
+    ],
+    ids=str,
+)
+def test_mode_is_found_from_far_away_and_from_outside_the_range_of_the_mean(family, fixed, y):
+    y, ones = torch.tensor(y, dtype=torch.float64), torch.ones(3, dtype=torch.float64)
+    rows = Observations(y, ones, ones, (Factor(torch.zeros(3, dtype=torch.int64), 1, 1),))
+    predictor = Predictor(fixed + torch.tensor([0, 0.1, 0.2]).double(), (ones[:, None],), ones[0])
+    grid = torch.linspace(-70, 20, 90_001, dtype=torch.float64)
+    joint = family.log_kernel(y, predictor.fixed + grid[:, None], ones[0]).sum(dim=1) - grid**2 / 2
+    (moments,) = Laplace(family, rows).moments(predictor)
+    assert float(moments.mean) == pytest.approx(float(grid[joint.argmax()]), abs=1e-3)

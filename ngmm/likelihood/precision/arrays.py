@@ -1,6 +1,7 @@
 """The sparse and batched operations that the elimination is made of."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,7 +30,11 @@ class Sparse:
     """A scipy matrix that multiplies tensors."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix, self.transpose = matrix, matrix.T
+        self.matrix = matrix
+
+    @cached_property
+    def transpose(self) -> sparse.csc_array:
+        return self.matrix.T
 
     def times(self, x: Tensor) -> Tensor:
         return torch.from_numpy(self.matrix @ x.numpy())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.precision.arrays import inverse_root, product
-from ngmm.likelihood.precision.pattern import Edges
+from ngmm.likelihood.precision.edges import Edges
 
 
 class Level:
@@ -33,7 +33,7 @@ class Level:
         """Take B' D^-1 B from the remainder, in place."""
         if self.edges is not None:
             for values in self.whitened.unbind(1):
-                remainder -= self.edges.gram(values)
+                self.edges.subtract_gram(values, remainder)
 
     def forward(self, own: Tensor, remainder: Tensor) -> Tensor:
         """Take K' own from the remainder, in place, and return the ancestors' part of it."""

@@ -8,65 +8,15 @@ the remainder, which is dense.
 from collections.abc import Sequence
 from itertools import accumulate
 
-import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.likelihood.base import Factor
-from ngmm.likelihood.precision.arrays import CHUNK, Slots, Sparse, sum_by
+from ngmm.likelihood.precision.arrays import Slots
+from ngmm.likelihood.precision.edges import Edges
 
 MOST_DENSE = 12_000  # effects in the remainder; its matrices then take about 5 GB
-_DENSE_GAIN = 60  # dense multiplications that take as long as a sparse one
-
-
-class Edges:
-    """The pairs of a group and an effect of the remainder that share a row, sorted by group."""
-
-    def __init__(self, groups: Tensor, columns: Tensor, shape: tuple[int, int]) -> None:
-        keys, place = np.unique((groups * shape[1] + columns).numpy().ravel(), return_inverse=True)
-        self.place = torch.from_numpy(place).view(columns.shape)  # of each pair that was given
-        self.groups, self.columns = map(torch.from_numpy, np.divmod(keys, shape[1]))
-        self.shape = shape
-        degrees = np.bincount(self.groups.numpy(), minlength=shape[0])
-        self.starts = np.concatenate([[0], degrees.cumsum()])
-        self.is_dense = _DENSE_GAIN * float(np.square(degrees).sum()) > shape[0] * shape[1] ** 2
-
-    def fill(self, values: Tensor) -> Sparse:
-        parts = values.contiguous().numpy(), self.columns.numpy(), self.starts
-        return Sparse(sparse.csr_array(parts, shape=self.shape))
-
-    def total(self, values: Tensor) -> Tensor:
-        """The sum over each group's edges."""
-        return sum_by(self.groups, self.shape[0], values)
-
-    def gram(self, values: Tensor) -> Tensor:
-        """F'F, where F has `values` on the edges."""
-        matrix = self.fill(values)
-        if not self.is_dense:
-            return torch.from_numpy((matrix.transpose.tocsr() @ matrix.matrix).toarray())
-        total = values.new_zeros(self.shape[1], self.shape[1])
-        for groups in self._chunks():
-            block = torch.from_numpy(matrix.matrix[groups].toarray())
-            total.addmm_(block.T, block)
-        return total
-
-    def sampled_product(self, values: Tensor, dense: Tensor) -> Tensor:
-        """F @ dense, on the edges alone."""
-        matrix, found = self.fill(values).matrix, torch.empty_like(values)
-        for groups in self._chunks():
-            own = slice(self.starts[groups.start], self.starts[groups.stop])
-            if self.is_dense:
-                block = torch.from_numpy(matrix[groups].toarray()) @ dense
-            else:
-                block = torch.from_numpy(matrix[groups] @ dense.numpy())
-            found[own] = block[self.groups[own] - groups.start, self.columns[own]]
-        return found
-
-    def _chunks(self) -> list[slice]:
-        size, step = self.shape[0], max(64, CHUNK // self.shape[1])
-        return [slice(first, min(first + step, size)) for first in range(0, size, step)]
 
 
 class Pattern:

@@ -13,6 +13,7 @@ from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 
 _MOST_STEPS = 200  # from far above, a log link's mode comes down by one unit a step
 _MOST_HALVINGS = 50
+_MOST_PULLS = 25
 _MOST_CONJUGATE_STEPS = 12
 _LAST_STEP = 1e-11  # a squared length in posterior deviations; the error left is about this size
 
@@ -65,14 +66,39 @@ class Search:
 
     def _start(self) -> _Point:
         """The last mode, in the blocks where it beats zero."""
-        cold = self._at(self.predictor.fixed.new_zeros(self.integrator.pattern.size))
-        if self.previous is None:
-            return cold
-        warm = self._at(self.previous.gammas)
-        worse = ~(warm.value >= cold.value)
-        if not worse.any():
-            return warm
-        return self._at(warm.gammas.masked_fill(self.blocks.to_gammas(worse), 0))
+        point = self._at(self.predictor.fixed.new_zeros(self.integrator.pattern.size))
+        if self.previous is not None:
+            warm = self._at(self.previous.gammas)
+            point = self._either(warm.value >= point.value, warm, point)
+        return self._within_range(point) if self.integrator.family._restricted else point
+
+    def _either(self, chosen: Tensor, first: _Point, second: _Point) -> _Point:
+        if chosen.all() or not chosen.any():
+            return first if chosen.all() else second
+        return self._at(torch.where(self.blocks.to_gammas(chosen), first.gammas, second.gammas))
+
+    def _within_range(self, point: _Point) -> _Point:
+        """Bring back the rows whose mean has left its range, where no slope shows the way.
+
+        They are pulled, ever harder, toward the linear predictor of the average response.
+        """
+        family, matrix = self.integrator.family, self.loadings.matrix
+        y, weight = self.integrator.observations.y, self.integrator.weight
+        target = family.link(y @ weight / weight.sum())
+        best = weight * family.log_kernel(y, family.link(y), self.predictor.dispersion)
+
+        def outside(at: _Point) -> Tensor:
+            return (at.score == 0) & (at.curvature == 0) & ~(at.kernel >= best - 1e-9)
+
+        pull, trial = torch.zeros_like(y), point
+        for _ in range(_MOST_PULLS):
+            if not (lost := outside(trial)).any():
+                break
+            pull = torch.where(lost, 2 * pull + 0.1 / target.square(), pull)
+            step = matrix.transposed_times(pull * (target - point.eta))
+            trial = self._at(point.gammas + Precision(self.loadings, pull).solve(step))
+        rescued = self.blocks.of_rows(outside(point).double() - outside(trial).double()) > 0
+        return self._either(rescued & trial.value.isfinite(), trial, point)
 
     def _direction(self, point: _Point, gradient: Tensor) -> Tensor:
         if self.integrator.pattern.dense and self.stale is not None:
