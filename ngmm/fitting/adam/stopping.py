@@ -1,0 +1,77 @@
+"""Early stopping."""
+
+import math
+from dataclasses import replace
+
+from ngmm.fitting.adam.validation import Candidate, Judge
+from ngmm.fitting.optimiser import maximise
+from ngmm.likelihood.methods import Method
+
+_PATIENCE = 4  # looks without a gain, at least
+_PATIENT_SHARE = 0.2  # or this share of all looks so far
+_PLATEAU = 0.01  # in the log-likelihood of a row
+_LEAST_GAIN = 3e-4  # in the log-likelihood of a row
+
+
+class Best:
+    """The state with the best held-out likelihood so far.
+
+    The networks on the two sides of the bar are chosen apart. A spread is learnt from groups and
+    a mean from rows, so the one may overfit long before the other has finished.
+    """
+
+    def __init__(self, judge: Judge, method: Method) -> None:
+        self.judge, self.method = judge, method
+        self.candidate: Candidate | None = None
+        self.loglik = -math.inf
+        self._first = self._last = judge.variances(judge.problem.start)
+        self._looks, self._idle, self._mark = 0, 0, -math.inf
+
+    def offer(self, new: Candidate) -> float:
+        """Keep what is better in a new state. Returns the held-out loss a row of its fixed side."""
+        sides = [slot.is_random for slot in self.judge.problem.slots]
+        if self.candidate is None or not any(sides):
+            loglik = self._try(new)
+        else:
+            loglik = self._try(_join(new, self.candidate, sides))
+            self._try(_join(self.candidate, new, sides))
+        self._looks += 1
+        self._idle += 1
+        if self.loglik > self._mark + _LEAST_GAIN * self.judge.nobs:
+            self._idle, self._mark = 0, self.loglik
+        return -loglik / self.judge.nobs
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._idle >= max(_PATIENCE, _PATIENT_SHARE * self._looks)
+
+    @property
+    def is_improving(self) -> bool:
+        return self._idle == 0
+
+    def is_near(self, loss: float) -> bool:
+        """Whether a loss is on a plateau, which smaller steps may leave, rather than overfitted."""
+        return loss + self.loglik / self.judge.nobs < _PLATEAU
+
+    def wait_again(self) -> None:
+        self._idle = 0
+
+    def _try(self, candidate: Candidate) -> float:
+        outputs = (candidate.fixed, *(snapshot.held_out for snapshot in candidate.snapshots))
+        if not all(math.isfinite(x.sum()) for x in outputs):
+            return math.nan
+        likelihood = self.judge.source(candidate).objective(self.judge.model, self.method)
+        # Start from the last estimates, but not from a zero, which is always stationary.
+        start = self._last.where(self._last.abs() > 0.02, self._first)
+        found = maximise(likelihood, start, draft=True)
+        if not math.isfinite(found.value):
+            return math.nan
+        self._last = found.params
+        if found.value > self.loglik:
+            self.candidate, self.loglik = candidate, found.value
+        return found.value
+
+
+def _join(fixed: Candidate, random: Candidate, sides: list[bool]) -> Candidate:
+    chosen = zip(fixed.snapshots, random.snapshots, sides, strict=True)
+    return replace(fixed, snapshots=tuple(b if is_random else a for a, b, is_random in chosen))

@@ -1,0 +1,140 @@
+"""Train an ensemble, in which each member is judged on a fold of groups that it never sees."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ngmm.errors import DataError
+from ngmm.fitting.adam import folds, schedule
+from ngmm.fitting.adam.ascent import Ascent
+from ngmm.fitting.adam.batches import Batch, Sampler
+from ngmm.fitting.adam.finish import finish
+from ngmm.fitting.adam.member import Member
+from ngmm.fitting.adam.problem import Problem
+from ngmm.fitting.adam.scoring import Scorer
+from ngmm.fitting.adam.stopping import Best
+from ngmm.fitting.adam.validation import Judge
+from ngmm.fitting.estimate import Settings, Solution
+from ngmm.fitting.newton import fit_linear
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import Source
+
+_COOLING = 0.3  # of the learning rate, at the first stall; the second ends the training
+_FEWEST_ROWS_A_FOLD = 2
+
+
+def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+    """`baseline` has a zero for each fixed network, and an intercept for each random one."""
+    if not source.is_local:
+        raise ValueError(
+            "Adam trains on one machine. Leave out client= and pass a frame that fits in memory."
+        )
+    with torch.inference_mode(False), torch.enable_grad():
+        return _train(source, baseline, settings, progress)
+
+
+def _train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+    design, training, rng = source.sample, settings.training, np.random.default_rng(settings.seed)
+    device = schedule.device(training)
+    problem = Problem(design, baseline, settings, device)
+    count, subject = schedule.members(training), np.unique(design.rows, return_inverse=True)[1]
+    if subject.max() + 1 < (fewest := _FEWEST_ROWS_A_FOLD * max(count, folds.FOLDS)):
+        raise DataError(
+            f"Adam holds out rows for each of its networks, so it needs at least {fewest}, but "
+            f"there are {subject.max() + 1}. Use linear terms, or a smaller ensemble."
+        )
+    cluster = folds.clusters(design)
+    fold = folds.deal(design, cluster, max(count, folds.FOLDS), rng)
+    size = schedule.batch_size(training, problem)
+    samplers = [
+        Sampler(rows, cluster[rows], subject[rows], size, training.rows_per_group)
+        for rows in (np.flatnonzero(fold != k) for k in range(count))
+    ]
+    plan = schedule.plan(training, problem, len(samplers[0].epoch(rng)))
+    members = [Member(problem, int(seed), device) for seed in rng.integers(2**62, size=count)]
+    scorer = Scorer(problem, settings.method)
+    ascent = Ascent(members, scorer, plan)
+    judge = Judge(problem, [np.flatnonzero(fold == k) for k in range(count)])
+    best = Best(judge, scorer.method)
+
+    progress.stage("Training")
+    batches = zip(*(sampler.forever(rng) for sampler in samplers), strict=False)
+    trace, is_cut_short = _run(ascent, best, batches, plan, progress)
+    if best.candidate is None:
+        raise ValueError(
+            "The networks never gave a finite likelihood. Check that a module of your own returns "
+            "finite numbers, and that the link keeps the mean within the family's range."
+        )
+    start = judge.variances(problem.start)
+    held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
+    found = finish(judge, best.candidate, held_out, settings)
+    doubts = _doubts(ascent, is_cut_short, held_out)
+    notes = _notes(ascent, folds.recognisable(design, fold))
+    return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
+
+
+def _run(
+    ascent: Ascent,
+    best: Best,
+    batches: Iterator[tuple[Batch, ...]],
+    plan: schedule.Schedule,
+    progress: Progress,
+) -> tuple[dict[str, list[float]], bool]:
+    """The losses at each look, and whether the epochs ran out while they were still falling."""
+    count = ascent.problem.design.count
+    trace: dict[str, list[float]] = {"training": [], "held out": []}
+    best.offer(best.judge.look(ascent.members))
+    for done in range(0, plan.steps, plan.interval):
+        loglik, rows = 0.0, 0.0
+        for _ in range(min(plan.interval, plan.steps - done)):
+            chosen = list(next(batches))
+            if (found := ascent.step(chosen)) is not None:
+                loglik += found
+                rows += sum(float(count[batch.rows.numpy()].sum()) for batch in chosen)
+            progress.advance()
+        trace["training"].append(-loglik / rows if rows else np.nan)
+        trace["held out"].append(best.offer(best.judge.look(ascent.members)))
+        if best.has_stalled:
+            if ascent.cooling < 1 or not best.is_near(trace["held out"][-1]):
+                return trace, False
+            ascent.cooling = _COOLING
+            best.wait_again()
+    return trace, best.is_improving and ascent.cooling == 1
+
+
+def _doubts(ascent: Ascent, is_cut_short: bool, held_out: Solution) -> tuple[str, ...]:
+    doubts = []
+    if ascent.rejected > ascent.taken / 4:
+        doubts.append(
+            f"{ascent.rejected:,} of {ascent.rejected + ascent.taken:,} training steps were not "
+            "finite, so the networks may be far from their best. Lower Training(learning_rate=)."
+        )
+    elif is_cut_short:
+        doubts.append(
+            "The networks were still improving at the last epoch. Raise Training(epochs=)."
+        )
+    if not held_out.converged:
+        doubts.append("The variances did not converge. Try a simpler random part.")
+    return tuple(doubts)
+
+
+def _notes(ascent: Ascent, recognisable: list[str]) -> tuple[str, ...]:
+    notes = [
+        "Adam's early-stopped networks have no valid standard errors. The variances and the edf "
+        "were measured on held-out rows, so they and the AIC err on the high side."
+    ]
+    if len(ascent.members) < folds.FOLDS:
+        notes.append(
+            f"With ensemble={len(ascent.members)}, only part of the data was held out, so the AIC "
+            f"is rough, and the groups' variances may be too small. Use {folds.FOLDS} or more."
+        )
+    notes += [
+        f"The groups of '{name}' could not be held out whole, and an input is constant within "
+        "them. A network may have absorbed their effects, leaving their variance too small."
+        for name in recognisable
+    ]
+    if ascent.rejected:
+        notes.append(f"Training steps that were not finite were rejected: {ascent.rejected:,}.")
+    return tuple(notes)

@@ -1,0 +1,1 @@
+"""Networks that are trained apart from the linear terms, by Adam."""
