@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.objective import constant_loadings
 from ngmm.formula.design import Design
-from ngmm.likelihood.base import Moments, Observations, Predictor
+from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator
 from ngmm.likelihood.methods import Method
-from ngmm.prediction.batches import chunks
+from ngmm.likelihood.precision.matrix import Precision
+from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 from ngmm.prediction.blocks import Evidence
+from ngmm.prediction.cells import Cells
 from ngmm.prediction.effects import effect_directions
 from ngmm.prediction.exact import Exact
 from ngmm.prediction.posteriors import Posteriors
@@ -47,10 +48,8 @@ class Conditioned(Posteriors):
     def exact_shapes(self) -> Shapes | None:
         return self._exact.shapes if self._is_exact else None
 
-    def variance(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
-        if self._is_exact or len(codes) == 1:
-            return super().variance(loadings, codes)
-        return self._integrator().variance(self._predictor, tuple(loadings), tuple(codes))
+    def joint_precision(self) -> Precision | None:
+        return self._mode.precision if self._is_joint else None
 
     def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
         return self._exact.log_ratio(new, codes)
@@ -64,20 +63,23 @@ class Conditioned(Posteriors):
             kept = moments.mean[groups], moments.covariance[groups], directions[groups]
             factors.append(StoredFactor(factor.size, groups, *kept))
         shapes = self._exact.without_rows(self.directions) if self._is_exact and factors else None
-        return StoredPosteriors(tuple(factors), shapes)
+        cells = None
+        if self._is_joint:
+            loadings, curvature = self._predictor.loadings, self._mode.curvature
+            cells = Cells.of(self._observations.factors, loadings, curvature)
+        return StoredPosteriors(tuple(factors), shapes, cells)
 
-    def _draw_normal(
-        self, groups: Sequence[Tensor], n: int, generator: torch.Generator
-    ) -> list[Tensor]:
-        if len(groups) == 1:
-            return super()._draw_normal(groups, n, generator)
-        integrator, parts = self._integrator(), []
-        for some in chunks(n, sum(m.mean.numel() for m in self.moments) // 64):
-            draws = integrator.sample(self._predictor, len(some), generator)
-            parts.append([x[:, codes] for x, codes in zip(draws, groups, strict=True)])
-        return [torch.cat(pieces).transpose(0, 1) for pieces in zip(*parts, strict=True)]
+    @property
+    def _is_joint(self) -> bool:
+        return not self._is_exact and len(self._solution.model.layout.groups) > 1
 
-    def _integrator(self) -> Any:
+    @cached_property
+    def _mode(self) -> Mode:
+        integrator = self._integrator()
+        assert isinstance(integrator, GaussianPosterior)
+        return integrator.mode(self._predictor)
+
+    def _integrator(self) -> Integrator:
         """A new one each time, as an integrator serves one thread and remembers its last call."""
         # A coarse rule that was asked for to speed up the fit is no reason for coarse posteriors.
         method = self._solution.method if self._is_exact else self._method

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.base import Moments
-from ngmm.prediction.batches import where
+from ngmm.likelihood.precision.matrix import Precision
+from ngmm.likelihood.precision.spread import draw, row_variances
+from ngmm.prediction.batches import chunks, where
 from ngmm.prediction.blocks import Evidence
 from ngmm.prediction.draws import draw_exact, matrix_root, normal
 from ngmm.prediction.laws import Law, LineLaw, PointLaw
@@ -67,6 +69,10 @@ class Posteriors(ABC):
         """None where the posteriors are normal, or are taken to be."""
 
     @abstractmethod
+    def joint_precision(self) -> Precision | None:
+        """Of normal posteriors with several factors, which are then dependent; else None."""
+
+    @abstractmethod
     def without_rows(self) -> "Posteriors": ...
 
     def mean(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
@@ -77,20 +83,16 @@ class Posteriors(ABC):
         ]
         return torch.stack(terms).sum(dim=0)
 
-    def variance(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
-        """Its variance, leaving out the covariance between factors."""
-        terms = []
-        for z, code, moments in zip(loadings, codes, self.moments, strict=True):
-            prior = torch.eye(z.shape[1], dtype=torch.float64)
-            terms.append(z[:, None] @ _seen(moments.covariance, code, prior) @ z[..., None])
-        return torch.stack(terms).sum(dim=0)[:, 0, 0].clamp(min=0)
-
     def spread(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Spread:
         """The variances of rows that are not normal serve only to start searches."""
         seen = any((c < len(m.mean)).any() for c, m in zip(codes, self.moments, strict=True))
         shapes = self.exact_shapes() if seen else None
         skewed = tuple(shapes.parts(loadings, codes)) if shapes else ()
-        return Spread(self.mean(loadings, codes), self.variance(loadings, codes), skewed)
+        if seen and (precision := self.joint_precision()):
+            variance = row_variances(precision, loadings, codes)
+        else:
+            variance = self._separate_variance(loadings, codes)
+        return Spread(self.mean(loadings, codes), variance, skewed)
 
     def effect(self, factor: int, effect: int) -> Spread:
         """One effect of every group of a factor."""
@@ -100,7 +102,7 @@ class Posteriors(ABC):
         loadings[factor], codes[factor] = own, torch.arange(len(own))
         shapes = self.exact_shapes()
         skewed = tuple(shapes.parts(loadings, codes, effect)) if shapes else ()
-        variance = Posteriors.variance(self, loadings, codes)
+        variance = self._separate_variance(loadings, codes)
         return Spread(self.mean(loadings, codes), variance, skewed)
 
     def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
@@ -120,19 +122,31 @@ class Posteriors(ABC):
             draw_exact(shapes, groups, draws, generator)
             return draws
         found = self._draw_normal([c[at] for c, at in zip(groups, seen, strict=True)], n, generator)
-        for draw, at, own in zip(draws, seen, found, strict=True):
-            draw[at] = own
+        for whole, at, own in zip(draws, seen, found, strict=True):
+            whole[at] = own
         return draws
 
     def _draw_normal(
         self, groups: Sequence[Tensor], n: int, generator: torch.Generator
     ) -> list[Tensor]:
-        return [
-            moments.mean[codes, None]
-            + normal(generator, len(codes), n, moments.mean.shape[1])
-            @ matrix_root(moments.covariance[codes])
-            for codes, moments in zip(groups, self.moments, strict=True)
-        ]
+        means = [moments.mean[own, None] for own, moments in zip(groups, self.moments, strict=True)]
+        precision = self.joint_precision()
+        if precision is None:
+            root = matrix_root(self.moments[0].covariance[groups[0]])
+            return [means[0] + normal(generator, len(root), n, root.shape[1]) @ root]
+        parts = []
+        for some in chunks(n, precision.pattern.size // 16):
+            noise = precision.pattern.split(draw(precision, len(some), generator))
+            parts.append([x[own].mT for x, own in zip(noise, groups, strict=True)])
+        return [mean + torch.cat(x, dim=1) for mean, *x in zip(means, *parts, strict=True)]
+
+    def _separate_variance(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
+        """The variance of each row's random part, but for covariances between factors."""
+        terms = []
+        for z, code, moments in zip(loadings, codes, self.moments, strict=True):
+            prior = torch.eye(z.shape[1], dtype=torch.float64)
+            terms.append(z[:, None] @ _seen(moments.covariance, code, prior) @ z[..., None])
+        return torch.stack(terms).sum(dim=0)[:, 0, 0].clamp(min=0)
 
 
 def _seen(values: Tensor, codes: Tensor, prior: Tensor | float) -> Tensor:

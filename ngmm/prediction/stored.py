@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.base import Moments
+from ngmm.likelihood.precision.matrix import Precision
+from ngmm.prediction.cells import Cells
 from ngmm.prediction.clouds import Clouds
 from ngmm.prediction.curves import Curves
 from ngmm.prediction.posteriors import Posteriors
@@ -34,6 +36,7 @@ class StoredFactor:
 class StoredPosteriors(Posteriors):
     factors: tuple[StoredFactor, ...]
     shapes: Shapes | None
+    cells: Cells | None = None
 
     @cached_property
     def moments(self) -> tuple[Moments, ...]:
@@ -54,6 +57,14 @@ class StoredPosteriors(Posteriors):
 
     def without_rows(self) -> "StoredPosteriors":
         return self
+
+    def joint_precision(self) -> Precision | None:
+        return self._precision
+
+    @cached_property
+    def _precision(self) -> Precision | None:
+        sizes, ranks = [f.size for f in self.factors], [f.mean.shape[1] for f in self.factors]
+        return self.cells.precision(sizes, ranks) if self.cells else None
 
 
 def merge(parts: Sequence[StoredPosteriors]) -> StoredPosteriors:
