@@ -47,6 +47,32 @@ PARTS = {
     "Model": "ngmm.terms.model:Model",
     "Linear": "ngmm.terms.linear:Linear",
     "RandomLinear": "ngmm.terms.linear:RandomLinear",
+    "Constant": "ngmm.terms.placeholders:Constant",
+    "SmoothEnsemble": "ngmm.terms.smooth.ensemble:Ensemble",
+    "SmoothNetwork": "ngmm.terms.smooth.network:Network",
+    "Product": "ngmm.terms.smooth.product:Product",
+    "Layers": "ngmm.terms.smooth.layers:Layers",
+    "Radial": "ngmm.terms.smooth.radial:Radial",
+    "SmoothColumns": "ngmm.terms.smooth.inputs:Columns",
+    "Scaler": "ngmm.terms.smooth.scaling:Scaler",
+    "DeepEnsemble": "ngmm.terms.deep.ensemble:Ensemble",
+    "Blueprint": "ngmm.terms.deep.blueprint:Blueprint",
+    "Architecture": "ngmm.terms.deep.builtin:Architecture",
+    "DeepEncoding": "ngmm.terms.deep.encoding:Encoding",
+    # Posteriors, where the rows are left out
+    "StoredPosteriors": "ngmm.prediction.stored:StoredPosteriors",
+    "StoredFactor": "ngmm.prediction.stored:StoredFactor",
+    "Shapes": "ngmm.prediction.shapes:Shapes",
+    "Lines": "ngmm.prediction.shapes:Lines",
+    "Joints": "ngmm.prediction.shapes:Joints",
+    "Curves": "ngmm.prediction.curves:Curves",
+    "Clouds": "ngmm.prediction.clouds:Clouds",
+    "Cells": "ngmm.prediction.cells:Cells",
+    # Latent proficiency
+    "Calibration": "ngmm.proficiency.calibration:Calibration",
+    "Population": "ngmm.proficiency.calibration:Population",
+    "Items": "ngmm.proficiency.items:Items",
+    "ByDomain": "ngmm.proficiency.stacking:ByDomain",
 }
 
 
