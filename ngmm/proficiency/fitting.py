@@ -1,0 +1,132 @@
+"""From students and their scores to a calibration.
+
+The linear model and the difficulties are fitted jointly by Newton's method. Networks are trained
+at those difficulties, which are then refitted. Once is enough: totals are sufficient in a Rasch
+model, so the differences between items hardly depend on the model of proficiency.
+"""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.families import Gaussian
+from ngmm.fitting.checks import dropped_columns
+from ngmm.fitting.coefficients import coefficients
+from ngmm.fitting.covariance import invert
+from ngmm.fitting.estimate import Estimate, Settings, Solution
+from ngmm.fitting.fit import _train
+from ngmm.fitting.newton import fit_linear, is_singular
+from ngmm.fitting.optimiser import maximise
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import LocalSource
+from ngmm.formula import Design, Layout
+from ngmm.likelihood.methods import Quadrature
+from ngmm.proficiency import checks
+from ngmm.proficiency.calibration import Calibration
+from ngmm.proficiency.family import LEAST_VARIANCE, FixedNodes, Lattice, Proficiency
+from ngmm.proficiency.items import Items
+from ngmm.proficiency.joint import JointSource, Partial, Unknowns
+from ngmm.proficiency.rasch import Answers, Rasch
+from ngmm.proficiency.stacking import stack
+from ngmm.proficiency.start import rough_difficulties, start
+from ngmm.terms.linear import Linear, RandomLinear
+from ngmm.terms.smooth.ensemble import Held
+
+
+def calibrate(
+    layout: Layout,
+    students: Design,
+    items: Items,
+    answers: Answers,
+    full: bool,
+    settings: Settings,
+    progress: Progress,
+) -> Calibration:
+    floating = checks.floating_domains(layout, students, items, answers)
+    unknowns = Unknowns.centred(rough_difficulties(items, answers.scores), items.unknown, floating)
+    family = _family(Rasch(unknowns.items, answers), settings, full)
+    model, params = start(layout, students, family, full)
+    design = stack(students, len(items.domains), full).take(answers.answered > 0)
+    source, joint = LocalSource(model.layout, design), JointSource(model.layout, design, unknowns)
+
+    params = torch.cat([params, params.new_zeros(unknowns.size)])
+    found = fit_linear(joint, model, params, settings, progress)
+    assert found.covariance is not None
+    size = model.size
+    coordinates, spread = found.params[size:], found.covariance[size:, size:]
+    solution = replace(found, params=found.params[:size], covariance=found.covariance[:size, :size])
+    doubts = checks.unbounded(solution, unknowns, spread)
+    if layout.networks or any(spec.network for spec in layout.random):
+        family.calibrate(Rasch(unknowns.at(coordinates), answers))
+        solution = _train(source, solution, settings, progress)
+        if unknowns.size:
+            progress.stage("Refitting the difficulties")
+            solution, coordinates, spread = _refit(joint, solution, coordinates, settings)
+
+    family.calibrate(Rasch(unknowns.at(coordinates), answers))
+    solution = checks.review(source, solution, settings.method, doubts)
+    notes = (*dropped_columns(model), *checks.identification(items, floating), *solution.notes)
+    variance = float(family.residual_variance(solution.model.dispersion(solution.params)))
+    names = tuple(compress(model.layout.fixed_names, model.linear.kept))
+    singular = is_singular(solution.model, solution.params) or 0 < variance < 2 * LEAST_VARIANCE
+    values, covariance = coefficients(source, solution)
+    stored = replace(solution.model, family=Gaussian())
+    solution = replace(solution, model=stored, edf=solution.edf + unknowns.size, notes=notes)
+    estimate = Estimate(
+        solution, settings, names, values, covariance, None, len(students), singular
+    )
+    errors = np.full_like(items.difficulties, np.nan)
+    errors[items.unknown] = unknowns.errors(spread)
+    return Calibration(estimate, family.rasch.items, items.unknown, errors, full, variance)
+
+
+def _family(rasch: Rasch, settings: Settings, full: bool) -> Proficiency:
+    method = settings.method
+    if full:
+        return FixedNodes(rasch, 1)
+    if isinstance(method, Quadrature) and method.nodes and not method.adaptive:
+        return FixedNodes(rasch, method.nodes)
+    return Lattice(rasch)
+
+
+def _refit(
+    joint: JointSource, trained: Solution, coordinates: Tensor, settings: Settings
+) -> tuple[Solution, Tensor, Tensor]:
+    """Move the difficulties and the coefficients, and add the former's uncertainty to the latter's.
+
+    The variances stay: the trainer has guarded them against the networks' overfit.
+    """
+    model, params = trained.model, trained.params
+    terms, plain = list(model.terms), torch.ones(model.size, dtype=torch.bool)
+    for place, own in enumerate(model.slices):
+        if terms[place].size and not isinstance(terms[place], Linear | RandomLinear):
+            terms[place], plain[own] = Held(terms[place], params[own]), False
+    split = 1 + len(model.networks)
+    held = replace(model, networks=tuple(terms[1:split]), random=tuple(terms[split:]))
+    objective = joint.objective(held, settings.method)
+    point, size = torch.cat([params[plain], coordinates]), held.size
+    free = torch.ones_like(point, dtype=torch.bool)
+    free[held.linear.size : size] = False
+    best = maximise(Partial(objective, point, free), point[free])
+    point = point.masked_scatter(free, best.params)
+
+    final = objective.evaluate(point)
+    assert final.information is not None
+    whole, covariance = invert(final.information)[0], trained.covariance
+    if covariance is not None:
+        # What the other parameters' covariance gains when the difficulties are not known.
+        gain = whole[:size, size:] @ invert(whole[size:, size:])[0] @ whole[size:, :size]
+        places, covariance = plain.nonzero(), covariance.clone()
+        covariance[places, places.T] += gain
+    solution = replace(
+        trained,
+        params=params.masked_scatter(plain, point[:size]),
+        covariance=covariance,
+        loglik=final.value,
+        error=final.error,
+        converged=trained.converged and best.converged,
+    )
+    return solution, point[size:], whole[size:, size:]

@@ -1,0 +1,168 @@
+"""Derivatives of the log-likelihood in the step difficulties, by Louis' identity.
+
+Given theta, a step's score is its chance of being passed, S(theta), less 1 if it was passed.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.base import Integrator, Nodes, Predictor, Tangents
+from ngmm.proficiency.family import Proficiency
+from ngmm.proficiency.responses import score_counts
+
+_NODES_AT_ONCE = 8192  # of groups, and of rows: each has a grid or a score for every step
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some groups' nodes, and their rows."""
+
+    nodes: Nodes
+    rows: Tensor  # (rows,) positions in the design
+    member: Tensor  # (rows,) positions in `nodes.groups`
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Rows of one domain, at each of their group's nodes."""
+
+    place: Tensor  # (rows,) positions in the batch
+    own: Tensor  # positions of the domain's steps among those estimated
+    y: Tensor  # (rows,)
+    gamma: Tensor  # (rows, nodes, rank)
+    eta: Tensor  # (rows, nodes)
+    shares: Tensor  # (rows, nodes)
+    given: Tensor  # (rows, own steps)
+
+
+class Steps:
+    """The derivatives in the steps that `estimated` marks, at one predictor."""
+
+    def __init__(
+        self, family: Proficiency, estimated: np.ndarray, y: Tensor, predictor: Predictor
+    ) -> None:
+        self.family, self.rasch, self.estimated = family, family.rasch, estimated
+        self.y, self.predictor = y.long(), predictor
+        self.item, self.step = torch.from_numpy(estimated).nonzero().T
+        self.variance = float(family.residual_variance(predictor.dispersion))
+
+    def gradient(self, integrator: Integrator) -> Tensor:
+        counts = score_counts(self.rasch.items, self.rasch.answers.scores)
+        passed = counts.sum(axis=1, keepdims=True) - counts.cumsum(axis=1)[:, :-1]
+        gradient = -torch.from_numpy(passed[self.estimated]).double()
+        for batch in batches(integrator, self.predictor):
+            for block in self._blocks(batch):
+                theta, weights = self.family.mixture(
+                    block.y, block.eta, self.variance, block.shares
+                )
+                chance = self.rasch.reach(theta, self.item[block.own], self.step[block.own])[0]
+                gradient[block.own] += ((block.given.T @ weights) * chance.T).sum(dim=1)
+        return gradient
+
+    def information(self, integrator: Integrator, tangents: Tangents) -> tuple[Tensor, Tensor]:
+        """Minus the Hessian: among the steps, and (columns + 1, steps) as `Integral.information`."""
+        size, matrix = len(self.item), tangents.matrix
+        among, across = matrix.new_zeros(size, size), matrix.new_zeros(matrix.shape[1] + 1, size)
+        channels = len(tangents.widths) + 1  # the last is the log dispersion
+        for batch in batches(integrator, self.predictor):
+            shares = batch.nodes.log_weights.exp()
+            scores = matrix.new_zeros(*shares.shape, size)
+            slopes = matrix.new_zeros(len(batch.rows), channels, shares.shape[1])
+            mixed = matrix.new_zeros(len(batch.rows), channels, size)
+            for block in self._blocks(batch, every_domain=True):
+                score, hessian, slope, cross = self._within(block)
+                own, member = block.own, batch.member[block.place]
+                scores[..., own] += score.new_zeros(*shares.shape, len(own)).index_add_(
+                    0, member, score
+                )
+                among[own[:, None], own] -= hessian
+                slopes[block.place] = slope
+                mixed[block.place[:, None], :, own] = cross.mT
+            # What remains is the covariance of the scores over each group's posterior.
+            scores -= shares[:, None] @ scores
+            among -= (scores * shares[..., None]).flatten(0, 1).T @ scores.flatten(0, 1)
+            for place in torch.arange(len(batch.rows)).split(_rows_at_once(batch)):
+                mixed[place] += slopes[place] @ scores[batch.member[place]]
+            columns = matrix[batch.rows].split(list(tangents.widths), dim=1)
+            along = [part.T @ mixed[:, channel] for channel, part in enumerate(columns)]
+            across -= torch.cat([*along, mixed[:, -1].sum(dim=0, keepdim=True)])
+        return among, across
+
+    def _within(self, block: _Block) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Derivatives of the kernels, taking theta as eta + sigma * noise.
+
+        They are: in the steps, (rows, nodes, steps); twice in the steps, summed; in each channel,
+        times the shares, (rows, channels, nodes); and in both, (rows, channels, steps).
+        """
+        item, step, shares = self.item[block.own], self.step[block.own], block.shares
+        theta, weights = self.family.posterior(block.y, block.eta, self.variance)
+        kinds = self.rasch.answers.kind[block.y]
+        chance, rise = self.rasch.reach(theta, item, step)
+        pull = self.rasch.loglik(kinds, theta, order=1)[1]  # (rows, grid)
+        score = (weights @ chance) * block.given[:, None]
+
+        # How theta moves along each channel; with the dispersion, by a multiple of theta - eta.
+        stretch = float(self.predictor.dispersion) / (2 * self.variance) if self.variance else 0.0
+        ones = torch.ones_like(shares)[:, None]
+        moves = torch.cat([ones, block.gamma.mT, -stretch * block.eta[:, None]], dim=1)
+        moves *= shares[:, None]
+        measures = moves @ weights  # (rows, channels, grid)
+        measures[:, -1] += stretch * theta * measures[:, 0]
+        pulls = torch.stack([pull, pull * theta], dim=1) @ weights.mT
+        slope = moves * pulls[:, :1]
+        slope[:, -1] += stretch * shares * pulls[:, 1]
+        cross = (measures @ rise + (measures * pull[:, None]) @ chance) * block.given[:, None]
+
+        forms, form = self.rasch.answers.form[kinds].unique(return_inverse=True)
+        mass = theta.new_zeros(len(forms), len(theta)).index_add_(0, form, measures[:, 0])
+        chances = chance * self.rasch.answers.forms[forms][:, None, item]
+        weighted = (chances * mass[..., None]).flatten(0, 1)
+        products, means = weighted.T @ chances.flatten(0, 1), weighted.sum(dim=0)
+        # Two steps of one item are both passed whenever the higher is.
+        both = torch.where(step[:, None] > step, means[:, None], means)
+        hessian = products - (item[:, None] == item) * (both - products)
+        hessian -= (score * shares[..., None]).flatten(0, 1).T @ score.flatten(0, 1)
+        return score, hessian, slope, cross - slope @ score
+
+    def _blocks(self, batch: Batch, every_domain: bool = False) -> Iterator[_Block]:
+        answers, items = self.rasch.answers, self.rasch.items
+        y, loadings = self.y[batch.rows], self.predictor.loadings
+        for domain in range(len(items.domains)):
+            own = (torch.from_numpy(items.domain)[self.item] == domain).nonzero()[:, 0]
+            places = (y % len(items.domains) == domain).nonzero()[:, 0]
+            if not len(places) or not (len(own) or every_domain):
+                continue
+            for place in places.split(_rows_at_once(batch)):
+                rows, member = batch.rows[place], batch.member[place]
+                gamma, eta = batch.nodes.points[member], self.predictor.fixed[rows, None]
+                if loadings:
+                    eta = eta + (gamma @ loadings[0][rows, :, None])[..., 0]
+                given = answers.forms[answers.form[answers.kind[y[place]]][:, None], self.item[own]]
+                shares = batch.nodes.log_weights[member].exp()
+                yield _Block(place, own, y[place], gamma, eta, shares, given)
+
+
+def batches(integrator: Integrator, predictor: Predictor) -> Iterator[Batch]:
+    """Every row once. Without a factor, all are one group with a single node."""
+    fixed, factors = predictor.fixed, integrator.observations.factors
+    if factors:
+        codes, size = factors[0].codes, factors[0].size
+        found: Iterable[Nodes] = integrator.nodes(predictor)
+    else:
+        codes, size = torch.zeros(len(fixed), dtype=torch.int64), 1
+        found = [Nodes(codes[:1], fixed.new_zeros(1, 1, 0), fixed.new_zeros(1, 1))]
+    for nodes in found:
+        most = max(1, _NODES_AT_ONCE // nodes.points.shape[1])
+        parts = (x.split(most) for x in (nodes.groups, nodes.points, nodes.log_weights))
+        for groups, points, log_weights in zip(*parts, strict=True):
+            member = codes.new_full((size,), -1).index_put_((groups,), torch.arange(len(groups)))
+            rows = (member[codes] >= 0).nonzero()[:, 0]
+            yield Batch(Nodes(groups, points, log_weights), rows, member[codes[rows]])
+
+
+def _rows_at_once(batch: Batch) -> int:
+    return max(1, min(512, _NODES_AT_ONCE // batch.nodes.points.shape[1]))
