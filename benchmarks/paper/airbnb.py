@@ -17,7 +17,7 @@ from benchmarks.grouped import split
 from benchmarks.harness import Options, has_module, progress
 from benchmarks.paper import baselines
 from benchmarks.paper.report import draw_dots, keep, show_methods
-from benchmarks.paper.task import DEFAULT, PAPER, Task, tune_rate
+from benchmarks.paper.task import DEFAULT, PAPER, PILOT, Task, tune_rate
 from benchmarks.peers import boosting
 from examples.inputs import InputError, read_listings
 
@@ -31,9 +31,13 @@ def draw_task(listings: pd.DataFrame, family: str, hosts: int, seed: int) -> Tas
     listings = listings.dropna(subset=["host", response])
     numbers = listings.select_dtypes("number").drop(columns=[response, "log_price"])
     numbers = numbers.loc[:, numbers.isna().mean() <= 0.05]
-    drawn = listings["host"].isin(rng.permutation(np.array(listings["host"].unique()))[:hosts])
-    group, y = pd.factorize(listings["host"][drawn])[0], listings[response][drawn].to_numpy()
-    part = split(group, rng, new=0.2, seen=0.2)
+    group, labels = pd.factorize(listings["host"])
+    drawn = np.isin(group, rng.permutation(len(labels))[:hosts])
+    part = np.full(len(group), "new", dtype=object)
+    part[drawn] = split(group[drawn], rng, new=0.2, seen=0.2)
+    # The pilot is tested on all the other hosts too: a hundred are too few to tune on.
+    drawn |= seed == PILOT
+    group, part, y = group[drawn], part[drawn], listings[response][drawn].to_numpy()
     if len(set(part)) < 3:
         raise InputError(
             f"{len(y)} listings with a {response} are too few to test on seen and new hosts. "
@@ -75,7 +79,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.subset("--methods", METHODS, quick=METHODS)
     parser.count("--repetitions", 10, quick=1)
     parser.count("--hosts", 500, quick=60)
-    parser.count("--epochs", 300, quick=20, about="the most that a tuned network may train")
+    parser.count("--epochs", 200, quick=20, about="the most that a tuned network may train")
     parser.count("--rounds", 1000, quick=10, about="the most that GPBoost may boost")
     parser.rates([0.001, 0.003, 0.01])
     args = parser.read(argv)
@@ -84,7 +88,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
 
     scores = []
     for family in RESPONSES:
-        seeds = range(args.repetitions + 1)
+        seeds = range(PILOT, args.repetitions + 1)
         pilot, *tasks = (draw_task(listings, family, args.hosts, seed) for seed in seeds)
         for method in methods:
             if (method, family) not in CANNOT_FIT:

@@ -17,7 +17,7 @@ from benchmarks.grouped import split
 from benchmarks.harness import Options, progress
 from benchmarks.paper import baselines
 from benchmarks.paper.report import draw_dots, keep, show_methods
-from benchmarks.paper.task import DEFAULT, PAPER, Task, tune_rate
+from benchmarks.paper.task import DEFAULT, PAPER, PILOT, Task, tune_rate
 from examples.inputs import InputError, read_cells, read_image, read_rxrx1
 
 METHODS = [DEFAULT, PAPER, "one-hot", "embedding", "BBVI", "no groups"]
@@ -61,7 +61,7 @@ def rxrx1_task(wells: pd.DataFrame, pixels: int, seed: int) -> Task:
 
 def draw_tasks(args: argparse.Namespace) -> tuple[str, list[Task]]:
     """What the images are, and the pilot followed by the repetitions."""
-    seeds = range(args.repetitions + 1)
+    seeds = range(PILOT, args.repetitions + 1)
     if args.data and Path(args.data).is_dir():
         wells = read_rxrx1(Path(args.data))
         return "RxRx1, by experiment", [rxrx1_task(wells, args.pixels, seed) for seed in seeds]
@@ -90,8 +90,8 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.count("--repetitions", 4, quick=1)
     parser.count("--slides", 60, quick=20, about="malaria slides in a repetition")
     parser.count("--pixels", 64, quick=8, about="the side that RxRx1 images are resized to")
-    parser.count("--epochs", 20, quick=8, about="the most that a tuned network may train")
-    parser.rates([0.003, 0.01])
+    parser.count("--epochs", 25, quick=8, about="the most that a tuned network may train")
+    parser.rates([0.001, 0.003])
     args = parser.read(argv)
     title, (pilot, *tasks) = draw_tasks(args)
 

@@ -9,6 +9,7 @@ import ngmm
 from benchmarks.grouped import LOSSES, TESTS, accuracy, loss
 
 DEFAULT, PAPER = "NGMM default", "NGMM paper"
+PILOT = 0  # The seed of the repetition that is used for tuning, and not reported.
 
 
 @dataclass(frozen=True)

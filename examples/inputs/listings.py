@@ -76,7 +76,7 @@ def _years(column: pd.Series) -> pd.Series:
     if rival.count() == dates.count():
         unclear = column[(dates != rival) & column.notna()]
         refuse(unclear, "may have the day or the month first. Write dates as YYYY-MM-DD")
-    return dates.dt.year + (dates.dt.dayofyear - 1) / 365.25
+    return dates.dt.year + (dates.dt.day_of_year - 1) / 365.25
 
 
 def _count(amenities: str) -> int:

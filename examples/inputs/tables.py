@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import sys
 import unicodedata
 import zlib
@@ -17,6 +18,7 @@ from .numerals import convert_numbers
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null"}
 TITLE_LINES = 50
+TOTALS = {"total", "totals", "grand total", "sum", "average"}
 # The UTF-32 marks come first because the little-endian one begins with UTF-16's.
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -85,6 +87,11 @@ def _decode(raw: bytes, path: str | Path) -> str:
     return unicodedata.normalize("NFC", text).replace("\ufeff", "").rstrip("\x1a")
 
 
+def _key(name: str) -> str:
+    """The same for `room_type`, `Room Type` and R's `room.type`."""
+    return re.sub(r"[\s._-]+", "_", name.strip().casefold())
+
+
 def _rows(text: str, delimiter: str):
     return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
 
@@ -94,8 +101,8 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[str, int]:
     lacking = list(required)
     for delimiter in ",;\t|":
         for above, row in enumerate(islice(_rows(text[:1_000_000], delimiter), TITLE_LINES)):
-            names = {cell.strip().casefold() for cell in row}
-            absent = [name for name in required if name.casefold() not in names]
+            names = set(map(_key, row))
+            absent = [name for name in required if _key(name) not in names]
             if not absent:
                 return delimiter, above
             lacking = min(lacking, absent, key=len)
@@ -110,10 +117,10 @@ def _split(text: str, required: Sequence[str], optional: Sequence[str] | None) -
     reader = _rows(text, delimiter)
     header = [cell.strip() for cell in next(islice(reader, above, None))]
     width = max(place for place, name in enumerate(header) if name) + 1
-    spelling = {name.casefold(): name for name in [*required, *(optional or ())]}
+    spelling = {_key(name): name for name in [*required, *(optional or ())]}
     columns: dict[str, int] = {}
     for place, cell in enumerate(header):
-        name = spelling.get(cell.casefold(), cell if optional is None else "")
+        name = spelling.get(_key(cell), cell if optional is None else "")
         if name in columns:
             raise ValueError(f"two columns are named {name!r}. Remove or rename one.")
         if name:
@@ -129,6 +136,8 @@ def _split(text: str, required: Sequence[str], optional: Sequence[str] | None) -
                 f"line {reader.line_num} has {len(row)} fields where the header has {width}. "
                 f"Remove it if it is a note; put quotes round any value that holds {delimiter!r}."
             )
+        if next(filter(None, row)).casefold().rstrip(":") in TOTALS:
+            raise ValueError(f"line {reader.line_num} is a row of totals. Remove it.")
         cells = (row[place] for place in columns.values())
         records[reader.line_num] = [None if c.casefold() in MISSING else c for c in cells]
     if not records:

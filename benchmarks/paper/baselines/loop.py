@@ -11,6 +11,7 @@ from benchmarks.paper.baselines.networks import Plain, Rows
 from benchmarks.paper.task import Task
 
 TABLE_BATCH, IMAGE_BATCH = 128, 64
+SCALE_RATE = 0.03
 
 
 def checkpoints(epochs: int) -> list[int]:
@@ -29,7 +30,12 @@ def train(
     known = rows[torch.from_numpy(task.training)]
     generator = torch.Generator().manual_seed(task.seed)
     model = baseline(task.family, known, generator)
-    optimiser = torch.optim.Adam(model.parameters(), rate, fused=True)
+    # At the weights' rate, a variance or an effect would still be near its start when they overfit.
+    named = list(model.named_parameters())
+    scales = [value for name, value in named if name.startswith(("log_", "effect_"))]
+    weights = [value for name, value in named if not name.startswith(("log_", "effect_"))]
+    parts = [{"params": weights, "lr": rate}, {"params": scales, "lr": SCALE_RATE}]
+    optimiser = torch.optim.Adam(parts, fused=True)
     for epoch in range(1, max(stops) + 1):
         average = torch.optim.swa_utils.AveragedModel(model) if epoch in stops else None
         chosen = batches(known, model.whole_groups, generator)

@@ -34,10 +34,10 @@ class Network(nn.Module):
             self.body = nn.Sequential(
                 *[nn.Conv2d(x.shape[1], 16, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()],
                 *[nn.Conv2d(16, 32, 3, padding=1), nn.MaxPool2d(2), nn.ReLU()],
-                *[nn.AdaptiveAvgPool2d(1), nn.Flatten()],
+                *[nn.AdaptiveAvgPool2d(4), nn.Flatten()],
             )
             self.head = nn.Sequential(
-                *[nn.Linear(32 + extra, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()],
+                *[nn.Linear(32 * 4 * 4 + extra, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()],
                 nn.Linear(64, 1),
             )
         for layer in self.modules():

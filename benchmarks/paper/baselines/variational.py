@@ -19,7 +19,8 @@ class Variational(Plain):
     def __init__(self, family: str, known: Rows, generator: torch.Generator) -> None:
         super().__init__(family, known, generator)
         self.generator, self.training_rows = generator, len(known.y)
-        self.weight_log_sds = nn.ParameterList(
+        # Log standard deviations. They move as slowly as the weights, or the prior prunes these.
+        self.weight_spreads = nn.ParameterList(
             torch.full_like(weight, -5.0) for weight in self.network.parameters()
         )
         self.effect_means = nn.Parameter(torch.zeros(self.codes))
@@ -32,7 +33,7 @@ class Variational(Plain):
         return self.fixed(rows) + effects[rows.group]
 
     def fixed(self, rows: Rows) -> Tensor:
-        factors = zip(self.network.named_parameters(), self.weight_log_sds, strict=True)
+        factors = zip(self.network.named_parameters(), self.weight_spreads, strict=True)
         weights = {name: self.draw(mean, log_sd) for (name, mean), log_sd in factors}
         return functional_call(self.network, weights, rows.x)
 
@@ -42,7 +43,7 @@ class Variational(Plain):
     def loss(self, rows: Rows) -> Tensor:
         """The batch's share of the negative evidence lower bound."""
         mean = nn.utils.parameters_to_vector([*self.network.parameters(), self.effect_means])
-        log_sd = nn.utils.parameters_to_vector([*self.weight_log_sds, self.effect_log_sds])
+        log_sd = nn.utils.parameters_to_vector([*self.weight_spreads, self.effect_log_sds])
         divergence = ((mean**2 + torch.exp(2 * log_sd) - 1) / 2 - log_sd).sum()
         return super().loss(rows) + divergence * len(rows.y) / self.training_rows
 
