@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.families.derivatives import in_eta
-from ngmm.prediction.batches import BUDGET, chunks, padded, spans, starts_of, where
+from ngmm.prediction.batches import chunks, padded, spans, starts_of, where
 from ngmm.prediction.curves import Curves, log_normal
 
 
@@ -62,12 +62,14 @@ class Blocks:
         """The log of prior times likelihood at points (tasks, points, rank) of blocks `which`."""
         total = sum(self._log_prior(which, axis, points[..., axis]) for axis in range(self.rank))
         assert isinstance(total, Tensor)
-        for tasks, rows, (y, weight, constant, fixed) in self._rows(which, points.shape[1]):
-            across = rows.loadings.transpose(1, 2)
+        if self.evidence is None:
+            return total
+        family, dispersion = self.evidence.family, self.evidence.dispersion
+        for tasks, (y, weight, constant, fixed, across) in self._rows(which, points.shape[1]):
             for some in chunks(points.shape[1], y.numel()):
                 part = slice(int(some[0]), int(some[-1]) + 1)
                 eta = torch.baddbmm(fixed[:, None], points[tasks, part], across)
-                kernel = rows.family.log_kernel(y[:, None], eta, rows.dispersion)
+                kernel = family.log_kernel(y[:, None], eta, dispersion)
                 # The constant goes in before the sum, or large counts would drown it in rounding.
                 total[tasks, part] += constant[:, None].addcmul(kernel, weight[:, None]).sum(dim=2)
         return total
@@ -77,13 +79,16 @@ class Blocks:
         parts = [self._prior_derivatives(which, axis, point[:, axis]) for axis in range(self.rank)]
         value, gradient, bend = (torch.stack(x, dim=1) for x in zip(*parts, strict=True))
         value, curvature = value.sum(dim=1), bend.diag_embed()
-        for tasks, rows, (y, weight, constant, fixed) in self._rows(which, self.rank):
-            eta = fixed + (rows.loadings @ point[tasks, :, None])[..., 0]
-            kernel, slope, bend = in_eta(rows.family, y, eta, rows.dispersion)
-            across = rows.loadings.transpose(1, 2)
-            value[tasks] += constant.addcmul(kernel, weight).sum(dim=1)
-            gradient[tasks] += (across @ (weight * slope)[..., None])[..., 0]
-            curvature[tasks] += (across * (weight * bend.clamp(min=0))[:, None]) @ rows.loadings
+        if self.evidence is None:
+            return value, gradient, curvature
+        family, dispersion = self.evidence.family, self.evidence.dispersion
+        for tasks, (y, weight, constant, fixed, across) in self._rows(which, self.rank):
+            eta = fixed + (across * point[tasks, :, None]).sum(dim=1)
+            kernel, slope, bend = in_eta(family, y, eta, dispersion)
+            value.index_add_(0, tasks, constant.addcmul(kernel, weight).sum(dim=1))
+            gradient.index_add_(0, tasks, (across * (weight * slope)[:, None]).sum(dim=2))
+            weighted = across * (weight * bend.clamp(min=0))[:, None]
+            curvature.index_add_(0, tasks, (weighted[:, None] * across[:, :, None]).sum(dim=3))
         return value, gradient, curvature
 
     def take(self, which: Tensor) -> "Blocks":
@@ -103,22 +108,22 @@ class Blocks:
         sizes = owner.bincount(minlength=len(self.sizes))
         return Blocks(evidence, sizes, torch.nn.functional.pad(self.guess, wider))
 
-    def _rows(
-        self, which: Tensor, cost: int
-    ) -> Iterator[tuple[Tensor, Evidence, tuple[Tensor, ...]]]:
-        """Tasks with blocks of about one size, and their rows padded to (tasks, rows)."""
-        if self.evidence is None:
-            return
+    def _rows(self, which: Tensor, cost: int) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """Tasks with blocks of about one size, and their columns and loadings, padded in rows."""
+        assert self.evidence is not None
         sizes = self.sizes[which]
         band = torch.where(sizes > 0, (3 * sizes.double().log2()).ceil(), -1).long()
         for level in band[band >= 0].unique().tolist():
             alike = where(band == level)
-            for part in chunks(len(alike), min(BUDGET, int(2 ** (level / 3)) * max(cost, 2))):
+            for part in chunks(len(alike), int(2 ** (level / 3)) * max(cost, 2)):
                 tasks = alike[part]
-                index, real = padded(self.starts[which[tasks]], sizes[tasks])
+                # Many tasks are often points of one block, whose rows are then gathered once.
+                blocks, place = which[tasks].unique_consecutive(return_inverse=True)
+                index, real = padded(self.starts[blocks], self.sizes[blocks])
                 rows = self.evidence.take(index)
-                y, weight, constant, fixed = rows.columns.permute(2, 0, 1).contiguous()
-                yield tasks, rows, (y, weight * real, constant * real, fixed)
+                y, weight, constant, fixed = rows.columns.unbind(dim=2)
+                parts = y, weight * real, constant * real, fixed, rows.loadings.mT
+                yield tasks, [x.contiguous().index_select(0, place) for x in parts]
 
     def _tabulated(self, which: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         """The tasks whose prior on one effect is a curve, and those curves."""

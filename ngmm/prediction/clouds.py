@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ngmm.prediction.batches import chunks, spans, starts_of, where
 from ngmm.prediction.blocks import Blocks
+from ngmm.prediction.rules import Rules
 from ngmm.prediction.sections import grid, orders, report, summit, weigh
 
-RULE = 12  # points in a rule; fewer than a cloud has on a side
 _TOLERANCE = 1e-4  # between two clouds' masses and moments, of which the finer is kept
 
 
@@ -45,21 +45,15 @@ class Clouds:
             covariance[at] = root @ second @ root.transpose(1, 2)
         return mean, covariance
 
-    def rules(self, index: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The Gauss rule of the distribution of direction . gamma.
-
-        Returns its points (tasks, RULE), and three sets of weights (tasks, 3, RULE). The first
-        integrates; the others give the last two terms of the integrand's orthogonal series.
-        """
-        points = directions.new_empty(len(index), RULE)
-        probes = directions.new_empty(len(index), 3, RULE)
+    def rules(self, index: Tensor, directions: Tensor) -> Rules:
+        """Of each direction . gamma. A cloud has more nodes on a side than a rule has points."""
+        parts, places = [], []
         for at, nodes, weights in self._grids(index):
             reach = (directions[at, None] @ self.root[index[at]])[:, 0]
-            size = reach.norm(dim=1, keepdim=True)
-            roots, vectors = torch.linalg.eigh(_jacobi((reach / size) @ nodes.T, weights))
             middle = (directions[at] * self.centre[index[at]]).sum(dim=1, keepdim=True)
-            points[at], probes[at] = middle + size * roots, vectors[:, :1] * vectors[:, [0, -2, -1]]
-        return points, probes
+            parts.append(Rules.of(middle + reach @ nodes.T, weights))
+            places.append(at)
+        return Rules.join(parts).take(torch.cat(places).argsort())
 
     def _grids(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         starts = starts_of(self._sizes)
@@ -96,18 +90,3 @@ def gather(blocks: Blocks, which: Tensor) -> Clouds:
             unsettled.append(at[~settled])
         tasks = torch.cat(unsettled)
     return Clouds.join(parts).take(torch.cat(places).argsort())
-
-
-def _jacobi(x: Tensor, weights: Tensor) -> Tensor:
-    """Lanczos' recurrence for the polynomials that are orthogonal under the weighted points."""
-    matrix = x.new_zeros(len(x), RULE, RULE)
-    current, previous, step = weights.sqrt(), torch.zeros_like(x), x.new_zeros(len(x), 1)
-    for degree in range(RULE):
-        following = x * current
-        matrix[:, degree, degree] = level = torch.linalg.vecdot(following, current)
-        if degree + 1 < RULE:
-            following.addcmul_(level[:, None], current, value=-1).addcmul_(step, previous, value=-1)
-            step = following.norm(dim=1, keepdim=True).clamp(min=1e-150)
-            matrix[:, degree + 1, degree] = step[:, 0]
-            previous, current = current, following.div_(step)
-    return matrix

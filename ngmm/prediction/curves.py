@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from ngmm.prediction.batches import chunks, padded, spans, starts_of
+from ngmm.prediction.rules import Rules
 
 TERMS = 16
 _CELLS = 128  # a panel, for quantiles
@@ -84,6 +86,22 @@ class Curves:
             panel = cell // _CELLS
             result[at] = left.gather(1, panel) + width.gather(1, panel) * (cell % _CELLS + share)
         return result
+
+    def masses(self) -> tuple[Tensor, Tensor]:
+        """Gauss-Legendre points in every panel, and the probability that each stands for."""
+        nodes, weights = map(torch.from_numpy, leggauss(2 * TERMS))
+        half = self.edges.diff() / 2
+        points = self.edges.mean(dim=1, keepdim=True) + half * nodes
+        return points, (self.coefficients @ powers(nodes)).exp() * weights * half
+
+    def rules(self, index: Tensor) -> Rules:
+        parts = []
+        for at in chunks(len(index), 4 * TERMS):
+            own = self.take(index[at])
+            (points, masses), (panels, real) = own.masses(), padded(own.starts, own.sizes)
+            weights = masses[panels] * real[..., None]
+            parts.append(Rules.of(points[panels].flatten(1), weights.flatten(1)))
+        return Rules.join(parts)
 
     def take(self, index: Tensor) -> "Curves":
         _, panels = spans(self.starts[index], self.sizes[index])

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ngmm.prediction.batches import chunks, distinct, where
 from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.clouds import RULE, Clouds, gather
+from ngmm.prediction.clouds import Clouds, gather
 from ngmm.prediction.curves import Curves
 from ngmm.prediction.laws import Integrand, LineLaw, curve_law, polar
+from ngmm.prediction.rules import Rules
 from ngmm.prediction.sections import marginals
 
-# A Gauss rule's error is about the square of the last terms of the series that it can see.
-_LAST_TERMS = 2e-3
-_LAST_TERMS_WITHOUT_ROWS = 5e-2
+_ROUGHEST = 2e-3
+_ROUGHEST_WITHOUT_ROWS = 5e-2  # where the only other choice is a normal approximation
 
 
 class JointLaw:
@@ -28,22 +28,17 @@ class JointLaw:
         self._tabulated = Curves.empty(), torch.full_like(first, -1)
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
-        points, probes = self._rules
-        value, last = torch.empty_like(integrand.centre), torch.empty_like(integrand.centre)
-        for at in chunks(len(rows), RULE):
-            pair = self._pair[rows[at]]
-            u = self._scale[rows[at], None] * points[pair]
-            logs = integrand.log(at, u)
-            top = logs.amax(dim=1, keepdim=True)
-            terms = (probes[pair] @ (logs - top).exp()[..., None])[..., 0]
-            value[at] = terms[:, 0].log() + top[:, 0]
-            last[at] = terms[:, 1:].abs().amax(dim=1) / terms[:, 0]
-        has_rows = isinstance(self._source, Blocks)
-        hard = where(~(last < (_LAST_TERMS if has_rows else _LAST_TERMS_WITHOUT_ROWS)))
+        scale, has_rows = self._scale[rows], isinstance(self._source, Blocks)
+        value, roughness = self._rules.apply(
+            self._pair[rows],
+            lambda at, x: integrand.log(at, scale[at, None] * x),
+            integrand.width / scale.abs(),
+        )
+        hard = where(roughness > (_ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS))
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
         if len(hard):
             line = self.line(rows[hard])
-            value[hard], strayed = line.log_expect(torch.arange(len(hard)), integrand.take(hard))
+            value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))
             doubtful[hard] = strayed | (not has_rows)
         return value, doubtful
 
@@ -57,10 +52,8 @@ class JointLaw:
         """The law of some rows in full; from clouds alone, the normal with its moments."""
         pair, scale = self._pair[rows], self._scale[rows]
         if isinstance(self._source, Clouds):
-            points, weights = self._rules[0][pair], self._rules[1][pair, 0]
-            mean = (weights * points).sum(dim=1)
-            variance = (weights * (points - mean[:, None]).square()).sum(dim=1)
-            return LineLaw(scale * mean, scale * variance.sqrt())
+            mean, sd = self._rules.take(pair).moments()
+            return LineLaw(scale * mean, scale * sd)
         curves, slot = self._tabulated
         new = pair[slot[pair] < 0].unique()
         if len(new):
@@ -71,7 +64,7 @@ class JointLaw:
         return curve_law(curves, slot[pair], scale)
 
     @cached_property
-    def _rules(self) -> tuple[Tensor, Tensor]:
+    def _rules(self) -> Rules:
         if isinstance(self._source, Clouds):
             return self._source.rules(self._which, self._directions)
         # The pairs are in the order of their blocks, so each cloud is made once and then let go.
@@ -81,5 +74,4 @@ class JointLaw:
             at = where((index >= some[0]) & (index <= some[-1]))
             clouds = gather(self._source, blocks[some])
             parts.append(clouds.rules(index[at] - some[0], self._directions[at]))
-        points, probes = map(torch.cat, zip(*parts, strict=True))
-        return points, probes
+        return Rules.join(parts)

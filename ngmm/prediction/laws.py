@@ -4,13 +4,18 @@ However many effects a row has, its response depends on them through this one nu
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ngmm.prediction.batches import where
 from ngmm.prediction.curves import Curves, log_normal
 from ngmm.prediction.integrals import LogFunction, log_integral
+from ngmm.prediction.rules import Rules
+
+_ROUGHEST = 2e-4
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,19 @@ class LineLaw:
     index: Tensor | None = None
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
+        shift, scale, (rules, index) = self.shift[rows, None], self.scale[rows, None], self._rules
+        value, roughness = rules.apply(
+            index[rows],
+            lambda at, x: integrand.log(at, shift[at] + scale[at] * x),
+            integrand.width / scale[:, 0].abs(),
+        )
+        doubtful = torch.zeros_like(rows, dtype=torch.bool)
+        if len(hard := where(roughness > _ROUGHEST)):
+            value[hard], doubtful[hard] = self.integrate(rows[hard], integrand.take(hard))
+        return value, doubtful
+
+    def integrate(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
+        """`log_expect` for any integrand, between bounds that are found for each row."""
         shift, scale = self.shift[rows, None], self.scale[rows, None]
 
         def log_product(at: Tensor, x: Tensor) -> Tensor:
@@ -100,6 +118,15 @@ class LineLaw:
     def log_density(self, rows: Tensor, u: Tensor) -> Tensor:
         scale = self.scale[rows, None]
         return self._log_density(rows, (u - self.shift[rows, None]) / scale) - scale.abs().log()
+
+    @cached_property
+    def _rules(self) -> tuple[Rules, Tensor]:
+        """Rules for x, and which is each row's."""
+        if self.curves is None or self.index is None:
+            x = torch.linspace(-12, 12, 97, dtype=torch.float64)[None]
+            return Rules.of(x, log_normal(x).exp()), torch.zeros_like(self.shift, dtype=torch.int64)
+        used, index = self.index.unique(return_inverse=True)
+        return self.curves.rules(used), index
 
     def _log_density(self, rows: Tensor, x: Tensor) -> Tensor:
         if self.curves is None or self.index is None:

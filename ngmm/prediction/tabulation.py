@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 import torch
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from ngmm.prediction.batches import chunks, where
-from ngmm.prediction.curves import TERMS, Curves, powers
+from ngmm.prediction.curves import TERMS, Curves
 from ngmm.prediction.integrals import LogFunction
 
 DEPTH = 50.0  # a curve ends where it has fallen this far: ten standard deviations of a normal
@@ -91,9 +91,8 @@ def _between_live(owner: Tensor, live: Tensor) -> Tensor:
 
 
 def _normalise(owner: Tensor, edges: Tensor, coefficients: Tensor) -> Curves:
-    nodes, weights = map(torch.from_numpy, legendre.leggauss(2 * TERMS))
     sizes = owner.bincount()
-    mass = (coefficients @ powers(nodes)).exp() @ weights * edges.diff()[:, 0] / 2
+    mass = Curves(sizes, edges, coefficients).masses()[1].sum(dim=1)
     coefficients[:, 0] -= mass.new_zeros(len(sizes)).index_add_(0, owner, mass).log()[owner]
     return Curves(sizes, edges, coefficients)
 

@@ -1,0 +1,70 @@
+"""Short Gauss rules, which serve wherever a function is smooth over a whole posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.prediction.batches import chunks
+from ngmm.prediction.integrals import LogFunction
+
+POINTS = 12
+
+
+@dataclass(frozen=True)
+class Rules:
+    points: Tensor  # (rules, POINTS)
+    # (rules, 3, POINTS). The first weights integrate. The others give the last two terms of the
+    # integrand's series in the distribution's orthogonal polynomials.
+    weights: Tensor
+
+    @staticmethod
+    def of(x: Tensor, weights: Tensor) -> "Rules":
+        """The rules of distributions that are each given by many weighted points."""
+        points, vectors = torch.linalg.eigh(_jacobi(x, weights / weights.sum(dim=1, keepdim=True)))
+        return Rules(points, vectors[:, :1] * vectors[:, [0, -2, -1]])
+
+    @staticmethod
+    def join(parts: Sequence["Rules"]) -> "Rules":
+        return Rules(torch.cat([p.points for p in parts]), torch.cat([p.weights for p in parts]))
+
+    def take(self, index: Tensor) -> "Rules":
+        return Rules(self.points[index], self.weights[index])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Means and standard deviations."""
+        mean = (self.weights[:, 0] * self.points).sum(dim=1)
+        return mean, (self.weights[:, 0] * (self.points - mean[:, None]).square()).sum(dim=1).sqrt()
+
+    def apply(self, index: Tensor, function: LogFunction, width: Tensor) -> tuple[Tensor, Tensor]:
+        """Log expectations, and how rough each function is: about the root of the relative error.
+
+        A function with a feature of less than the points' spacing could hide it between them.
+        """
+        value, roughness = torch.empty_like(width), torch.empty_like(width)
+        for at in chunks(len(index), POINTS):
+            own = self.take(index[at])
+            logs = function(at, own.points)
+            top = logs.amax(dim=1, keepdim=True)
+            terms = (own.weights * (logs - top).exp()[:, None]).sum(dim=2)
+            value[at] = terms[:, 0].log() + top[:, 0]
+            last = (terms[:, 1:].abs().amax(dim=1) / terms[:, 0]).nan_to_num(torch.inf)
+            narrow = width[at] < (own.points[:, -1] - own.points[:, 0]) / (4 * POINTS)
+            roughness[at] = last.masked_fill(narrow, torch.inf)
+        return value, roughness
+
+
+def _jacobi(x: Tensor, weights: Tensor) -> Tensor:
+    """Lanczos' recurrence for the polynomials that are orthogonal under the weighted points."""
+    matrix = x.new_zeros(len(x), POINTS, POINTS)
+    current, previous, step = weights.sqrt(), torch.zeros_like(x), x.new_zeros(len(x), 1)
+    for degree in range(POINTS):
+        following = x * current
+        matrix[:, degree, degree] = level = torch.linalg.vecdot(following, current)
+        if degree + 1 < POINTS:
+            following.addcmul_(level[:, None], current, value=-1).addcmul_(step, previous, value=-1)
+            step = following.norm(dim=1, keepdim=True).clamp(min=1e-150)
+            matrix[:, degree + 1, degree] = step[:, 0]
+            previous, current = current, following.div_(step)
+    return matrix
