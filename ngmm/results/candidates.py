@@ -11,7 +11,6 @@ import torch
 from ngmm.families import Family, Gaussian
 from ngmm.families.lookup import as_family
 from ngmm.results.fitted import Fitted
-from ngmm.results.summary import network_specs
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def as_candidate(fit: Any) -> Candidate:
 
 
 def _ours(fit: Fitted) -> Candidate:
-    arrays, linear = None, not network_specs(fit)
+    arrays, linear = None, not fit._is_neural
     if fit._table is not None:
         design, blocks = fit._design, []
         for spec, z in zip(fit._model.layout.random, design.random, strict=True):

@@ -1,5 +1,6 @@
 """The data columns whose effects can be shown, and the values at which to show them."""
 
+import ast
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +11,7 @@ from ngmm.formula import Table
 from ngmm.formula.plan import columns_of
 from ngmm.results.fitted import Fitted
 
+_STEP_FUNCTIONS = {"floor", "ceil", "round", "rint", "trunc", "sign", "isin", "between", "digitize"}
 _FEW_VALUES = 10
 _TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whole curve
 
@@ -37,14 +39,24 @@ def is_categorical(fit: Fitted, name: str) -> bool:
 
 
 def is_stepped(fit: Fitted, name: str) -> bool:
-    """Whether some term makes labels of the column, as `I(x > 3)` does."""
-    variables = (v for block in fit._encoder._plan.blocks() for v in block.variables)
-    return any(v.levels is not None and name in v.expression.columns for v in variables)
+    """Whether some term jumps as the column moves, as `C(x)`, `I(x > 3)` and `floor(x)` do."""
+    variables = (v for block in fit._encoder.plan.blocks() for v in block.variables)
+    return any(
+        v.levels is not None or any(map(_jumps, ast.walk(v.expression.tree)))
+        for v in variables
+        if name in v.expression.columns
+    )
+
+
+def _jumps(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return ast.unparse(node.func).rpartition(".")[2] in _STEP_FUNCTIONS
+    return isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
 
 
 def offset_columns(fit: Fitted) -> list[str]:
     given = (fit._encoder.arguments[name] for name in ("offset", "exposure"))
-    return [*filter(None, given), *columns_of(fit._encoder._plan.offsets)]
+    return [*filter(None, given), *columns_of(fit._encoder.plan.offsets)]
 
 
 def observed(table: Table, name: str) -> pd.Series:

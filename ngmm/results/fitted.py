@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,8 @@ import pandas as pd
 from ngmm.families import Family
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, Encoder, Table
+from ngmm.prediction import Forecaster, Posteriors, condition
 from ngmm.results.coefficients import Coefficients
-
-if TYPE_CHECKING:
-    from ngmm.prediction import Forecaster, Posteriors
 
 
 class Fitted:
@@ -25,7 +23,7 @@ class Fitted:
         encoder: Encoder,
         table: Table | None,
         design: Design | None = None,
-        posteriors: "Posteriors | None" = None,
+        posteriors: Posteriors | None = None,
     ) -> None:
         self._estimate, self._encoder, self._table = estimate, encoder, table
         self._solution, self._model = estimate.solution, estimate.solution.model
@@ -142,6 +140,10 @@ class Fitted:
         return {group: self._forecaster.random_effects(group) for group in groups}
 
     @property
+    def _is_neural(self) -> bool:
+        return bool(self._solution.network_edf)
+
+    @property
     def _dispersion(self) -> float:
         return float(self._model.dispersion(self._solution.params))
 
@@ -180,15 +182,11 @@ class Fitted:
         return self._encoder.encode(self._rows("this"), response=True)
 
     @cached_property
-    def _posteriors(self) -> "Posteriors":
-        from ngmm.prediction import condition
-
+    def _posteriors(self) -> Posteriors:
         return condition(self._solution, self._estimate.settings.method, self._design)
 
     @cached_property
-    def _forecaster(self) -> "Forecaster":
-        from ngmm.prediction import Forecaster
-
+    def _forecaster(self) -> Forecaster:
         return Forecaster(self._solution, self._encoder, self._posteriors)
 
     @cached_property
@@ -204,20 +202,22 @@ class Fitted:
                 found[place] = (float(sd.min()), typical, float(sd.max()))
         return found
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self, data: bool = True) -> dict[str, Any]:
         """What a saved file holds. Only "data" has a value for each training row."""
+        table = self._table if data else None
         return {
             "estimate": self._estimate,
             "encoder": self._encoder,
-            "posteriors": self._posteriors.without_rows(),
+            "posteriors": None if table is not None else self._posteriors.without_rows(),
             "spreads": tuple(self._spreads.items()),
-            "data": self._table,
+            "data": table,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        posteriors = state["posteriors"] if state["data"] is None else None
-        fit = cls(state["estimate"], state["encoder"], state["data"], posteriors=posteriors)
+        fit = cls(
+            state["estimate"], state["encoder"], state["data"], posteriors=state["posteriors"]
+        )
         fit._spreads = dict(state["spreads"])
         return fit
 

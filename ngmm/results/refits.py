@@ -3,32 +3,28 @@
 from dataclasses import replace
 from itertools import combinations
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.fitting.estimate import Estimate, Settings
+from ngmm.fitting.fit import fit as fit_source
 from ngmm.fitting.progress import Progress
-from ngmm.formula import learn
+from ngmm.fitting.source import LocalSource
+from ngmm.formula import Design, Encoder, Table, learn
 from ngmm.formula.columns import holes
 from ngmm.results.fitted import Fitted
 from ngmm.results.summary import network_specs
 
-if TYPE_CHECKING:
-    from ngmm.fitting.estimate import Estimate
-    from ngmm.formula import Design, Encoder, Table
 
-
-def linear_parts(fit: Fitted) -> "tuple[Estimate, Encoder, Table, Design]":
+def linear_parts(fit: Fitted) -> tuple[Estimate, Encoder, Table, Design]:
     """The fit with each network replaced by the sum of its inputs."""
-    from ngmm.fitting.estimate import Settings
-    from ngmm.fitting.fit import fit as fit_source
-    from ngmm.fitting.source import LocalSource
 
     table, family = fit._rows("linear()"), fit._model.family
     formula = fit._encoder.linear_formula()
-    for name in (name for _, spec in network_specs(fit) for name in spec.columns):
+    for name in (name for _, spec in network_specs(fit._model.layout) for name in spec.columns):
         if missing := int(holes(table.values(name)).sum()):
             raise DataError(
                 f"'{name}' is missing in {missing:,} rows. A network can learn from those, but a "
@@ -42,14 +38,12 @@ def linear_parts(fit: Fitted) -> "tuple[Estimate, Encoder, Table, Design]":
 
 
 def bootstrap(fit: Fitted, n: int, seed: int, progress: bool | str) -> pd.DataFrame:
-    from ngmm.fitting.fit import fit as fit_source
-    from ngmm.fitting.source import LocalSource
 
     check_count("n", n, 1)
     table, design = _unfolded(fit)
     model, settings = fit._model, fit._estimate.settings
     # A network that started from the truth would stay nearer to it than a real fit can.
-    start = None if network_specs(fit) else fit._solution
+    start = None if fit._is_neural else fit._solution
     rows, reasons = [], []
     with Progress(progress) as bar:
         bar.stage("Bootstrap", n)
@@ -78,12 +72,12 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def _failure(estimate: "Estimate") -> str:
+def _failure(estimate: Estimate) -> str:
     solution = estimate.solution
     return "" if solution.converged else " ".join(solution.doubts) or "It did not converge."
 
 
-def _unfolded(fit: Fitted) -> "tuple[Table, Design]":
+def _unfolded(fit: Fitted) -> tuple[Table, Design]:
     """The training rows, each repeated by its frequency weight: every copy needs its own draw."""
     table, count = fit._rows("bootstrap()"), fit._design.count
     if (count == 1).all():

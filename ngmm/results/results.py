@@ -17,7 +17,7 @@ from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.plots.groups import plot_random_effects
 from ngmm.results.render import Summary
-from ngmm.results.summary import network_specs, summarise
+from ngmm.results.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,7 +87,7 @@ class NGMMResults(Fitted):
 
     def linear(self) -> "NGMMResults":
         """The same model with each `nn(a, b)` replaced by `a + b`, fitted on the same rows."""
-        if not network_specs(self):
+        if not self._is_neural:
             return self
         for doubt in self._linear._solution.doubts:
             warn(doubt, ConvergenceWarning)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from ngmm.formula import NetworkSpec
+from ngmm.fitting.estimate import Solution
+from ngmm.formula import Layout, NetworkSpec
 from ngmm.results.figures import count, decimals, number, p_value, parameters
 from ngmm.results.fitted import Fitted
 from ngmm.results.render import Panel, Summary
@@ -40,7 +41,7 @@ def summarise(fit: Fitted, alpha: float) -> Summary:
         Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
         *_random_effects(fit),
         coefficient_panel("Coefficients", fit._coefficients.table(alpha), alpha),
-        _networks(fit),
+        network_panel(fit._model.layout, solution),
     ]
     return Summary(_title(fit), facts, [panel for panel in panels if panel.rows], _notes(fit))
 
@@ -70,16 +71,15 @@ def coefficient_panel(title: str, table: pd.DataFrame, alpha: float) -> Panel:
 
 
 def _title(fit: Fitted) -> str:
-    neural, mixed = bool(network_specs(fit)), " mixed" * bool(fit.n_groups)
+    neural, mixed = fit._is_neural, " mixed" * bool(fit.n_groups)
     plain = fit.family.name == "gaussian" and fit.family.link.name == "identity"
     words = ["neural"] * neural + ["generalized"] * (not plain) + ["linear"] * (not neural)
     criterion = "REML" if fit.reml else f"{'penalised' if neural else 'maximum'} likelihood"
     return f"{' '.join(words).capitalize()}{mixed} model, fitted by {criterion}"
 
 
-def network_specs(fit: Fitted) -> list[tuple[str, NetworkSpec]]:
+def network_specs(layout: Layout) -> list[tuple[str, NetworkSpec]]:
     """Each network's name and inputs, in the order of `Solution.network_edf`."""
-    layout = fit._model.layout
     random = [(f"({s.network.label} | {s.group})", s.network) for s in layout.random if s.network]
     return [(spec.label, spec) for spec in layout.networks] + random
 
@@ -126,13 +126,13 @@ def _correlation(covariance: float, scale: float) -> str:
     return number(covariance / scale, 2) if scale > 0 else ""
 
 
-def _networks(fit: Fitted) -> Panel:
+def network_panel(layout: Layout, solution: Solution) -> Panel:
     rows = []
-    for (label, spec), edf in zip(network_specs(fit), fit._solution.network_edf, strict=True):
+    for (label, spec), edf in zip(network_specs(layout), solution.network_edf, strict=True):
         kinds = {"numeric": spec.numeric, "categorical": spec.categorical}
         inputs = [f"{len(names)} {kind}" for kind, names in kinds.items() if names]
         rows.append([label, ", ".join(inputs + ["1 image"] * bool(spec.image)), number(edf, 1)])
-    trainer = _TRAINERS.get(fit._solution.trainer, fit._solution.trainer)
+    trainer = _TRAINERS.get(solution.trainer, solution.trainer)
     return Panel(f"Networks, trained by {trainer}", ["Term", "Inputs", "edf"], rows, labels=2)
 
 

@@ -77,5 +77,5 @@ def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
 
 
 def _inputs_of(fit: "NGMMResults", factor: str) -> set[str]:
-    blocks = [effects.block for effects in fit._encoder._plan.random if effects.group == factor]
+    blocks = [effects.block for effects in fit._encoder.plan.random if effects.group == factor]
     return {name for block in blocks for v in block.variables for name in v.expression.columns}
