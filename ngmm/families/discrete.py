@@ -20,6 +20,8 @@ class Binomial(Family):
     fixed_dispersion = 1.0
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
+        if self.link.name == "logit":
+            return torch.addcmul(self.link.log_mean(eta), y - 1, eta)
         return y * self.link.log_mean(eta).clamp(max=0) + (1 - y) * self.link.log_complement(eta)
 
     def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:

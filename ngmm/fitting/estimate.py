@@ -1,13 +1,15 @@
 """What a fit was asked, and what it found."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ngmm.fitting.training import Training
-from ngmm.likelihood.methods import Method
+from ngmm.likelihood.methods import Method, check_method
 from ngmm.terms.model import Model
 
 
@@ -17,7 +19,29 @@ class Settings:
     reml: bool = False
     training: Training = field(default_factory=Training)
     seed: int = 0
-    networks: Mapping[str, torch.nn.Module] = field(default_factory=dict)
+    networks: Mapping[str, torch.nn.Module] = field(
+        default_factory=dict, metadata={"stored": False}
+    )
+
+    def with_networks(self, networks: Mapping[str, torch.nn.Module]) -> "Settings":
+        return replace(self, networks=dict(networks))
+
+    @classmethod
+    def checked(cls, method: Any, reml: Any, training: Any, seed: Any, networks: Any) -> "Settings":
+        """From a user's arguments."""
+        check_method(method)
+        if reml not in (True, False):
+            raise ValueError(f"reml must be True or False, not {reml!r}.")
+        if not isinstance(training, Training | None):
+            raise ValueError(f"training must be ngmm.Training(...), not {training!r}.")
+        if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+            raise ValueError(f"seed must be a whole number, zero or more, not {seed!r}.")
+        networks = {} if networks is None else networks
+        if not isinstance(networks, Mapping) or not all(
+            isinstance(module, torch.nn.Module) for module in networks.values()
+        ):
+            raise ValueError("networks must map names to torch modules, as in {'mine': module}.")
+        return cls(method, bool(reml), training or Training(), int(seed), dict(networks))
 
 
 @dataclass(frozen=True)

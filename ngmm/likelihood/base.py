@@ -82,6 +82,9 @@ class Nodes:
     groups: Tensor  # (groups,) their codes
     points: Tensor  # (groups, nodes, rank)
     log_weights: Tensor  # (groups, nodes), normalised
+    # (groups, rank, rank) the covariance of a Gaussian around every point, in the directions that
+    # the group's rows do not inform
+    spread: Tensor | None = None
 
 
 class Integrator(ABC):

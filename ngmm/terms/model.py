@@ -13,6 +13,7 @@ from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.terms.base import Term
 from ngmm.terms.linear import Linear, RandomLinear, as_tensor
+from ngmm.terms.placeholders import Constant
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,9 @@ class Model:
     @property
     def is_linear(self) -> bool:
         """Whether the predictor is linear in the parameters, so its tangents never change."""
-        return all(isinstance(t, Linear | RandomLinear) or not t.size for t in self.terms)
+        return all(
+            isinstance(t, Linear | RandomLinear | Constant) or not t.size for t in self.terms
+        )
 
     @property
     def size(self) -> int:
@@ -119,7 +122,9 @@ class Model:
         matrices, indexes = zip(*(pair for channel in channels for pair in channel), strict=True)
         widths = tuple(sum(len(index) for _, index in channel) for channel in channels)
         matrix = torch.cat(matrices, dim=1)
-        return Tangents(matrix if self.unit == 1 else matrix * self.unit, widths), torch.cat(indexes)
+        return Tangents(matrix if self.unit == 1 else matrix * self.unit, widths), torch.cat(
+            indexes
+        )
 
     def _tangents(self, place: int, params: Tensor, rows: Rows) -> list[tuple[Tensor, Tensor]]:
         own = self.slices[place]

@@ -1,0 +1,131 @@
+"""`glmm` and `NGMM`: where the formula, the likelihood and the results are wired together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from ngmm.errors import ConvergenceWarning, DataWarning, warn
+from ngmm.families import Gaussian
+from ngmm.families.lookup import as_family
+from ngmm.fitting.checks import dropped_columns
+from ngmm.fitting.estimate import Settings
+from ngmm.fitting.fit import fit
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import LocalSource
+from ngmm.fitting.training import Training
+from ngmm.formula import learn
+from ngmm.likelihood.methods import Method
+from ngmm.results import NGMMResults
+
+_GAUSSIAN = Gaussian()
+
+
+class NGMM:
+    """A model and its data, ready to fit. The arguments are those of `glmm`."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        family: Any = _GAUSSIAN,
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+        networks: Mapping[str, torch.nn.Module] | None = None,
+        client: Any = None,
+    ) -> None:
+        self.formula, self.family, self._networks = formula, as_family(family), networks
+        self._encoder, design, self._table = learn(
+            formula,
+            data,
+            self.family.support,
+            offset=offset,
+            exposure=exposure,
+            freq_weights=freq_weights,
+            var_weights=var_weights,
+            missing=missing,
+        )
+        self._source = LocalSource(self._encoder.layout, design)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, family: Any = _GAUSSIAN, **options: Any
+    ) -> "NGMM":
+        """The statsmodels spelling of `NGMM(...)`."""
+        return cls(formula, data, family, **options)
+
+    def fit(
+        self,
+        method: Method = "auto",
+        reml: bool = False,
+        *,
+        networks: Mapping[str, torch.nn.Module] | None = None,
+        training: Training | None = None,
+        seed: int = 0,
+        progress: bool | str = "auto",
+    ) -> NGMMResults:
+        settings = Settings.checked(method, reml, training, seed, networks or self._networks)
+        with Progress(progress) as bar:
+            estimate = fit(self._source, self.family, settings, bar)
+        for message in dropped_columns(estimate.solution.model):
+            warn(message, DataWarning)
+        for message in estimate.solution.doubts:
+            warn(message, ConvergenceWarning)
+        return NGMMResults(estimate, self._encoder, self._table, self._source.sample)
+
+
+def glmm(
+    formula: str,
+    data: Any,
+    family: Any = _GAUSSIAN,
+    *,
+    method: Method = "auto",
+    reml: bool = False,
+    offset: Any = None,
+    exposure: Any = None,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "drop",
+    networks: Mapping[str, torch.nn.Module] | None = None,
+    training: Training | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
+    client: Any = None,
+) -> NGMMResults:
+    """Fit a generalized mixed model whose terms may be networks.
+
+    Args:
+        formula: as in lme4, with `nn(...)` terms: `"y ~ t + nn(x1, x2) + (1 | group)"`.
+        data: a pandas or polars frame, an Arrow table, a mapping of columns, or a Dask frame.
+        family: an `ngmm.families` instance, a statsmodels family, or a name such as `"poisson"`.
+        method: `"auto"`, `"ode"`, `"quadrature"`, `"laplace"`, `ODE(...)` or `Quadrature(...)`.
+        reml: restricted maximum likelihood, for Gaussian models without networks.
+        offset, exposure: added to the linear predictor, the exposure as its logarithm.
+        freq_weights: how many times each row occurred.
+        var_weights: precision weights, or a binomial's trials. These four take a column's name or
+            an array.
+        missing: `"drop"` rows with missing values, `"raise"`, or `"learn"` to keep those that lack
+            only a network's inputs.
+        networks: your own modules, by the names that `nn(..., net="name")` uses.
+        training: how networks are trained.
+        seed: the same seed gives the same fit.
+        progress: `"auto"` shows a bar on a terminal or in a notebook once a fit is slow.
+        client: the `dask.distributed.Client` that holds a Dask frame.
+    """
+    model = NGMM(
+        formula,
+        data,
+        family,
+        offset=offset,
+        exposure=exposure,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        networks=networks,
+        client=client,
+    )
+    return model.fit(method, reml, training=training, seed=seed, progress=progress)

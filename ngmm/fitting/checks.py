@@ -1,0 +1,168 @@
+"""Reasons to refuse a model, or to doubt its fit."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.errors import DataError
+from ngmm.families import Family
+from ngmm.fitting.covariance import invert
+from ngmm.fitting.estimate import Settings, Solution
+from ngmm.fitting.optimiser import maximise
+from ngmm.fitting.source import Source
+from ngmm.fitting.start import without_random
+from ngmm.formula.design import Design
+from ngmm.likelihood import ode, quadrature
+from ngmm.likelihood.choice import has_closed_form
+from ngmm.terms.linear import RandomLinear
+from ngmm.terms.model import Model
+
+_HUGE_VARIANCE = 30.0**2  # of a coefficient's effect on a log or logit scale
+_HUGE_SD = 15.0
+_FEW_ROWS = 10
+
+
+def refuse(source: Source, family: Family, settings: Settings) -> None:
+    layout = source.layout
+    if settings.reml:
+        if not has_closed_form(family):
+            raise ValueError(
+                f"reml=True is for the Gaussian family with the identity link, not {family!r}. "
+                "Leave it out to fit by maximum likelihood."
+            )
+        if layout.networks or any(spec.network for spec in layout.random):
+            raise ValueError("reml=True is for models without nn() terms. Leave it out.")
+        if settings.method != "auto":
+            raise ValueError(
+                f"reml=True uses the closed form, not method={settings.method!r}. "
+                "Use method='auto'."
+            )
+    for spec in layout.random if has_closed_form(family) else ():
+        has_intercept = "Intercept" in spec.names or spec.network
+        if has_intercept and len(layout.groups[spec.group]) == len(source.sample) == source.nobs:
+            raise DataError(
+                f"Every group of '{spec.group}' has one row, so in a Gaussian model its variance "
+                "cannot be told from the residual variance. Remove its random term."
+            )
+
+
+def dropped_columns(model: Model) -> list[str]:
+    """A message for each linear term that lost columns."""
+    terms = [("linear terms", model.layout.fixed_names, model.linear.whitening)]
+    for spec, term in zip(model.layout.random, model.random, strict=True):
+        if isinstance(term, RandomLinear):
+            terms.append((f"random effects of '{spec.group}'", spec.names, term.whitening))
+    messages = []
+    for what, names, whitening in terms:
+        if dropped := [name for name, row in zip(names, whitening, strict=True) if not row.any()]:
+            messages.append(
+                f"Dropped from the {what}, as zero in every row or collinear with earlier "
+                f"columns: {_listing(dropped)}."
+            )
+    return messages
+
+
+def separation(source: Source, solution: Solution) -> list[str]:
+    """Coefficients with no finite estimate. That depends on the linear columns and y alone."""
+    model, size = solution.model, solution.model.linear.size
+    if model.family.support not in ("binomial", "count") or not size:
+        return []
+    assert solution.covariance is not None
+    if solution.converged and solution.covariance.diagonal()[:size].max() < _HUGE_VARIANCE:
+        return []
+    plain = without_random(model)
+    found = maximise(source.objective(plain, "auto"), solution.params.new_zeros(plain.size))
+    variances, axes = torch.linalg.eigh(invert(found.information)[0][:size, :size])
+    free = variances > 100 * _HUGE_VARIANCE
+    if model.family._restricted or not free.any():
+        return []
+    whitening = model.linear.whitening
+    involved = (whitening @ axes[:, free]).norm(dim=1) > 0.01 * whitening.norm(dim=1)
+    names = [name for name, yes in zip(model.layout.fixed_names, involved, strict=True) if yes]
+    return [
+        f"Separation: {_listing(names)} can predict some responses perfectly, so the estimates are "
+        "infinite and their sizes and standard errors mean nothing. Merge rare levels, or drop "
+        "the term."
+    ]
+
+
+def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
+    """Notes and doubts on a finished fit."""
+    model, family = solution.model, solution.model.family
+    notes, doubts = [], []
+    sizes = {group: len(labels) for group, labels in model.layout.groups.items()}
+    allowed = quadrature.TOLERANCE
+    if solution.method == "ode":
+        allowed = max(allowed, 2 * ode.TOLERANCE * sum(sizes.values()))
+    if solution.error > allowed:
+        doubts.append(
+            f"The log-likelihood may be off by {solution.error:.2g}: the integration's grid is too "
+            "coarse. If you chose the grid, refine it or use method='auto'; if not, simplify the "
+            "random terms, or use the family's default link."
+        )
+    if family.support in ("binomial", "count"):
+        trials = sum(source.map(lambda design: float(design.weight @ design.count)))
+        events = sum(source.map(lambda design: float(design.y @ (design.weight * design.count))))
+        for group, size in sizes.items():
+            scarce = trials if family.support == "binomial" else 4 * events
+            if solution.method == "laplace" and scarce < _FEW_ROWS * size:
+                notes.append(
+                    f"Laplace's approximation is likely to be rough: the groups of '{group}' hold "
+                    "few rows or events each, and it then misjudges the variances."
+                )
+            if family.support == "binomial" and trials == size:
+                doubts.append(
+                    f"Every group of '{group}' has one binary row, which says next to nothing "
+                    "about its variance. Remove its random term."
+                )
+            if not family._restricted and _typical_sd(model, solution.params, group) > _HUGE_SD:
+                doubts.append(
+                    f"Separation by groups: the standard deviation for '{group}' is over "
+                    f"{_HUGE_SD:g} and may be infinite, as the response hardly varies within its "
+                    "groups. Analyse one row a group instead."
+                )
+    if model.has_dispersion:
+        dispersion = float(model.dispersion(solution.params))
+        if family.support == "count" and dispersion < 1e-7:
+            notes.append("alpha is at zero: the counts vary no more than Poisson counts would.")
+        if (
+            has_closed_form(family)
+            and dispersion * source.sample.weight.mean() ** -1 < 1e-13 * model.unit**2
+        ):
+            doubts.append(
+                "The residual variance is zero: the terms give the response exactly. Check that "
+                "the response varies within groups."
+            )
+    if family._restricted and (rows := sum(source.map(partial(_out_of_range, solution)))):
+        doubts.append(
+            f"With the {family.link} link, the mean of {rows:,} rows is at the edge of its range, "
+            f"where standard errors are not valid. The {family.default_link} link avoids this."
+        )
+    return notes, doubts
+
+
+def _typical_sd(model: Model, params: Tensor, group: str) -> float:
+    """The root mean square loading, which in whitened coordinates is the parameters' norm."""
+    linear = [p for p in model.factors[group] if isinstance(model.terms[p], RandomLinear)]
+    return model.unit * float(
+        np.sqrt(sum(float(params[model.slices[p]].square().sum()) for p in linear))
+    )
+
+
+def _out_of_range(solution: Solution, design: Design) -> int:
+    model = solution.model
+    eta = model.fixed(solution.params, model.prepare(design))
+    inside = eta.abs() > 1e-6 * model.unit
+    if model.family.link.name == "log":
+        inside &= eta < 0
+    elif model.family.support != "real" or model.family.link.name != "inverse":
+        inside &= eta > 0
+    if model.family.support == "binomial":
+        inside &= model.family.link.mean(eta) < 1 - 1e-6
+    return int((~inside).sum())
+
+
+def _listing(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:10])) + (f" and {len(names) - 10} more" if names[10:] else "")

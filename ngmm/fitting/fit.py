@@ -1,0 +1,84 @@
+"""From rows to an estimate, by whichever trainer the model needs."""
+
+from dataclasses import replace
+from itertools import compress
+
+import torch
+
+from ngmm.families import Family
+from ngmm.fitting import checks
+from ngmm.fitting import start as starting
+from ngmm.fitting.coefficients import coefficients
+from ngmm.fitting.estimate import Estimate, Settings, Solution
+from ngmm.fitting.newton import fit_linear, is_singular
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import Source
+
+
+def fit(
+    source: Source,
+    family: Family,
+    settings: Settings,
+    progress: Progress,
+    start: Solution | None = None,
+) -> Estimate:
+    """It warns of nothing itself. `start` is a fit of the same design to another response."""
+    # The caller's mode must not decide whether the stored tensors can ever enter autograd.
+    with torch.inference_mode(False), torch.no_grad():
+        return _fit(source, family, settings, progress, start)
+
+
+def _fit(
+    source: Source, family: Family, settings: Settings, progress: Progress, start: Solution | None
+) -> Estimate:
+    checks.refuse(source, family, settings)
+    layout = source.layout
+    has_networks = bool(layout.networks) or any(spec.network for spec in layout.random)
+    if start is None or has_networks or is_singular(start.model, start.params):
+        model, params = starting.start(source, family)
+    else:
+        model, params = start.model, start.params
+    solution = fit_linear(source, model, params, settings, progress)
+    separated = checks.separation(source, solution)
+    if has_networks:
+        solution = _train(source, solution, settings, progress)
+    notes, doubts = checks.review(source, solution)
+    solution = replace(
+        solution,
+        converged=solution.converged and not separated,
+        notes=(*checks.dropped_columns(model), *solution.notes, *notes),
+        doubts=(*(separated or solution.doubts), *doubts),
+    )
+
+    adjustment = None
+    if settings.reml:
+        from ngmm.fitting.reml import satterthwaite
+
+        adjustment = satterthwaite(model, source.sample, solution.params)
+    names = tuple(compress(layout.fixed_names, model.linear.kept))
+    estimates, covariance = coefficients(source, solution)
+    singular = is_singular(solution.model, solution.params)
+    return Estimate(
+        solution, settings, names, estimates, covariance, adjustment, source.nobs, singular
+    )
+
+
+def _train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+    from ngmm.fitting import gauss_newton
+
+    trainer, refusal = settings.training.trainer, gauss_newton.refusal(source, settings)
+    if trainer == "gauss-newton" and refusal:
+        raise ValueError(f"The Gauss-Newton trainer cannot serve. {refusal} Use trainer='adam'.")
+    if not source.is_local and (refusal or trainer == "adam"):
+        raise ValueError(
+            f"On Dask, networks are trained by Gauss-Newton only. {refusal or ''} Use the default "
+            "network and trainer, or fit a pandas frame."
+        )
+    if trainer == "auto":
+        suits = not refusal and (not source.is_local or gauss_newton.suits(source, settings))
+        trainer = "gauss-newton" if suits else "adam"
+    if trainer == "gauss-newton":
+        return gauss_newton.train(source, baseline, settings, progress)
+    from ngmm.fitting import adam
+
+    return adam.train(source, baseline, settings, progress)

@@ -1,0 +1,1 @@
+"""What the ODE and quadrature share: each group's integrand, evaluated on its own grid."""

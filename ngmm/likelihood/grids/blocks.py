@@ -1,0 +1,53 @@
+"""Groups of like size side by side, so that sums over a group's rows are dense algebra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.base import Factor, Observations
+
+_MOST_CELLS = 1 << 17
+_WORTH_A_BLOCK = 2_000  # cells of padding that cost as much as one more block
+
+
+@dataclass(frozen=True)
+class Block:
+    """A short group is padded with copies of its last row, which have no mass."""
+
+    groups: Tensor  # (groups,) their codes
+    rows: Tensor  # (groups, width) positions in the data
+    y: Tensor  # (groups, 1, width), as are the rest
+    weight: Tensor
+    mass: Tensor  # weight * count
+
+    def take(self, groups: Tensor | slice) -> "Block":
+        return Block(*(x[groups] for x in vars(self).values()))
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(rows, ...) to (groups, width, ...)."""
+        return values.index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
+
+
+def make_blocks(observations: Observations, factor: Factor) -> list[Block]:
+    """Every group that has rows, in one block each."""
+    codes = factor.codes.numpy()
+    # numpy's stable sort is a radix sort for short integers.
+    order = np.argsort(codes.astype(np.min_scalar_type(factor.size)), kind="stable")
+    sizes = np.bincount(codes, minlength=factor.size)
+    starts = np.cumsum(sizes) - sizes
+    by_size = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    blocks = []
+    while len(by_size):
+        width = sizes[by_size[0]]
+        padding = np.cumsum(width - sizes[by_size[: max(1, _MOST_CELLS // width)]])
+        groups, by_size = np.split(by_size, [np.searchsorted(padding, _WORTH_A_BLOCK, "right")])
+        places, last = np.arange(width), sizes[groups, None] - 1
+        rows = torch.from_numpy(order[starts[groups, None] + np.minimum(places, last)])
+        y, weight, count = (
+            x.take(rows)[:, None] for x in (observations.y, observations.weight, observations.count)
+        )
+        mass = weight * count * torch.from_numpy(places <= last)[:, None]
+        blocks.append(Block(torch.from_numpy(groups), rows, y, weight, mass))
+    return blocks

@@ -1,0 +1,116 @@
+"""L(gamma) = log p(y | gamma) + log p(gamma), for all the groups of a block at once."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.families.derivatives import in_eta
+from ngmm.likelihood.grids.blocks import Block
+
+CHUNK = 1 << 18  # cells evaluated at once: few enough to stay in the cache
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """Points are (groups, nodes, rank); values at them are (groups, nodes, width) a row."""
+
+    family: Family
+    dispersion: Tensor
+    block: Block
+    fixed: Tensor  # (groups, 1, width)
+    loadings: Tensor  # (groups, rank, width)
+    constant: Tensor  # (groups, 1, width) the log constant, at weight 1
+
+    @classmethod
+    def of(
+        cls, family: Family, block: Block, fixed: Tensor, loadings: Tensor, dispersion: Tensor
+    ) -> "Integrand":
+        constant = family.log_constant(block.y, block.weight, dispersion) / block.weight
+        fixed, loadings = block.gather(fixed)[:, None], block.gather(loadings).mT.contiguous()
+        return cls(family, dispersion, block, fixed, loadings, constant)
+
+    def __len__(self) -> int:
+        return len(self.fixed)
+
+    @property
+    def width(self) -> int:
+        return self.fixed.shape[2]
+
+    def take(self, groups: Tensor | slice) -> "Integrand":
+        parts = (x[groups] for x in (self.fixed, self.loadings, self.constant))
+        return Integrand(self.family, self.dispersion, self.block.take(groups), *parts)
+
+    def where(self, chosen: Tensor) -> "Integrand":
+        return self if chosen.all() else self.take(chosen.nonzero()[:, 0])
+
+    def group_chunks(self, cells_a_group: int) -> list[slice]:
+        return _slices(len(self), max(1, CHUNK // cells_a_group))
+
+    def node_chunks(self, nodes: int) -> list[slice]:
+        """More than one only where a single group is too large for a chunk."""
+        return _slices(nodes, max(4, CHUNK // self.width))
+
+    def eta(self, points: Tensor) -> Tensor:
+        if points.shape[2] == 1:
+            return torch.addcmul(self.fixed, points, self.loadings)
+        return torch.baddbmm(self.fixed, points, self.loadings)
+
+    def total(self, kernel: Tensor) -> Tensor:
+        """log p(y | gamma) from the rows' kernels, which it overwrites."""
+        # With large counts the kernel and the constant nearly cancel, so add them row by row.
+        return kernel.add_(self.constant).mul_(self.block.mass).sum(dim=2)
+
+    def loglik(self, points: Tensor) -> Tensor:
+        """log p(y | gamma): (groups, nodes)."""
+        found = points.new_empty(points.shape[:2])
+        for groups in self.group_chunks(points.shape[1] * self.width):
+            part = self.take(groups)
+            for nodes in self.node_chunks(points.shape[1]):
+                eta = part.eta(points[groups, nodes])
+                kernel = self.family.log_kernel(part.block.y, eta, self.dispersion)
+                found[groups, nodes] = part.total(kernel)
+        return found
+
+    def expand(self, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """L at one point a group, its gradient, and a positive definite curvature."""
+        eta = self.eta(gamma[:, None])
+        kernel, slope, curvature = in_eta(self.family, self.block.y, eta, self.dispersion)
+        pull = self.loadings * self.block.mass
+        gradient = (pull * slope).sum(dim=2) - gamma
+        information = _curvature(pull * curvature, self.loadings)
+        if curvature.min() < 0:
+            # Where L is not concave, any positive curvature still points uphill.
+            bent = torch.linalg.cholesky_ex(information).info > 0
+            information[bent] = _curvature(pull * curvature.abs(), self.loadings)[bent]
+        return self.total(kernel)[:, 0] + log_prior(gamma), gradient, information
+
+    def along(self, gammas: Tensor) -> tuple[Tensor, Tensor]:
+        """With one effect: L and its slope at a few points a group, (groups, points) each."""
+        points = gammas[:, :, None]
+        kernel, slope, _ = in_eta(self.family, self.block.y, self.eta(points), self.dispersion)
+        slope = slope.mul_(self.loadings * self.block.mass).sum(dim=2)
+        return self.total(kernel) + log_prior(points), slope - gammas
+
+    def rounding(self) -> Tensor:
+        """The size of the rounding error in each group's L."""
+        return (
+            2 * torch.finfo(torch.float64).eps * (self.constant * self.block.mass).norm(dim=(1, 2))
+        )
+
+
+def log_prior(points: Tensor) -> Tensor:
+    return -0.5 * (points.square().sum(dim=-1) + points.shape[-1] * math.log(2 * math.pi))
+
+
+def _curvature(weighted: Tensor, loadings: Tensor) -> Tensor:
+    if loadings.shape[1] == 1:
+        return (weighted * loadings).sum(dim=2, keepdim=True) + 1
+    return weighted @ loadings.mT + torch.eye(loadings.shape[1], dtype=torch.float64)
+
+
+def _slices(length: int, most: int) -> list[slice]:
+    step = math.ceil(length / math.ceil(length / most))
+    return [slice(start, start + step) for start in range(0, length, step)]

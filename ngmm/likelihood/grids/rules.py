@@ -1,0 +1,89 @@
+"""Standard grids, which each group shifts and scales onto its own posterior."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.grids.integrand import log_prior
+
+MOST_NODES = 400_000
+_STRETCH = 3.0  # beyond this many standard deviations, the even grid's spacing widens
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The integral of F is about the sum of exp(log_weights) * F(points)."""
+
+    points: Tensor  # (nodes, rank)
+    log_weights: Tensor  # (nodes,)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def placed(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Each group's points, and log weights that include the prior. `scale` is triangular."""
+        if scale.shape[1] == 1:
+            points = torch.addcmul(centre[:, None], self.points, scale)
+        else:
+            points = centre[:, None] + self.points @ scale.mT
+        volume = scale.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
+        return points, log_prior(points) + volume + self.log_weights
+
+
+@cache
+def uniform(steps: int) -> Rule:
+    """Euler's steps across [0, 1]."""
+    return _rule(np.arange(steps)[:, None] / steps, np.full(steps, -math.log(steps)))
+
+
+@cache
+def gauss_hermite(side: int, rank: int) -> Rule:
+    if side**rank > MOST_NODES:
+        raise ValueError(
+            f"{side} nodes in each of {rank} dimensions make {side**rank:,}, past the limit of "
+            f"{MOST_NODES:,}. Use nodes={int(MOST_NODES ** (1 / rank))} or fewer."
+        )
+    points, weights = np.polynomial.hermite_e.hermegauss(side)
+    places = _product(side, rank)
+    return _rule(points[places], (np.log(weights) + points**2 / 2)[places].sum(axis=1))
+
+
+@cache
+def stretched(spacing: float, radius: float, rank: int) -> Rule:
+    """An even grid in a ball, through sinh so that it reaches an exponential tail."""
+    half = int(radius / spacing)
+    even = (_product(2 * half + 1, rank) - half) * spacing
+    even = even[np.square(even).sum(axis=1) <= radius**2] / _STRETCH
+    return _rule(_STRETCH * np.sinh(even), np.log(spacing * np.cosh(even)).sum(axis=1))
+
+
+def ladder(rank: int) -> Iterator[Rule]:
+    """Ever finer rules. Gauss-Hermite suits a near-Gaussian posterior, and an even grid a cliff."""
+    for side in (5, 7, 10, 14):
+        yield gauss_hermite(side, rank)
+    ball = math.pi ** (rank / 2) / math.gamma(rank / 2 + 1)
+    for level in range(14):
+        # The radius grows too, so that a tail cut off shows as a difference between rules.
+        spacing, radius = 0.6 * 0.75**level, 6.6 + 0.3 * level
+        if ball * (radius / spacing) ** rank > MOST_NODES:
+            return
+        yield stretched(spacing, radius, rank)
+
+
+def draft_rule(rank: int) -> Rule:
+    return gauss_hermite({1: 7, 2: 4}.get(rank, 3), rank)
+
+
+def _product(side: int, rank: int) -> np.ndarray:
+    return np.indices(tuple(itertools.repeat(side, rank)), dtype=np.int32).reshape(rank, -1).T
+
+
+def _rule(points: np.ndarray, log_weights: np.ndarray) -> Rule:
+    with torch.inference_mode(False):  # the cache outlives the caller's mode
+        return Rule(torch.from_numpy(np.ascontiguousarray(points)), torch.from_numpy(log_weights))

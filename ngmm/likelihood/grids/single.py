@@ -1,0 +1,146 @@
+"""The frame of every grid method for one grouping factor. A method only places the nodes."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.likelihood.base import (
+    Integral,
+    Integrator,
+    Moments,
+    Nodes,
+    Observations,
+    Predictor,
+    Tangents,
+)
+from ngmm.likelihood.grids.blocks import Block, make_blocks
+from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.likelihood.grids.louis import differentiate
+from ngmm.likelihood.grids.modes import Modes, find_modes
+from ngmm.likelihood.grids.rules import Rule, draft_rule
+
+MODE_TOLERANCE = 1e-3  # a grid need only be near the mode
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Some groups, and where their nodes go."""
+
+    integrand: Integrand
+    centre: Tensor  # (groups, rank)
+    scale: Tensor  # (groups, rank, rank)
+    rule: Rule  # gives the derivatives
+    finer: Rule | None = None  # checked `rule`, and gives the posterior
+    loglik: Tensor | None = None  # by the finer rule
+    error: Tensor | None = None
+
+    def chunks(self, rule: Rule, columns: int = 0) -> Iterator[tuple[Integrand, Tensor, Tensor]]:
+        """A few groups at a time, with their points and log weights."""
+        cells = max(len(rule), columns // 4) * max(self.integrand.width, columns)
+        for groups in self.integrand.group_chunks(cells):
+            yield self.integrand.take(groups), *rule.placed(self.centre[groups], self.scale[groups])
+
+
+class GridIntegrator(Integrator):
+    follows_posterior = True
+
+    def __init__(self, family: Family, observations: Observations) -> None:
+        super().__init__(family, observations)
+        (self.factor,) = observations.factors
+        self.blocks = make_blocks(observations, self.factor)
+        # A mean held at the edge of its range makes a kink, which Louis' identity cannot see.
+        self.exact_information = not family._restricted
+        self._starts = torch.zeros(self.factor.size, self.factor.rank, dtype=torch.float64)
+
+    @abstractmethod
+    def place(self, integrands: Iterable[Integrand]) -> Iterable[Placement]: ...
+
+    def place_draft(self, integrands: Iterable[Integrand]) -> Iterable[Placement]:
+        for integrand in integrands:
+            modes = self.modes(integrand)
+            yield Placement(integrand, modes.point, modes.scale(), draft_rule(self.factor.rank))
+
+    def modes(self, integrand: Integrand, tolerance: float = MODE_TOLERANCE) -> Modes:
+        groups = integrand.block.groups
+        modes = find_modes(integrand, self._starts[groups], tolerance)
+        # Wild trial parameters give wild modes, which would be a poor start for the next call.
+        self._starts = self._starts.index_copy(
+            0, groups, modes.point.where(modes.point.abs() < 30, 0)
+        )
+        return modes
+
+    def integrate(
+        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+    ) -> Integral:
+        loglik, dispersion = predictor.fixed.new_zeros(2, self.factor.size)
+        rows = RowScores(predictor)
+        columns = 0 if tangents is None else tangents.matrix.shape[1]
+        information, error = loglik.new_zeros(columns + 1, columns + 1), 0.0
+        for placement in (self.place_draft if draft else self.place)(self._integrands(predictor)):
+            for part, points, log_weights in placement.chunks(placement.rule, columns):
+                found = differentiate(
+                    part, points, log_weights, tangents, shifted=self.follows_posterior
+                )
+                loglik[part.block.groups] = found.loglik[:, 0]
+                dispersion[part.block.groups] = found.dispersion
+                rows.add(part.block, found.rows)
+                if found.information is not None:
+                    information += found.information
+            if placement.loglik is not None:
+                loglik[placement.integrand.block.groups] = placement.loglik
+            error += torch.nan if placement.error is None else float(placement.error.sum())
+        fixed, loadings = rows.split()
+        return Integral(
+            loglik, error, fixed, loadings, dispersion, None if tangents is None else information
+        )
+
+    def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
+        for placement in self.place(self._integrands(predictor)):
+            for part, points, log_weights in placement.chunks(placement.finer or placement.rule):
+                joint = part.loglik(points) + log_weights
+                yield Nodes(part.block.groups, points, joint.log_softmax(dim=1))
+
+    def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
+        return (moments_of(self.nodes(predictor), self.factor.size, self.factor.rank),)
+
+    def _integrands(self, predictor: Predictor) -> Iterator[Integrand]:
+        fixed, (loadings,) = predictor.fixed, predictor.loadings
+        for block in self.blocks:
+            yield Integrand.of(self.family, block, fixed, loadings, predictor.dispersion)
+
+
+class RowScores:
+    """Collects the blocks' scores in the order of the data."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._ranks = [loadings.shape[1] for loadings in predictor.loadings]
+        self._scores = predictor.fixed.new_zeros(1 + sum(self._ranks), len(predictor.fixed))
+
+    def add(self, block: Block, scores: Tensor) -> None:
+        for total, part in zip(self._scores, scores.unbind(1), strict=True):
+            total.scatter_add_(0, block.rows.flatten(), part.flatten())
+
+    def split(self) -> tuple[Tensor, tuple[Tensor, ...]]:
+        return self._scores[0], self._scores[1:].T.split(self._ranks, dim=1)
+
+
+def weighted_moments(points: Tensor, log_weights: Tensor) -> Moments:
+    weights = log_weights.softmax(dim=1)[:, :, None]
+    mean = (weights * points).sum(dim=1)
+    centred = points - mean[:, None]
+    return Moments(mean, (weights * centred).mT @ centred)
+
+
+def moments_of(nodes: Iterable[Nodes], size: int, rank: int) -> Moments:
+    """Groups with no nodes keep the prior."""
+    mean = torch.zeros(size, rank, dtype=torch.float64)
+    covariance = torch.eye(rank, dtype=torch.float64).repeat(size, 1, 1)
+    for some in nodes:
+        found = weighted_moments(some.points, some.log_weights)
+        mean[some.groups] = found.mean
+        covariance[some.groups] = found.covariance + (0 if some.spread is None else some.spread)
+    return Moments(mean, covariance)

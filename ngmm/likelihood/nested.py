@@ -1,0 +1,228 @@
+"""Two nested scalar levels, by quadrature at both.
+
+    likelihood of an outer group = integral of p(a) * product over its inner groups of I(a) da,
+    I(a) = integral of p(y | a, b) p(b) db.
+
+The inner nodes are placed afresh for each outer node.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.likelihood.base import (
+    Factor,
+    Integral,
+    Integrator,
+    Moments,
+    Nodes,
+    Observations,
+    Predictor,
+    Tangents,
+)
+from ngmm.likelihood.grids.blocks import make_blocks
+from ngmm.likelihood.grids.inner import InnerGroups
+from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.louis import differentiate
+from ngmm.likelihood.grids.modes import climb
+from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
+from ngmm.likelihood.grids.single import MODE_TOLERANCE, RowScores, moments_of
+from ngmm.likelihood.methods import Quadrature
+from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
+
+
+@dataclass(frozen=True)
+class _Tier:
+    """Some outer groups under one rule. Tensors have a row for every outer group."""
+
+    chosen: Tensor  # (outer,) bool
+    rule: Rule
+    points: Tensor  # (outer, nodes)
+    joint: Tensor  # (outer, nodes) the log of each node's part of the likelihood
+    inner: list[InnerGroups]
+    error: Tensor | None = None
+
+    def members(self) -> Iterator[InnerGroups]:
+        return (some for part in self.inner if len(some := part.within(self.chosen)))
+
+
+def parents(outer: Factor, inner: Factor) -> Tensor | None:
+    """Each inner group's outer group, or None if some inner group has rows in two."""
+    found = torch.zeros(inner.size, dtype=torch.int64).scatter_(0, inner.codes, outer.codes)
+    return found if torch.equal(found[inner.codes], outer.codes) else None
+
+
+class NestedIntegrator(Integrator):
+    name = "quadrature"
+
+    def __init__(self, family: Family, observations: Observations, method: Quadrature) -> None:
+        super().__init__(family, observations)
+        first, second = observations.factors
+        self.flipped = parents(first, second) is None  # whether the inner factor comes first
+        self.outer, self.inner = (second, first) if self.flipped else (first, second)
+        found = parents(self.outer, self.inner)
+        assert found is not None
+        self.parents, self.method = found, method
+        self.blocks = make_blocks(observations, self.inner)
+        self.follows_posterior = method.adaptive
+        self.exact_information = not family._restricted
+        self._rows = torch.bincount(self.outer.codes, minlength=self.outer.size)
+        self._starts = torch.zeros(self.outer.size, 1, dtype=torch.float64)
+
+    def integrate(
+        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+    ) -> Integral:
+        order = None
+        if tangents is not None and self.flipped:
+            fixed, first, second = torch.arange(sum(tangents.widths)).split(list(tangents.widths))
+            order = torch.cat([fixed, second, first])
+            tangents = Tangents(tangents.matrix[:, order], (len(fixed), len(second), len(first)))
+        size = 2 + (0 if tangents is None else sum(tangents.widths))
+        loglik, dispersion = predictor.fixed.new_zeros(2, self.outer.size)
+        rows, information, error = RowScores(predictor), loglik.new_zeros(size - 1, size - 1), 0.0
+        for tier in self._tiers(predictor, draft):
+            shares, chosen = tier.joint.softmax(dim=1), tier.chosen
+            loglik[chosen] = tier.joint[chosen].logsumexp(dim=1)
+            error += torch.nan if tier.error is None else float(tier.error[chosen].sum())
+            own = loglik.new_zeros(self.outer.size, size)
+            scores = loglik.new_zeros(*shares.shape, size)
+            for part in (x for members in tier.members() for x in members.chunks(size)):
+                found = differentiate(
+                    part.integrand,
+                    *part.nodes(),
+                    tangents,
+                    shares[part.parents],
+                    self.follows_posterior,
+                )
+                rows.add(part.integrand.block, found.rows)
+                dispersion.index_add_(0, part.parents, found.dispersion)
+                if found.information is not None:
+                    assert found.outer_information is not None and found.outer_scores is not None
+                    information += found.information[:-1, :-1]
+                    own.index_add_(0, part.parents, found.outer_information)
+                    scores.index_add_(0, part.parents, found.outer_scores)
+            if tangents is not None:
+                information -= self._missing(tier, own[chosen], scores[chosen], shares[chosen])
+        fixed_score, loadings = rows.split()
+        if order is not None:
+            back = torch.cat([order.argsort(), order.new_tensor([len(order)])])
+            information = information[back][:, back]
+        loadings = loadings[::-1] if self.flipped else loadings
+        known = None if tangents is None else information
+        return Integral(loglik, error, fixed_score, loadings, dispersion, known)
+
+    def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
+        return map(_outer_nodes, self._tiers(predictor))
+
+    def joint_nodes(self, predictor: Predictor) -> Iterator[Nodes]:
+        """For each inner group, the joint posterior of its outer effect and its own.
+
+        The two coordinates are in the order of the factors. The nodes come in equal runs, one for
+        each outer node of `nodes`, in which the outer coordinate is constant.
+        """
+        for tier in self._tiers(predictor):
+            for some in _joint_nodes(tier):
+                yield replace(some, points=some.points.flip(2)) if self.flipped else some
+
+    def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
+        tiers = list(self._tiers(predictor))
+        joint = (some for tier in tiers for some in _joint_nodes(tier))
+        own = (replace(some, points=some.points[:, :, 1:]) for some in joint)
+        outer = moments_of(map(_outer_nodes, tiers), self.outer.size, 1)
+        inner = moments_of(own, self.inner.size, 1)
+        return (inner, outer) if self.flipped else (outer, inner)
+
+    def _missing(self, tier: _Tier, own: Tensor, scores: Tensor, shares: Tensor) -> Tensor:
+        """The information lost by not knowing the outer effects: as in `louis`, one level up."""
+        coupling, direct = own[:, :-1], scores[:, :, :-1]
+        follow = -coupling / (own[:, -1:] + 1) * self.follows_posterior
+        direct = (
+            direct + (scores[:, :, -1] - tier.points[tier.chosen])[:, :, None] * follow[:, None]
+        )
+        spread = ((direct - shares[:, None] @ direct) * shares.sqrt()[:, :, None]).flatten(0, 1)
+        return spread.T @ spread - follow.T @ coupling
+
+    def _tiers(self, predictor: Predictor, draft: bool = False) -> Iterator[_Tier]:
+        """The outer groups, each under the first rule that agrees with the one before."""
+        loadings = torch.cat(predictor.loadings[::-1] if self.flipped else predictor.loadings, 1)
+        inner = [
+            InnerGroups.of(
+                Integrand.of(self.family, block, predictor.fixed, loadings, predictor.dispersion),
+                self.parents[block.groups],
+            )
+            for block in self.blocks
+        ]
+        chosen, nodes = self._rows > 0, self.method.nodes
+        if nodes is not None or draft:
+            yield self._apply(gauss_hermite(nodes, 1) if nodes else draft_rule(1), inner, chosen)
+            return
+        budget = affordable_nodes(len(predictor.fixed)) * len(predictor.fixed)
+        tolerance = torch.full_like(self._starts[:, 0], group_tolerance(self.outer.size))
+        for part in inner:
+            tolerance.index_add_(0, part.parents, part.integrand.rounding())
+        rules = ladder(1)
+        tier, rule = self._apply(next(rules), inner, chosen), next(rules)
+        while True:
+            coarse = tier.joint.logsumexp(dim=1)
+            tier = self._apply(rule, inner, chosen)
+            error = (tier.joint.logsumexp(dim=1) - coarse).abs()
+            rough = chosen & (error > tolerance)
+            following = next(rules, None) if rough.any() else None
+            if following is None or len(following) ** 2 * int(self._rows[rough].sum()) > budget:
+                yield replace(tier, error=error)
+                return
+            if (done := chosen & ~rough).any():
+                yield replace(tier, chosen=done, error=error)
+            chosen, rule = rough, following
+
+    def _apply(self, rule: Rule, inner: list[InnerGroups], chosen: Tensor) -> _Tier:
+        inner = [some for part in inner if len(some := part.within(chosen))]
+        centre, scale = torch.zeros_like(self._starts), torch.ones_like(self._starts)[:, :, None]
+        if self.follows_posterior:
+            centre[chosen], scale[chosen] = self._frame(rule, inner, chosen)
+        points, joint = rule.placed(centre, scale)
+        placed = []
+        for part in inner:
+            for some in part.placed(points[:, :, 0], rule, self.follows_posterior):
+                joint.index_add_(0, some.parents, some.loglik())
+                placed.append(some)
+        return _Tier(chosen, rule, points[:, :, 0], joint, placed)
+
+    def _frame(self, rule: Rule, inner: list[InnerGroups], chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The mode and scale of each outer effect, with the inner ones integrated out.
+
+        The joint mode would not do: with many small inner groups it is far from this one.
+        """
+        places = chosen.nonzero()[:, 0]
+
+        def expand(moving: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            active = places[moving]
+            points = torch.zeros_like(self._starts).index_copy_(0, active, effects)
+            mask = torch.zeros_like(chosen).index_fill_(0, active, True)
+            sums = points.new_zeros(len(points), 3)
+            for part in (some for part in inner if len(some := part.within(mask))):
+                for some in part.placed(points, rule, adaptive=True):
+                    sums.index_add_(0, some.parents, some.expand())
+            value, slope, curvature = sums[active, :, None].unbind(1)
+            return value[:, 0] + log_prior(effects), slope - effects, curvature[:, None].abs() + 1
+
+        modes = climb(expand, self._starts[places], 10 * MODE_TOLERANCE)
+        self._starts = self._starts.index_copy(
+            0, places, modes.point.where(modes.point.abs() < 30, 0)
+        )
+        return modes.point, modes.scale()
+
+
+def _outer_nodes(tier: _Tier) -> Nodes:
+    groups = tier.chosen.nonzero()[:, 0]
+    return Nodes(groups, tier.points[groups, :, None], tier.joint[groups].log_softmax(dim=1))
+
+
+def _joint_nodes(tier: _Tier) -> Iterator[Nodes]:
+    shares = tier.joint.log_softmax(dim=1)
+    for part in tier.members():
+        joint = part.joint().log_softmax(dim=2) + shares[part.parents, :, None]
+        yield Nodes(part.integrand.block.groups, part.nodes()[0], joint.flatten(1))

@@ -1,0 +1,97 @@
+"""A few effects a group, by quadrature that adapts to each group's posterior."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.likelihood.base import Observations
+from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.likelihood.grids.rules import Rule, gauss_hermite, ladder
+from ngmm.likelihood.grids.single import GridIntegrator, Placement, weighted_moments
+from ngmm.likelihood.methods import Quadrature
+
+TOLERANCE = 1e-3  # of the whole log-likelihood
+MOST_EFFECTS = 4
+
+
+def group_tolerance(groups: int) -> float:
+    return min(0.5 * TOLERANCE / groups, 1e-5)
+
+
+def affordable_nodes(rows: int) -> float:
+    """The most nodes a row, on average, that one rule may spend."""
+    return max(3e8 / rows, 3_000)
+
+
+class QuadratureIntegrator(GridIntegrator):
+    """Each group climbs a ladder of rules until two in a row agree."""
+
+    name = "quadrature"
+
+    def place(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+        return (placed for integrand in integrands for placed in self._refine(integrand))
+
+    def _refine(self, integrand: Integrand) -> Iterator[Placement]:
+        tolerance = group_tolerance(self.factor.size)
+        budget = affordable_nodes(len(self.observations.y)) * len(integrand)
+        modes, rules = self.modes(integrand), ladder(self.factor.rank)
+        centre, scale, rule, finer = modes.point, modes.scale(), next(rules), next(rules)
+        coarse, _, _ = _apply(Placement(integrand, centre, scale, rule))
+        while True:
+            loglik, mean, root = _apply(Placement(integrand, centre, scale, finer))
+            error = (loglik - coarse).abs()
+            rough = error > tolerance + integrand.rounding()
+            following = next(rules, None) if rough.any() else None
+            if following is None or len(following) * int(rough.sum()) > budget:
+                yield Placement(
+                    integrand, centre, scale, finer if rough.any() else rule, finer, loglik, error
+                )
+                return
+            if (done := ~rough).any():
+                part = integrand.where(done)
+                yield Placement(
+                    part, centre[done], scale[done], rule, finer, loglik[done], error[done]
+                )
+            # A skewed posterior is better framed by its moments than by its mode.
+            integrand, centre, scale = integrand.where(rough), mean[rough], root[rough]
+            coarse, rule, finer = loglik[rough], finer, following
+
+
+class GaussHermiteIntegrator(GridIntegrator):
+    """The number of nodes that the user chose, whatever their error."""
+
+    name = "quadrature"
+
+    def __init__(self, family: Family, observations: Observations, method: Quadrature) -> None:
+        super().__init__(family, observations)
+        assert method.nodes is not None
+        self.rule: Rule = gauss_hermite(method.nodes, self.factor.rank)
+        self.follows_posterior = method.adaptive
+
+    def place(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+        for integrand in integrands:
+            if self.follows_posterior:
+                modes = self.modes(integrand, tolerance=1e-14)
+                yield Placement(integrand, modes.point, modes.scale(), self.rule)
+            else:
+                identity = torch.eye(self.factor.rank, dtype=torch.float64)
+                scale = identity.expand(len(integrand), -1, -1)
+                yield Placement(integrand, torch.zeros_like(scale[:, 0]), scale, self.rule)
+
+    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+        return self.place(integrands)
+
+
+def _apply(placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
+    """Each group's log-likelihood, posterior mean, and a root of its posterior covariance."""
+    found = []
+    for part, points, log_weights in placement.chunks(placement.rule):
+        joint = part.loglik(points) + log_weights
+        moments = weighted_moments(points, joint)
+        found.append((joint.logsumexp(dim=1), moments.mean, moments.covariance))
+    loglik, mean, covariance = map(torch.cat, zip(*found, strict=True))
+    # The old frame keeps a small share, in case the nodes missed the posterior and it collapsed.
+    blended = 0.99 * covariance + 0.01 * placement.scale @ placement.scale.mT
+    return loglik, mean, torch.linalg.cholesky_ex(blended).L

@@ -1,0 +1,74 @@
+"""The paper's Lemma 1: where a group's rows share their loadings g, only ||g|| matters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.likelihood.base import (
+    Integral,
+    Integrator,
+    Moments,
+    Nodes,
+    Observations,
+    Predictor,
+    Tangents,
+)
+from ngmm.likelihood.grids.single import moments_of
+
+
+class Reduced(Integrator):
+    """Integrates along each group's g. Across it, the posterior is the prior."""
+
+    def __init__(
+        self,
+        family: Family,
+        observations: Observations,
+        build: Callable[[Observations], Integrator],
+    ) -> None:
+        super().__init__(family, observations)
+        (self.factor,) = observations.factors
+        self.scalar = build(replace(observations, factors=(replace(self.factor, rank=1),)))
+        self.name, self.exact_information = self.scalar.name, self.scalar.exact_information
+
+    def integrate(
+        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+    ) -> Integral:
+        scalar, direction = _split(predictor)
+        if tangents is None:
+            found = self.scalar.integrate(scalar, None, draft)
+            return replace(found, loading_scores=(found.loading_scores[0] * direction,))
+        first, axes = tangents.widths[0], tangents.channels()[tangents.widths[0] :] - 1
+        moving = tangents.matrix[:, first:]
+        along = moving * direction[:, axes]
+        matrix = torch.cat([tangents.matrix[:, :first], along], dim=1)
+        found = self.scalar.integrate(scalar, Tangents(matrix, (first, len(axes))), draft)
+        assert found.information is not None
+        # The norm has its own second derivative: (I - u u') / ||g||.
+        bend = found.loading_scores[0] / scalar.loadings[0]
+        same_axis = axes[:, None] == axes
+        across = (moving.T @ (bend * moving)) * same_axis - along.T @ (bend * along)
+        found.information[first:-1, first:-1] -= across
+        return replace(found, loading_scores=(found.loading_scores[0] * direction,))
+
+    def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
+        scalar, direction = _split(predictor)
+        directions = direction.new_zeros(self.factor.size, self.factor.rank)
+        directions[self.factor.codes] = direction
+        identity = torch.eye(self.factor.rank, dtype=torch.float64)
+        for some in self.scalar.nodes(scalar):
+            u = directions[some.groups, None]
+            yield Nodes(some.groups, some.points * u, some.log_weights, identity - u.mT @ u)
+
+    def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
+        return (moments_of(self.nodes(predictor), self.factor.size, self.factor.rank),)
+
+
+def _split(predictor: Predictor) -> tuple[Predictor, Tensor]:
+    """The scalar problem, and each row's unit direction."""
+    loadings = predictor.loadings[0].clone()
+    loadings[loadings.norm(dim=1) < 1e-150, 0] = 1e-150  # zero has no direction; any will do
+    norm = loadings.norm(dim=1, keepdim=True)
+    return replace(predictor, loadings=(norm,)), loadings / norm
