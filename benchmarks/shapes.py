@@ -42,6 +42,24 @@ def _friedman(*inputs):
     return (10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e - 14) / 5
 
 
+def _franke(a, b):
+    a, b = 2.25 * (a + 2), 2.25 * (b + 2)
+    hills = 0.75 * np.exp(-((a - 2) ** 2 + (b - 2) ** 2) / 4)
+    hills += 0.75 * np.exp(-((a + 1) ** 2) / 49 - (b + 1) / 10)
+    hills += 0.5 * np.exp(-((a - 7) ** 2 + (b - 3) ** 2) / 4)
+    return 3 * (hills - 0.2 * np.exp(-((a - 4) ** 2) - (b - 7) ** 2)) - 1
+
+
+def _gu_wahba(*inputs):
+    a, b, c = ((x + 2) / 4 for x in inputs[:3])
+    humps = 0.2 * c**11 * (10 * (1 - c)) ** 6 + 10 * (10 * c) ** 3 * (1 - c) ** 10
+    return (2 * np.sin(np.pi * a) + np.exp(2 * b) + humps - 8) / 3
+
+
+def _two_pairs(a, b, c, d, *_):
+    return np.tanh(a * b) + 1.5 * np.exp(-(c**2 + d**2) / 1.5) - 0.5
+
+
 CURVE, PAIR = "s(x1, k = 20)", "s(x1, x2, k = 60)"
 SURFACES = {
     "paper": Surface(2, _paper, PAIR, normal=True),
@@ -59,4 +77,8 @@ SURFACES = {
     "additive-sparse": Surface(10, _curves, _additive(1, 10)),
     "paper-sparse": Surface(6, _paper, f"{PAIR} + {_additive(3, 6)}"),
     "friedman-sparse": Surface(10, _friedman, f"{_additive(1, 10)} + ti(x1, x2)"),
+    "franke": Surface(2, _franke, PAIR),
+    "cone": Surface(2, lambda a, b: 1.5 - np.hypot(a, b), PAIR, normal=True),
+    "gu-wahba": Surface(4, _gu_wahba, "s(x1) + s(x2) + s(x3, k = 20) + s(x4)"),
+    "two-pairs": Surface(5, _two_pairs, "te(x1, x2) + te(x3, x4) + s(x5)"),
 }

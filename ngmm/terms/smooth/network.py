@@ -10,6 +10,7 @@ from ngmm.formula.design import NetworkInputs
 from ngmm.terms.base import Term
 from ngmm.terms.smooth.inputs import Columns
 from ngmm.terms.smooth.layers import Layers
+from ngmm.terms.smooth.product import Product
 from ngmm.terms.smooth.radial import Radial
 
 Prepared = tuple[Tensor, Tensor]  # the direct features, and what the layers are fed
@@ -27,7 +28,7 @@ class Network(Term):
     """
 
     columns: Columns
-    radials: tuple[Radial, ...]
+    blocks: tuple[Radial | Product, ...]
     layers: Layers | None
     rank: int
     bias: bool
@@ -36,7 +37,7 @@ class Network(Term):
 
     @cached_property
     def direct_widths(self) -> list[int]:
-        return [len(self.columns.sources), *(radial.size for radial in self.radials)]
+        return [len(self.columns.sources), *(radial.size for radial in self.blocks)]
 
     @cached_property
     def size(self) -> int:
@@ -55,7 +56,7 @@ class Network(Term):
 
     def prepare(self, inputs: NetworkInputs) -> Prepared:
         x = self.columns(inputs, self.straight)
-        direct = torch.cat([x, *(radial(x) for radial in self.radials)], dim=1)
+        direct = torch.cat([x, *(radial(x) for radial in self.blocks)], dim=1)
         return direct, self.layers.prepare(x) if self.layers else x[:, :0]
 
     def value(self, params: Tensor, prepared: Prepared) -> Tensor:

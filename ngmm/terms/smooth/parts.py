@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ngmm.terms.smooth.network import Network
 
-Kind = Literal["bias", "skip", "radial", "input", "offsets", "inner", "output"]
+Kind = Literal["bias", "skip", "curve", "surface", "input", "offsets", "inner", "output"]
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,11 @@ def parts(network: Network) -> list[Part]:
     sources = network.columns.sources
     found = [Part("bias", bias)] if network.bias else []
     found += [Part("skip", skip[sources == source].flatten()) for source in sources.unique()]
-    for radial, block in zip(network.radials, blocks, strict=True):
+    for radial, block in zip(network.blocks, blocks, strict=True):
         roughness = radial.roughness.repeat_interleave(network.rank)
-        found.append(Part("radial", block.flatten(), roughness))
+        found.append(
+            Part("curve" if len(radial.columns) == 1 else "surface", block.flatten(), roughness)
+        )
     if network.layers:
         first, *inner, last = network.layers.split(deep)
         fed = sources[network.layers.columns]
@@ -45,7 +47,7 @@ def without(network: Network, idle: Tensor) -> tuple[Network, Tensor]:
     _, kept_direct, kept_deep = network.split(kept)
     widths, radials, layers = network.direct_widths, [], network.layers
     blocks = idle_direct.split(widths)[1:], kept_direct.split(widths)[1:]
-    for radial, is_idle, is_kept in zip(network.radials, *blocks, strict=True):
+    for radial, is_idle, is_kept in zip(network.blocks, *blocks, strict=True):
         if is_idle.all():
             is_kept.fill_(False)
         else:
@@ -63,4 +65,4 @@ def without(network: Network, idle: Tensor) -> tuple[Network, Tensor]:
         if not all(rows.any() for rows in live):
             layers = None
             kept_deep.fill_(False)
-    return replace(network, radials=tuple(radials), layers=layers), kept
+    return replace(network, blocks=tuple(radials), layers=layers), kept

@@ -1,0 +1,75 @@
+"""Keeping the variances from shrinking as a network fits the noise.
+
+The evidence has the term -log det(information + prior) / 2, which rises with every variance.
+Without it, as in maximum likelihood beside REML, a network can explain the groups away. Here that
+term is taken as linear in the log of each scale, and its slope is called an allowance.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ngmm.fitting.gauss_newton.member import Member
+from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.objective import Objective
+from ngmm.terms.linear import RandomLinear
+from ngmm.terms.model import Model
+
+_STEP = 0.1  # in the log of a scale
+_TINY = 1e-24
+
+
+def scales(model: Model) -> list[slice]:
+    """The parameters that set the size of each random term."""
+    first = 1 + len(model.networks)
+    return [
+        own
+        if isinstance(term, RandomLinear)
+        else slice(own.start, own.start + int(bool(term.size)))
+        for term, own in zip(model.random, model.slices[first:], strict=True)
+    ]
+
+
+def first_rates(model: Model) -> Tensor:
+    """The allowances for each degree of freedom, if the rows were independent."""
+    return torch.tensor([0.0] * len(model.random) + [0.5] * model.has_dispersion).double()
+
+
+def measure_rates(objective: Objective, member: Member, posterior: Posterior) -> Tensor:
+    """The allowances for each degree of freedom, by finite differences of the information."""
+    model, learnt = member.model, member.prior.learnt
+    used = float(posterior.edf[learnt].sum())
+    if used < 0.1:
+        return first_rates(model)
+    # Linear coefficients are left out, so that a linear member is the maximum-likelihood GLMM.
+    plain = (~learnt[posterior.index]).nonzero()[:, 0]
+    precision = posterior.factor[plain] @ posterior.factor[plain].T
+    covariance = posterior.covariance.clone()
+    covariance[plain[:, None], plain] -= torch.linalg.inv(precision)
+    points = [member.params.clone() for _ in member.allowances]
+    for point, own in zip(points, scales(model), strict=False):
+        point[own] *= math.exp(_STEP)
+    if model.has_dispersion:
+        points[-1][-1] += _STEP
+    slopes = []
+    for point in points:
+        information = objective.evaluate(point, draft=True).information
+        assert information is not None
+        change = posterior.block(information) - posterior.observed
+        slopes.append(-float((covariance * change).sum()) / (2 * _STEP))
+    return (member.params.new_tensor(slopes) / used).nan_to_num(0.0).clamp(0, 1)
+
+
+def reward(member: Member, params: Tensor) -> tuple[float, Tensor, Tensor]:
+    """What the allowances add to the objective, its gradient, and its curvature."""
+    value, gradient, curvature = 0.0, torch.zeros_like(params), torch.zeros_like(params)
+    allowances = member.allowances.tolist()
+    for allowance, own in zip(allowances, scales(member.model), strict=False):
+        square = float(params[own] @ params[own]) + _TINY
+        value += allowance * math.log(square) / 2
+        gradient[own], curvature[own] = allowance / square * params[own], allowance / square
+    if member.model.has_dispersion:
+        value += allowances[-1] * float(params[-1])
+        gradient[-1] = allowances[-1]
+    return value, gradient, curvature

@@ -1,0 +1,105 @@
+"""Training one member: steps in the weights, in turn with steps in the penalties."""
+
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ngmm.fitting.gauss_newton.allowance import first_rates, measure_rates
+from ngmm.fitting.gauss_newton.ascent import Ascent
+from ngmm.fitting.gauss_newton.member import Member
+from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import Source
+from ngmm.likelihood.methods import Method
+
+_WARM_UP = 6  # steps before the penalties move: a network that is still flat would be shrunk away
+_FIRST_DAMPING = 10.0
+_MEASURED_AT = (3, 20)  # the steps at which the allowances are measured
+_ROUNDS = 4  # penalty updates a step, where the weights' response to them can be foreseen
+_REVIEW = 20  # steps between reviews of the optional parts, where it cannot
+
+
+@dataclass
+class Climber:
+    """Trains members on one source, and counts the work."""
+
+    source: Source
+    method: Method
+    progress: Progress
+    work: float = 0.0  # in multiplications, roughly
+
+    def step_work(self, member: Member) -> float:
+        size = member.model.size
+        return self.source.nobs * (size + 100) ** 2 + size**3
+
+    def climb(self, member: Member, steps: int, work: float, learn: bool) -> Member:
+        """Stop at the top, or after `steps` or `work`. With `learn`, the penalties move."""
+        ascent = self._ascent(member, _FIRST_DAMPING if member.has_layers else 0.0)
+        warm_up = _WARM_UP if member.has_layers and not member.losses else 1
+        rates, losses, limit = first_rates(member.model), list(member.losses), self.work + work
+        # Gains that are small beside the noise of a large sample are not worth a pass over it.
+        tolerance = 0.03 + 1e-5 * self.source.nobs
+        history: list[float] = []
+        for step in range(1, steps + 1):
+            promised = ascent.step()
+            member, posterior = ascent.member, ascent.posterior
+            losses.append(-ascent.evaluation.value)
+            self.work += self.step_work(member)
+            self.progress.advance()
+            if not ascent.failures:
+                history.append(posterior.evidence(ascent.evaluation.value))
+            pace = _pace(history[warm_up - 1 :], 4 if member.has_layers else 1)
+            if promised < 1e-4 and (ascent.failures or not (learn and member.prior.learnt.any())):
+                pace = 0.0
+            if step == steps or self.work > limit:
+                break
+            if ascent.failures and pace:
+                continue
+            if len(history) in _MEASURED_AT:
+                rates = measure_rates(ascent.objective, member, posterior)
+            used = posterior.edf[member.prior.learnt].sum()
+            member = replace(member, allowances=rates * used)
+            if learn and len(history) >= warm_up:
+                review = (
+                    pace < tolerance or len(history) % (_REVIEW if member.has_layers else 3) == 0
+                )
+                member, idle = _learn(member, ascent, review)
+                if idle.any() and (smaller := member.pruned(idle)) is not member:
+                    ascent = self._ascent(smaller, ascent.damping if smaller.has_layers else 0.0)
+                    continue
+            if pace < tolerance:
+                break
+            ascent.member = member
+        loglik, posterior = ascent.evaluation.value, ascent.posterior
+        return replace(
+            posterior.member,
+            loglik=loglik,
+            evidence=posterior.evidence(loglik),
+            edf=posterior.edf,
+            converged=pace < 10 * tolerance,
+            losses=tuple(losses),
+        )
+
+    def _ascent(self, member: Member, damping: float) -> Ascent:
+        return Ascent(self.source.objective(member.model, self.method), member, True, damping)
+
+
+def _pace(history: list[float], window: int) -> float:
+    """How fast the evidence is changing, a step."""
+    recent = history[-window - 1 :]
+    return (max(recent) - min(recent)) / window if len(recent) > window else float("inf")
+
+
+def _learn(member: Member, ascent: Ascent, review: bool) -> tuple[Member, Tensor]:
+    """The member with better penalties, and the parameters that it can do without."""
+    posterior, params = ascent.posterior, member.params
+    if not member.has_layers and not ascent.damping > 1:
+        for _ in range(_ROUNDS - 1):
+            prior = member.prior.updated(posterior.peak(ascent.evaluation.gradient), posterior.edf)
+            member = replace(member, prior=prior)
+            posterior = Posterior(member, ascent.information)
+        params = posterior.peak(ascent.evaluation.gradient)
+    idle = member.prior.idle(posterior.edf)
+    if review:
+        idle |= posterior.unearned(params)
+    return replace(member, prior=member.prior.updated(params, posterior.edf)), idle

@@ -1,0 +1,96 @@
+"""The normal approximation to the posterior of a member's weights."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.fitting.gauss_newton.member import Member, variance_mask
+from ngmm.terms.smooth.network import Network
+
+
+def positive(matrix: Tensor, floor: float = 0.0) -> Tensor:
+    """The nearest symmetric matrix with no eigenvalue under `floor`."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * values.clamp(min=floor)) @ vectors.T
+
+
+class Posterior:
+    """Of the coefficients and weights, given the variances."""
+
+    def __init__(self, member: Member, information: Tensor) -> None:
+        self.member, self.precision = member, member.prior.precision
+        self.index = (~variance_mask(member.model)).nonzero()[:, 0]
+        self.information = self.observed = self.block(information)
+        if any(isinstance(term, Network) for term in member.model.random):
+            self.information = positive(self.information)  # it need not be concave in loadings
+
+    def block(self, information: Tensor) -> Tensor:
+        return information.index_select(0, self.index).index_select(1, self.index)
+
+    def factorise(self, precision: Tensor) -> Tensor:
+        """The Cholesky factor of the information plus a diagonal prior precision."""
+        matrix = self.information.clone()
+        matrix.diagonal().add_(precision[self.index])
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            matrix = positive(self.information, 1e-12 * float(self.information.abs().max()))
+            matrix.diagonal().add_(precision[self.index] + 1e-12)
+            factor = torch.linalg.cholesky(matrix)
+        return factor
+
+    def peak(self, gradient: Tensor) -> Tensor:
+        """The mode, if the log-likelihood is quadratic and has this gradient at the member."""
+        params = self.member.params
+        uphill = (gradient - self.precision * params)[self.index]
+        return params.index_add(0, self.index, self.covariance @ uphill)
+
+    @cached_property
+    def factor(self) -> Tensor:
+        return self.factorise(self.precision)
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return torch.cholesky_inverse(self.factor)
+
+    @cached_property
+    def edf(self) -> Tensor:
+        """Each parameter's effective degrees of freedom."""
+        edf = torch.ones_like(self.precision)
+        edf[self.index] -= self.precision[self.index] * self.covariance.diagonal()
+        return edf.clamp(min=0)
+
+    def evidence(self, loglik: float) -> float:
+        """The log marginal likelihood by Laplace's method, but for a constant."""
+        penalty = self.precision @ self.member.params**2
+        volume = self.precision[self.precision > 0].log().sum() / 2
+        return loglik + float(volume - penalty / 2 - self.factor.diagonal().log().sum())
+
+    def unearned(self, params: Tensor) -> Tensor:
+        """Which parameters are in optional parts that add less to the evidence than they cost.
+
+        The worst goes first, so that of two parts that can stand in for each other, one stays.
+        """
+        dropped = torch.zeros_like(self.precision, dtype=torch.bool)
+        mean, covariance = params[self.index], self.covariance
+        precision = self.precision[self.index]
+        parts = [
+            (torch.searchsorted(self.index, index), cost)
+            for index, cost in self.member.prior.optional_parts()
+        ]
+        while parts:
+            margins = []
+            for own, cost in parts:
+                # The Bayes factor is the prior density at zero over the posterior's.
+                block = covariance[own][:, own]
+                volume = torch.linalg.slogdet(block * precision[own]).logabsdet
+                margins.append(
+                    float(mean[own] @ torch.linalg.solve(block, mean[own]) + volume) / 2 - cost
+                )
+            if min(margins) >= 0:
+                break
+            own, _ = parts.pop(margins.index(min(margins)))
+            dropped[self.index[own]] = True
+            gain = torch.linalg.solve(covariance[own][:, own], covariance[own]).T
+            mean, covariance = mean - gain @ mean[own], covariance - gain @ covariance[own]
+        return dropped
