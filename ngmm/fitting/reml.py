@@ -82,9 +82,8 @@ class Restricted:
         return turn @ slopes[first:] @ turn.T
 
     def _fixed(self, mode: Mode) -> _Fixed:
-        matrix, curvature = mode.precision.loadings.matrix, mode.curvature[:, None]
-        effects = mode.precision.solve(matrix.transposed_times(self.columns * curvature))
-        left = self.columns - matrix.times(effects)
+        effects, left = mode.precision.regress(self.columns)
+        curvature = mode.curvature[:, None]
         lower, failed = torch.linalg.cholesky_ex(left.T @ (left * curvature) + effects.T @ effects)
         identity = torch.eye(len(lower), dtype=lower.dtype)
         turn = torch.linalg.solve_triangular(lower.T, identity, upper=True)

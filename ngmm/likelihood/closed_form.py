@@ -27,9 +27,7 @@ class ClosedForm(GaussianPosterior):
         loadings = Loadings(self.pattern, predictor.loadings)
         curvature = self.weight / predictor.dispersion
         precision = Precision(loadings, curvature)
-        residual = self.observations.y - predictor.fixed
-        gammas = precision.solve(loadings.matrix.transposed_times(curvature * residual))
-        residual -= loadings.matrix.times(gammas)
+        gammas, residual = precision.regress(self.observations.y - predictor.fixed)
         score, eta = curvature * residual, self.observations.y - residual
         return Mode(gammas, eta, -0.5 * score * residual, score, curvature, precision)
 

@@ -30,14 +30,14 @@ class Precision:
     """H = I + Lambda' W Lambda. Where it is not positive definite, results are NaN."""
 
     def __init__(self, loadings: Loadings, curvature: Tensor) -> None:
-        self.loadings, self.pattern = loadings, loadings.pattern
+        self.loadings, self.pattern, self.curvature = loadings, loadings.pattern, curvature
         pattern, weighted = self.pattern, loadings.chain * curvature[:, None]
         front = loadings.fronts.transposed_times(weighted)
         front = front.view(pattern.chain[0].size, pattern.width, pattern.width)
         border = remainder = curvature.new_zeros(0, 0)
         if pattern.dense:
             border = loadings.borders.transposed_times(weighted)
-            remainder = self._remainder(curvature)
+            remainder = self._remainder()
         self.levels: list[Level] = []
         for k, factor in enumerate(pattern.chain):
             edges = pattern.edges[k] if pattern.dense else None
@@ -76,6 +76,16 @@ class Precision:
         if pattern.dense:
             remainder = torch.linalg.solve_triangular(self.lower, remainder, upper=False)
         return self.substitute(solved, remainder).view(right.shape)
+
+    def regress(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """H^-1 Lambda' W columns, and what is left of the columns without Lambda times that."""
+        matrix = self.loadings.matrix
+        weights = self.curvature if columns.dim() == 1 else self.curvature[:, None]
+        effects = self.solve(matrix.transposed_times(weights * columns))
+        left = columns - matrix.times(effects)
+        # Where the effects dwarf the noise, gradients would magnify that line's rounding.
+        again = self.solve(matrix.transposed_times(weights * left) - effects)
+        return effects + again, left.sub_(matrix.times(again))
 
     def substitute(self, levels: Sequence[Tensor], remainder: Tensor) -> Tensor:
         """The backward half of a solve: (gammas, columns)."""
@@ -136,11 +146,11 @@ class Precision:
                 border = border[pattern.edges[k].place] if pattern.dense else border
         return fronts, border, remainder
 
-    def _remainder(self, curvature: Tensor) -> Tensor:
+    def _remainder(self) -> Tensor:
         size, columns, rest = self.pattern.dense, self.pattern.remainder, self.loadings.rest
         total = torch.eye(size, dtype=rest.dtype)
         for column, values in zip(columns.unbind(1), rest.unbind(1), strict=True):
-            entries = rest * (values * curvature)[:, None]
+            entries = rest * (values * self.curvature)[:, None]
             total.view(-1).scatter_add_(
                 0, (column[:, None] * size + columns).ravel(), entries.ravel()
             )
