@@ -18,9 +18,8 @@ def save(results: Any, path: archive.Location, data: bool = True) -> None:
             f"data= says whether to keep the training rows: True or False, not a "
             f"{type(data).__name__}."
         )
-    state = results._state()
     packer = Packer()
-    packed = {key: packer.pack(v if data or key != "data" else None) for key, v in state.items()}
+    packed = {key: packer.pack(value) for key, value in results._state(data).items()}
     kind = names.name_of(type(results), names.RESULTS)
     archive.write(path, {"kind": kind, "state": packed}, packer.arrays)
 
