@@ -27,13 +27,13 @@ class Task:
     def inputs(self) -> list[str]:
         return [name for name in self.columns if name not in ("y", "group")]
 
-    def fit(self, formula: str, training: "ngmm.Training | None" = None) -> "ngmm.NGMMResults":
+    def fit(self, formula: str, training: ngmm.Training | None = None) -> ngmm.NGMMResults:
         rows = {name: column[self.training] for name, column in self.columns.items()}
         return ngmm.glmm(
             formula, rows, self.family, training=training, seed=self.seed, progress=False
         )
 
-    def predict(self, formula: str, training: "ngmm.Training | None" = None) -> np.ndarray:
+    def predict(self, formula: str, training: ngmm.Training | None = None) -> np.ndarray:
         """Every row's mean under ngmm's fit of the training rows."""
         return self.fit(formula, training).predict(self.columns).to_numpy()
 
@@ -56,12 +56,12 @@ class Task:
         return records.assign(method=method, repetition=self.seed)
 
 
-def one_network(rate: float | None = None, epochs: int | None = None) -> "ngmm.Training":
+def one_network(rate: float | None = None, epochs: int | None = None) -> ngmm.Training:
     """The paper's Algorithm 1: a single network, trained by Adam."""
     return ngmm.Training(trainer="adam", ensemble=1, learning_rate=rate, epochs=epochs)
 
 
-def tune_rate(pilot: Task, formula: str, rates: list[float], epochs: int) -> "ngmm.Training":
+def tune_rate(pilot: Task, formula: str, rates: list[float], epochs: int) -> ngmm.Training:
     """Algorithm 1 at the learning rate that does best on the pilot repetition."""
     choices = [one_network(rate, epochs) for rate in rates]
     if len(choices) == 1:

@@ -48,9 +48,9 @@ def tail_group(case: str, seed: int) -> Group:
     return Group(family, y, fixed, sd)
 
 
-def truncation_errors(groups: list[Group], limits: np.ndarray) -> np.ndarray:
+def truncation_errors(groups: list[Group], limits: np.ndarray, steps: int = 48) -> np.ndarray:
     """(limits, groups): what ngmm's ODE loses by stopping at each limit."""
-    rules = [ngmm.ODE(steps=256, solver="rk4", bounds=(-m, m)) for m in map(float, limits)]
+    rules = [ngmm.ODE(steps=steps, solver="rk4", bounds=(-m, m)) for m in map(float, limits)]
     exact = np.array([group.loglik() for group in groups])
     return exact - np.array([ngmm_loglik(groups, rule) for rule in rules])
 
@@ -63,9 +63,9 @@ def fitted_exponent(limits: np.ndarray, errors: np.ndarray) -> float:
     )[0]
 
 
-def theorem(repetitions: int, panels: np.ndarray) -> pd.DataFrame:
+def theorem(cases: list[str], repetitions: int, panels: np.ndarray) -> pd.DataFrame:
     records = []
-    for case, panel in progress(zip(TAILS, panels, strict=True), "limits"):
+    for case, panel in progress(zip(cases, panels, strict=True), "limits"):
         groups = [tail_group(case, seed) for seed in range(repetitions)]
         errors = truncation_errors(groups, LIMITS)
         for group, error in zip(groups, errors.T, strict=True):
@@ -101,9 +101,9 @@ def shape_group(case: str, seed: int) -> Group:
     return Group(family, y, fixed, sd)
 
 
-def rules(repetitions: int, panels: np.ndarray) -> pd.DataFrame:
+def rules(cases: list[str], repetitions: int, panels: np.ndarray) -> pd.DataFrame:
     records = []
-    for case, panel in progress(zip(SHAPES, panels, strict=True), "steps"):
+    for case, panel in progress(zip(cases, panels, strict=True), "steps"):
         groups = [shape_group(case, seed) for seed in range(repetitions)]
         exact = np.array([group.loglik() for group in groups])
         for name, rule in RULES.items():
@@ -120,13 +120,15 @@ def rules(repetitions: int, panels: np.ndarray) -> pd.DataFrame:
 
 def main(argv: list[str] | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
     parser = Options("paper truncation", __doc__)
+    parser.subset("--tails", TAILS, quick=["probit, mixed"])
+    parser.subset("--shapes", SHAPES, quick=["5 binary rows"])
     parser.count("--repetitions", 10, quick=1)
     args = parser.read(argv)
     results = []
-    for name, measure, cases in [("limits", theorem, TAILS), ("steps", rules, SHAPES)]:
+    for name, measure, cases in [("limits", theorem, args.tails), ("steps", rules, args.shapes)]:
         figure = Figure((10, 3.2), layout="constrained")
-        panels = figure.subplots(1, len(cases), sharey=True)
-        results.append(measure(args.repetitions, panels))
+        panels = figure.subplots(1, len(cases), sharey=True, squeeze=False)[0]
+        results.append(measure(cases, args.repetitions, panels))
         panels[0].set_ylabel("error in the log-likelihood")
         legend = panels[0].get_legend_handles_labels()
         figure.legend(*legend, loc="outside upper center", ncols=5, frameon=False)

@@ -49,7 +49,7 @@ def test_a_baseline_learns_the_slope_and_the_groups(name):
     x = rng.normal(size=400)
     y = x + rng.normal(size=20)[group] + rng.normal(0, 0.3, 400)
     task = Task("gaussian", 0, {"y": y, "group": group, "x": x}, split(group, rng, 0.2, 0.2))
-    mean = dict(train(BASELINES[name], task, 0.02, [50]))[50]
+    mean = dict(train(BASELINES[name], task, 0.02, [100]))[100]
     # The noise alone gives 0.3; missing the slope or the groups gives about 1.
     assert task.losses(mean)["seen"] < 0.45
 

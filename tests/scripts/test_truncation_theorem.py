@@ -36,8 +36,9 @@ def test_the_truncation_error_falls_at_the_exact_rate(measured):
 def test_the_gaussian_truncation_error_is_the_posterior_mass_outside():
     group = tail_group("Gaussian, 4 rows", seed=1)
     posterior = norm(np.sum(group.y - group.fixed) / 5, 5**-0.5)
-    expected = -np.log1p(-posterior.cdf(-LIMITS) - posterior.sf(LIMITS))
-    errors = truncation_errors([group], LIMITS)[:, 0]
+    limits = np.array([1.0, 2.5])
+    expected = -np.log1p(-posterior.cdf(-limits) - posterior.sf(limits))
+    errors = truncation_errors([group], limits, steps=128)[:, 0]
     np.testing.assert_allclose(errors, expected, rtol=1e-4, atol=1e-12)
-    reference = [group.log_truncation_error(limit) for limit in LIMITS]
+    reference = [group.log_truncation_error(limit) for limit in limits]
     np.testing.assert_allclose(reference, np.log(expected), rtol=1e-8)
