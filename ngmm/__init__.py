@@ -15,6 +15,7 @@ from ngmm.families import (
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import ODE, Quadrature
 from ngmm.marginal import marginal_loglik
+from ngmm.proficiency import LatentResults, latent
 from ngmm.results import NGMMResults, compare, cross_validate
 from ngmm.storage import load
 
@@ -30,6 +31,7 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "InverseGaussian",
+    "LatentResults",
     "NGMMResults",
     "NegativeBinomial",
     "Poisson",
@@ -40,6 +42,7 @@ __all__ = [
     "datasets",
     "families",
     "glmm",
+    "latent",
     "load",
     "marginal_loglik",
 ]

@@ -12,6 +12,9 @@ from ngmm.families.base import Family
 from ngmm.families.links import bounded_exp
 from ngmm.families.stirling import stirling_error
 
+_LEAST_LOGIT = -700.0  # below it, the mean would underflow
+_LARGE_COUNT = 1e4
+
 
 class Binomial(Family):
     """Successes in a known number of trials."""
@@ -21,10 +24,14 @@ class Binomial(Family):
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         if self.link.name == "logit":
-            return torch.addcmul(self.link.log_mean(eta), y - 1, eta)
+            # As logsigmoid, in two thirds of the time.
+            floored = eta.clamp(min=_LEAST_LOGIT)
+            return (floored.sigmoid().log() - floored).addcmul_(y, eta)
         return y * self.link.log_mean(eta).clamp(max=0) + (1 - y) * self.link.log_complement(eta)
 
     def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
+        if bool((weight == 1).all()):
+            return torch.zeros_like(y * weight)
         successes = y * weight
         return (weight + 1).lgamma() - (successes + 1).lgamma() - (weight - successes + 1).lgamma()
 
@@ -39,7 +46,7 @@ class Binomial(Family):
     def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...] | None:
         if self.link.name != "logit":
             return None
-        floored = eta.clamp(min=-700)  # where the mean would underflow
+        floored = eta.clamp(min=_LEAST_LOGIT)
         mean = floored.sigmoid()
         kernel = mean.log().sub_(floored).addcmul_(y, eta)
         return kernel, y - mean, mean.addcmul_(mean, mean, value=-1)
@@ -53,10 +60,20 @@ class Poisson(Family):
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         log_mean = self.link.log_mean(eta)
-        return y * log_mean - bounded_exp(log_mean)
+        kernel = (y * log_mean).sub_(bounded_exp(log_mean))
+        if not (large := y > _LARGE_COUNT).any():
+            return kernel
+        # For a large count, measure from the saturated value, or rounding swamps the difference.
+        gap = log_mean - y.clamp(min=1).log()
+        return torch.where(large, y * (gap - gap.clamp(max=120).expm1()), kernel)
 
     def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
-        return -weight * (y + 1).lgamma()
+        constant = -(y + 1).lgamma()
+        if (large := y > _LARGE_COUNT).any():
+            count = y.clamp(min=1)
+            saturated = -0.5 * (2 * math.pi * count).log() - stirling_error(count)
+            constant = torch.where(large, saturated, constant)
+        return weight * constant
 
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         return mean
@@ -70,7 +87,9 @@ class Poisson(Family):
         if self.link.name != "log":
             return None
         mean = bounded_exp(eta)
-        return (y * eta).sub_(mean), y - mean, mean
+        large = (y > _LARGE_COUNT).any()
+        kernel = self.log_kernel(y, eta, dispersion) if large else (y * eta).sub_(mean)
+        return kernel, y - mean, mean
 
 
 class NegativeBinomial(Family):

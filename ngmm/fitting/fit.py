@@ -41,7 +41,7 @@ def _fit(
     solution = fit_linear(source, model, params, settings, progress)
     separated = checks.separation(source, solution)
     if has_networks:
-        solution = _train(source, solution, settings, progress)
+        solution = train_networks(source, solution, settings, progress)
     notes, doubts = checks.review(source, solution)
     solution = replace(
         solution,
@@ -63,7 +63,9 @@ def _fit(
     )
 
 
-def _train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+def train_networks(
+    source: Source, baseline: Solution, settings: Settings, progress: Progress
+) -> Solution:
     from ngmm.fitting import gauss_newton
 
     trainer, refusal = settings.training.trainer, gauss_newton.refusal(source, settings)

@@ -143,7 +143,7 @@ def _secant(information: Tensor, correction: Tensor, step: Tensor, change: Tenso
 def _noise(evaluation: Evaluation) -> float:
     """How far values may disagree with gradients, through rounding and the grid's error."""
     error = evaluation.error if math.isfinite(evaluation.error) else 0.0
-    return 1e-7 + 1e-11 * abs(evaluation.value) + min(error, 0.05)
+    return 1e-7 + 1e-11 * abs(evaluation.value) + min(10 * error, 0.05)
 
 
 def _information(evaluation: Evaluation) -> Tensor:

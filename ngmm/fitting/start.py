@@ -46,7 +46,7 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
         coefficients = basis.T @ (level * ones - offset) / mass
 
     pairs = zip(layout.random, roots.random, strict=True)
-    random = tuple(_random_term(spec, root, mass) for spec, root in pairs)
+    random = tuple(random_term(spec, root, mass) for spec, root in pairs)
     networks = tuple(Constant(free=False) for _ in layout.networks)
     model = Model(layout, family, float(unit), Linear(torch.from_numpy(matrix)), networks, random)
 
@@ -99,7 +99,7 @@ def _typical(family: Family, mean: float, spread: float, weight: float) -> tuple
     return level, unit or 0.3 * abs(level), dispersion
 
 
-def _random_term(spec: RandomSpec, root: np.ndarray | None, mass: float) -> Term:
+def random_term(spec: RandomSpec, root: np.ndarray | None, mass: float) -> Term:
     if root is None:
         return Constant(free=True)
     if spec.correlated:

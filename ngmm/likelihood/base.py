@@ -99,6 +99,15 @@ class Integrator(ABC):
 
     def __init__(self, family: Family, observations: Observations) -> None:
         self.family, self.observations = family, observations
+        self._constants: tuple[float, Tensor] | None = None
+
+    def constants(self, dispersion: Tensor) -> Tensor:
+        """Each row's log constant at weight 1, kept for as long as the dispersion is."""
+        if self._constants is None or self._constants[0] != float(dispersion):
+            y, weight = self.observations.y, self.observations.weight
+            found = self.family.log_constant(y, weight, dispersion) / weight
+            self._constants = float(dispersion), found
+        return self._constants[1]
 
     @abstractmethod
     def integrate(

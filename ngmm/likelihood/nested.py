@@ -31,7 +31,7 @@ from ngmm.likelihood.grids.modes import climb
 from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import MODE_TOLERANCE, RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
-from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
+from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance, guarded
 
 
 @dataclass(frozen=True)
@@ -147,12 +147,10 @@ class NestedIntegrator(Integrator):
 
     def _tiers(self, predictor: Predictor, draft: bool = False) -> Iterator[_Tier]:
         """The outer groups, each under the first rule that agrees with the one before."""
-        loadings = torch.cat(predictor.loadings[::-1] if self.flipped else predictor.loadings, 1)
+        if self.flipped:
+            predictor = replace(predictor, loadings=predictor.loadings[::-1])
         inner = [
-            InnerGroups.of(
-                Integrand.of(self.family, block, predictor.fixed, loadings, predictor.dispersion),
-                self.parents[block.groups],
-            )
+            InnerGroups.of(Integrand.of(self, block, predictor), self.parents[block.groups])
             for block in self.blocks
         ]
         chosen, nodes = self._rows > 0, self.method.nodes
@@ -164,11 +162,14 @@ class NestedIntegrator(Integrator):
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
         rules = ladder(1)
+        crudest = self._apply(next(rules), inner, chosen).joint.logsumexp(dim=1)
         tier, rule = self._apply(next(rules), inner, chosen), next(rules)
+        previous = (tier.joint.logsumexp(dim=1) - crudest).abs()
         while True:
             coarse = tier.joint.logsumexp(dim=1)
             tier = self._apply(rule, inner, chosen)
-            error = (tier.joint.logsumexp(dim=1) - coarse).abs()
+            change = (tier.joint.logsumexp(dim=1) - coarse).abs()
+            error = guarded(change, previous)
             rough = chosen & (error > tolerance)
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) ** 2 * int(self._rows[rough].sum()) > budget:
@@ -176,7 +177,7 @@ class NestedIntegrator(Integrator):
                 return
             if (done := chosen & ~rough).any():
                 yield replace(tier, chosen=done, error=error)
-            chosen, rule = rough, following
+            chosen, rule, previous = rough, following, change
 
     def _apply(self, rule: Rule, inner: list[InnerGroups], chosen: Tensor) -> _Tier:
         inner = [some for part in inner if len(some := part.within(chosen))]

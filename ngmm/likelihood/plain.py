@@ -15,8 +15,7 @@ class Plain(Integrator):
         family, data = self.family, self.observations
         eta, dispersion, mass = predictor.fixed, predictor.dispersion, data.weight * data.count
         kernel, slope, curvature = in_eta(family, data.y, eta, dispersion)
-        constant = family.log_constant(data.y, data.weight, dispersion)
-        loglik = (data.weight * kernel + constant) @ data.count
+        loglik = kernel.add_(self.constants(dispersion)) @ mass
 
         score, bend, cross = eta.new_zeros(()), eta.new_zeros(()), torch.zeros_like(eta)
         if family.fixed_dispersion is None:

@@ -25,6 +25,14 @@ def affordable_nodes(rows: int) -> float:
     return max(3e8 / rows, 3_000)
 
 
+def guarded(change: Tensor, previous: Tensor) -> Tensor:
+    """A rule's error, from its change on the rule before, and that rule's own change.
+
+    Two rules can agree by chance, so no faster fall is believed than convergence would give.
+    """
+    return torch.maximum(change, previous.clamp(max=1) ** 1.5)
+
+
 class QuadratureIntegrator(GridIntegrator):
     """Each group climbs a ladder of rules until two in a row agree."""
 
@@ -37,11 +45,14 @@ class QuadratureIntegrator(GridIntegrator):
         tolerance = group_tolerance(self.factor.size)
         budget = affordable_nodes(len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
-        centre, scale, rule, finer = modes.point, modes.scale(), next(rules), next(rules)
-        coarse, _, _ = _apply(Placement(integrand, centre, scale, rule))
+        centre, scale = modes.point, modes.scale()
+        crudest, rule, finer = next(rules), next(rules), next(rules)
+        coarse = _apply(Placement(integrand, centre, scale, rule))[0]
+        previous = (coarse - _apply(Placement(integrand, centre, scale, crudest))[0]).abs()
         while True:
             loglik, mean, root = _apply(Placement(integrand, centre, scale, finer))
-            error = (loglik - coarse).abs()
+            change = (loglik - coarse).abs()
+            error = guarded(change, previous)
             rough = error > tolerance + integrand.rounding()
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) * int(rough.sum()) > budget:
@@ -56,7 +67,7 @@ class QuadratureIntegrator(GridIntegrator):
                 )
             # A skewed posterior is better framed by its moments than by its mode.
             integrand, centre, scale = integrand.where(rough), mean[rough], root[rough]
-            coarse, rule, finer = loglik[rough], finer, following
+            coarse, previous, rule, finer = loglik[rough], change[rough], finer, following
 
 
 class GaussHermiteIntegrator(GridIntegrator):

@@ -17,7 +17,7 @@ from ngmm.fitting.checks import dropped_columns
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Estimate, Settings, Solution
-from ngmm.fitting.fit import _train
+from ngmm.fitting.fit import train_networks
 from ngmm.fitting.newton import fit_linear, is_singular
 from ngmm.fitting.optimiser import maximise
 from ngmm.fitting.progress import Progress
@@ -61,7 +61,7 @@ def calibrate(
     doubts = checks.unbounded(solution, unknowns, spread)
     if layout.networks or any(spec.network for spec in layout.random):
         family.calibrate(Rasch(unknowns.at(coordinates), answers))
-        solution = _train(source, solution, settings, progress)
+        solution = train_networks(source, solution, settings, progress)
         if unknowns.size:
             progress.stage("Refitting the difficulties")
             solution, coordinates, spread = _refit(joint, solution, coordinates, settings)

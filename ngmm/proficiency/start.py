@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from ngmm.fitting.conditioning import Roots, whitening
-from ngmm.fitting.start import _random_term, random_start
+from ngmm.fitting.start import random_term, random_start
 from ngmm.formula import Design, Layout
 from ngmm.proficiency.family import Proficiency
 from ngmm.proficiency.items import Items
@@ -21,7 +21,7 @@ from ngmm.terms.placeholders import Constant
 
 
 def rough_difficulties(items: Items, scores: np.ndarray) -> Items:
-    """Fill the unknown steps with their log odds, moved to the level of their domain's given ones."""
+    """Fill the unknown steps with their log odds, at the level of their domain's given ones."""
     counts = score_counts(items, scores) + 0.5
     odds = np.log(counts[:, :-1] / counts[:, 1:])
     anchors = items.exists & ~items.unknown & (counts[:, :-1] + counts[:, 1:] > 1)
@@ -60,7 +60,7 @@ def _random_terms(layout: Layout, design: Design, domains: int, full: bool) -> t
     if full:
         return (RandomLinear(torch.eye(domains, dtype=torch.float64), correlated=True),)
     roots = Roots.of(replace(design, fixed=design.fixed[:, :0], y=design.offset)).random
-    terms = (_random_term(*pair, len(design)) for pair in zip(layout.random, roots, strict=True))
+    terms = (random_term(*pair, len(design)) for pair in zip(layout.random, roots, strict=True))
     return tuple(
         ByDomain(term.whitening, term.correlated, domains)
         if isinstance(term, RandomLinear)

@@ -67,8 +67,9 @@ class InnerGroups:
     def nodes(self) -> tuple[Tensor, Tensor]:
         """Points, (groups, outer nodes * inner nodes, 2), and the inner level's log weights."""
         own, log_weights = self.rule.placed(self.centre.view(-1, 1), self.scale.view(-1, 1, 1))
-        points = torch.cat([self.outer.view(-1, 1, 1).expand_as(own), own], dim=2)
-        return points.view(len(self), -1, 2), log_weights.view(len(self), -1)
+        own = own.view(*self.outer.shape, -1)
+        points = torch.stack([self.outer[:, :, None].expand_as(own), own], dim=1)
+        return points.flatten(2).mT, log_weights.view(len(self), -1)
 
     def joint(self) -> Tensor:
         """The log of each node's part of I(a): (groups, outer nodes, inner nodes)."""

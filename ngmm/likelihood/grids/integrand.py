@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.families.derivatives import in_eta
+from ngmm.likelihood.base import Integrator, Predictor
 from ngmm.likelihood.grids.blocks import Block
 
 CHUNK = 1 << 18  # cells evaluated at once: few enough to stay in the cache
@@ -25,12 +26,12 @@ class Integrand:
     constant: Tensor  # (groups, 1, width) the log constant, at weight 1
 
     @classmethod
-    def of(
-        cls, family: Family, block: Block, fixed: Tensor, loadings: Tensor, dispersion: Tensor
-    ) -> "Integrand":
-        constant = family.log_constant(block.y, block.weight, dispersion) / block.weight
-        fixed, loadings = block.gather(fixed)[:, None], block.gather(loadings).mT.contiguous()
-        return cls(family, dispersion, block, fixed, loadings, constant)
+    def of(cls, integrator: Integrator, block: Block, predictor: Predictor) -> "Integrand":
+        dispersion, rows = predictor.dispersion, block.rows[:, None]
+        columns = (column for loadings in predictor.loadings for column in loadings.unbind(1))
+        loadings = torch.cat([column.take(rows) for column in columns], dim=1)
+        fixed, constant = predictor.fixed.take(rows), integrator.constants(dispersion).take(rows)
+        return cls(integrator.family, dispersion, block, fixed, loadings, constant)
 
     def __len__(self) -> int:
         return len(self.fixed)
@@ -40,6 +41,8 @@ class Integrand:
         return self.fixed.shape[2]
 
     def take(self, groups: Tensor | slice) -> "Integrand":
+        if isinstance(groups, slice) and groups == slice(0, len(self)):
+            return self
         parts = (x[groups] for x in (self.fixed, self.loadings, self.constant))
         return Integrand(self.family, self.dispersion, self.block.take(groups), *parts)
 
@@ -54,9 +57,15 @@ class Integrand:
         return _slices(nodes, max(4, CHUNK // self.width))
 
     def eta(self, points: Tensor) -> Tensor:
-        if points.shape[2] == 1:
-            return torch.addcmul(self.fixed, points, self.loadings)
-        return torch.baddbmm(self.fixed, points, self.loadings)
+        """Whichever of nodes and rows are more lie together in memory, where loops are fast."""
+        by_node = points.shape[1] > self.width
+        found, left, right = self.fixed, points, self.loadings
+        if by_node:
+            found, left, right = found.mT, right.mT, left.mT
+        found = torch.addcmul(found, left[:, :, :1], right[:, :1])
+        for a in range(1, points.shape[2]):
+            found.addcmul_(left[:, :, a, None], right[:, a, None])
+        return found.mT if by_node else found
 
     def total(self, kernel: Tensor) -> Tensor:
         """log p(y | gamma) from the rows' kernels, which it overwrites."""
@@ -96,13 +105,15 @@ class Integrand:
 
     def rounding(self) -> Tensor:
         """The size of the rounding error in each group's L."""
-        return (
-            2 * torch.finfo(torch.float64).eps * (self.constant * self.block.mass).norm(dim=(1, 2))
-        )
+        sizes = (self.constant * self.block.mass).abs()
+        return torch.finfo(torch.float64).eps * sizes.sum(dim=(1, 2))
 
 
 def log_prior(points: Tensor) -> Tensor:
-    return -0.5 * (points.square().sum(dim=-1) + points.shape[-1] * math.log(2 * math.pi))
+    found = points.new_tensor(-0.5 * points.shape[-1] * math.log(2 * math.pi))
+    for coordinate in points.unbind(-1):
+        found = torch.addcmul(found, coordinate, coordinate, value=-0.5)
+    return found
 
 
 def _curvature(weighted: Tensor, loadings: Tensor) -> Tensor:

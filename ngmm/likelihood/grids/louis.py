@@ -48,20 +48,15 @@ def differentiate(
     columns = None if tangents is None else integrand.block.gather(tangents.matrix)
     found = sweep(integrand, points, log_weights, columns, shares)
     loadings, rank, outer = integrand.loadings, points.shape[2], int(shares is not None)
-    inner = rank - outer
-    weights = found.weights
-    if shares is not None:
-        weights = (weights.unflatten(1, (shares.shape[1], -1)) * shares[:, :, None]).flatten(1)
-
-    scores = found.scores
-    scores[:, :, -inner:] -= points[:, :, outer:]
+    inner, gammas, weights, scores = rank - outer, points.mT, found.weights, found.scores
+    scores[:, -inner:] -= gammas[:, outer:]
     own = (loadings * found.curvature[:, :1]) @ loadings.mT
     own.diagonal(dim1=1, dim2=2)[:, outer:] += 1
     by_dispersion = torch.zeros_like(own[:, :, :1])
     if found.dispersion is not None:
         by_dispersion = -loadings @ found.dispersion[0][:, :1].mT
 
-    mean = (weights[:, :, None] * scores[:, :, -1 - rank :]).sum(dim=1)
+    mean = (scores[:, -1 - rank :] * weights).sum(dim=2)
     rows, dispersion = found.slope, mean[:, 0]
     if shifted:
         shift = solve(own[:, outer:, outer:], mean[:, -inner:, None])
@@ -74,28 +69,30 @@ def differentiate(
 
     spans = [slice(*ends) for ends in pairwise(accumulate(tangents.widths, initial=0))]
     for a, span in enumerate(spans[1:]):
-        scores[:, :, span] *= points[:, :, a, None]
+        scores[:, span] *= gammas[:, a, None]
     # E[I] between each gamma and everything: (groups, rank, columns + 1 + rank)
     mixed = torch.cat([*_gamma_by_columns(found, loadings, columns, spans), by_dispersion, own], 2)
     information = _expected(found, columns, spans, mixed[:, :outer, :-inner].sum(dim=0))
     outer_row, coupling = mixed[:, 0, :-inner], mixed[:, outer:, :-inner]
-    direct = scores[:, :, :-inner]
+    direct = scores[:, :-inner]
     if shifted:
         follow = -solve(own[:, outer:, outer:], coupling)
         information += follow.flatten(0, 1).T @ coupling.flatten(0, 1)
-        direct = torch.baddbmm(direct, scores[:, :, -inner:], follow)
+        for a in range(inner):
+            direct.addcmul_(follow[:, a, :, None], scores[:, a - inner, None])
         if outer:
             outer_row = outer_row + (coupling[:, :, -1:] * follow).sum(dim=1)
 
-    strata = (found.loglik.shape[1], -1)
-    direct = direct.unflatten(1, strata)
-    means = found.weights.unflatten(1, strata)[:, :, None] @ direct
-    spread = (direct - means).flatten(1, 2).mul_(weights.sqrt()[:, :, None])
-    information -= spread.flatten(0, 1).T @ spread.flatten(0, 1)
+    direct = direct.unflatten(2, found.within.shape[1:])
+    means = (direct * found.within[:, None]).sum(dim=3, keepdim=True)
+    # Directions first, so that the sum over groups and nodes is one matrix product.
+    spread = direct.new_empty(direct.shape[1], len(direct), weights.shape[2])
+    torch.mul(direct.sub_(means).flatten(2), weights.sqrt(), out=spread.transpose(0, 1))
+    information -= spread.flatten(1) @ spread.flatten(1).T
     if not outer:
         return Derivatives(found.loglik, rows, dispersion, information)
-    outer_row = outer_row - (spread[:, :, -1:] * spread).sum(dim=1)
-    return Derivatives(found.loglik, rows, dispersion, information, outer_row, means[:, :, 0])
+    outer_row = outer_row - (spread * spread[-1]).sum(dim=2).T
+    return Derivatives(found.loglik, rows, dispersion, information, outer_row, means[..., 0].mT)
 
 
 def _gamma_by_columns(

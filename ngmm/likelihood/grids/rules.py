@@ -31,7 +31,7 @@ class Rule:
         if scale.shape[1] == 1:
             points = torch.addcmul(centre[:, None], self.points, scale)
         else:
-            points = centre[:, None] + self.points @ scale.mT
+            points = (scale @ self.points.T).add_(centre[:, :, None]).mT
         volume = scale.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
         return points, log_prior(points) + volume + self.log_weights
 
@@ -65,7 +65,7 @@ def stretched(spacing: float, radius: float, rank: int) -> Rule:
 
 def ladder(rank: int) -> Iterator[Rule]:
     """Ever finer rules. Gauss-Hermite suits a near-Gaussian posterior, and an even grid a cliff."""
-    for side in (5, 7, 10, 14):
+    for side in (3, 5, 7, 10, 14):
         yield gauss_hermite(side, rank)
     ball = math.pi ** (rank / 2) / math.gamma(rank / 2 + 1)
     for level in range(14):

@@ -108,9 +108,7 @@ class GridIntegrator(Integrator):
         return (moments_of(self.nodes(predictor), self.factor.size, self.factor.rank),)
 
     def _integrands(self, predictor: Predictor) -> Iterator[Integrand]:
-        fixed, (loadings,) = predictor.fixed, predictor.loadings
-        for block in self.blocks:
-            yield Integrand.of(self.family, block, fixed, loadings, predictor.dispersion)
+        return (Integrand.of(self, block, predictor) for block in self.blocks)
 
 
 class RowScores:
@@ -129,10 +127,10 @@ class RowScores:
 
 
 def weighted_moments(points: Tensor, log_weights: Tensor) -> Moments:
-    weights = log_weights.softmax(dim=1)[:, :, None]
-    mean = (weights * points).sum(dim=1)
-    centred = points - mean[:, None]
-    return Moments(mean, (weights * centred).mT @ centred)
+    weights = log_weights.softmax(dim=1)[:, None]
+    mean = (points.mT * weights).sum(dim=2)
+    centred = points.mT - mean[:, :, None]
+    return Moments(mean, (centred * weights) @ centred.mT)
 
 
 def moments_of(nodes: Iterable[Nodes], size: int, rank: int) -> Moments:
