@@ -1,82 +1,149 @@
-"""A few rows that have the same linear Gaussian likelihood as many.
+"""Linear Gaussian models with one factor, at a cost for each step that is free of the rows."""
 
-Rotating a group's rows leaves its likelihood unchanged. A QR decomposition rotates the random
-effects into as many rows as there are effects. The other rows of all groups then have no random
-part, and a second decomposition pools them. No cross-product is formed, so no digits are lost.
-"""
+import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.fitting.gaussian_rows import condense
+from ngmm.fitting.objective import Evaluation
 from ngmm.formula.design import Design
-from ngmm.likelihood.precision.arrays import Slots, sum_by
-from ngmm.terms.linear import as_tensor
+from ngmm.likelihood.choice import has_closed_form
+from ngmm.likelihood.closed_form import ClosedForm
+from ngmm.terms.linear import RandomLinear
+from ngmm.terms.model import Model
 
-_BLOCK = 2048  # rows that are decomposed at once, in cache
-_LEAST_ROWS = 2000  # below this, an iteration's cost does not depend on the rows
+_MOST_EFFECTS = 4  # memory grows with the fourth power
 
 
-def condense(design: Design) -> Design:
-    """A design with the same ML and REML under the identity link; itself if none is shorter.
+class Condensed:
+    """The likelihood, or the restricted one, of the condensed rows, with its exact Hessian.
 
-    The groups' posteriors are the same too. Anything about single rows is not.
+    A group's rows have covariance V = dispersion I + Z L L' Z'. They are whitened by it, and D_k is
+    the derivative of V in the k-th variance parameter, whitened too. Groups are on the last axis.
     """
-    random = [z for z in design.random if isinstance(z, np.ndarray)]
-    if design.networks or not random or len(random) < len(design.random):
-        return design
-    finest = max(design.codes.values(), key=lambda codes: codes.max(initial=0))
-    size, rank = int(finest.max(initial=0)) + 1, sum(z.shape[1] for z in random)
-    most = size * rank + design.fixed.shape[1] + 2
-    if min(len(design), design.count.sum()) < max(2 * most, _LEAST_ROWS):
-        return design
-    member = np.zeros(size, dtype=np.int64)  # a row of each group
-    member[finest] = np.arange(len(design))
-    if not all(np.array_equal(codes[member][finest], codes) for codes in design.codes.values()):
-        return design
 
-    root = torch.from_numpy(np.sqrt(design.weight * design.count))[:, None]
-    effects = torch.cat([as_tensor(z) for z in random], dim=1).mul_(root)
-    response = torch.from_numpy(design.y - design.offset)[:, None]
-    columns = torch.cat([as_tensor(design.fixed), response], dim=1).mul_(root)
-    codes = as_tensor(finest)
-    slots = Slots(codes[:, None] * rank + torch.arange(rank), size * rank)
-    basis = slots.fill(_orthonormal(effects, codes, size))
-    loadings, between = basis.transposed_times(effects), basis.transposed_times(columns)
-    columns -= basis.times(between)
-    blocks = [torch.linalg.qr(block, mode="r").R for block in columns.split(_BLOCK)]
-    within = torch.linalg.qr(torch.cat(blocks), mode="r").R
+    method = ClosedForm.name
+    exact_information = True
 
-    # A last row of zeros stands for all that were rotated away, and holds their constants.
-    kept, extra = loadings.any(dim=1), len(within) + 1
-    table = torch.cat([between[kept], within, torch.zeros_like(within[:1])]).numpy()
-    z = np.pad(loadings[kept].numpy(), ((0, extra), (0, 0)))
-    rows = np.pad(member.repeat(rank)[kept.numpy()], (0, extra))
-    weight, count = np.ones(len(rows)), np.ones(len(rows))
-    count[-1] = design.count.sum() - (len(rows) - 1)
-    weight[-1] = np.exp(
-        torch.xlogy(as_tensor(design.count), as_tensor(design.weight)).sum().item() / count[-1]
+    @staticmethod
+    def serves(model: Model) -> bool:
+        return (
+            has_closed_form(model.family)
+            and len(model.factors) == 1
+            and not model.networks
+            and all(isinstance(term, RandomLinear) for term in model.random)
+            and sum(term.outputs for term in model.random) <= _MOST_EFFECTS
+        )
+
+    def __init__(self, model: Model, design: Design, reml: bool = False) -> None:
+        self.model, self.reml, self.rows = model, reml, condense(model, design)
+        self.first, self.rank = model.linear.size, len(self.rows.effects)
+        terms = [term for term in model.random if isinstance(term, RandomLinear)]
+        units = torch.eye(sum(term.size for term in terms), dtype=torch.float64)
+        blocks = (
+            map(RandomLinear.factor, terms, unit.split([term.size for term in terms]))
+            for unit in units
+        )
+        self.entries = torch.stack([torch.block_diag(*x) for x in blocks])  # of L, a parameter each
+        self.constant = self.rows.constant + (restricted_constant(model) if reml else 0)
+
+    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+        first, rank = self.first, self.rank
+        effects, data, pooled, moves, logdet = self._whitened(params)
+        flat = torch.cat([data.flatten(1), pooled], dim=1)
+        gram = flat @ flat.T
+        value = self.constant - 0.5 * (logdet + gram[-1, -1])
+        # The residual, and under REML each turned linear column, enter the derivatives alike.
+        turn = inverse_upper_root(gram[:-1, :-1]) if self.reml else gram.new_zeros(first, 0)
+        chosen = torch.block_diag(turn, gram.new_ones(1, 1))
+        squares = _sandwiches(moves, data, pooled, slice(0 if self.reml else first, None))
+        outer = data[-1:] if not self.reml else torch.tensordot(chosen.T, data, dims=1)
+        outer = torch.stack([(outer * outer[:, a, None]).sum(dim=0) for a in range(rank)])
+        excess = outer - torch.eye(rank, dtype=outer.dtype)[:, :, None]
+        pooled_square = (chosen.T @ pooled).square().sum()
+        slopes = 0.5 * (moves.flatten(1) @ excess.ravel())
+        slopes[-1] += 0.5 * (pooled_square - self.rows.spare)
+
+        own = 0.5 * (moves.flatten(1) @ _times(moves, outer + excess).flatten(1).T)
+        # V is quadratic in L and exponential in the log dispersion, which adds slopes as curvature.
+        spread = effects.transpose(0, 1)
+        by_covariance = _times(spread, excess).flatten(1) @ spread.flatten(1).T
+        own[:-1, :-1] -= (by_covariance @ self.entries).flatten(1) @ self.entries.flatten(1).T
+        own[-1, -1] += pooled_square - 0.5 * self.rows.spare - slopes[-1]
+        if self.reml:
+            value = value + turn.diagonal().log().sum()
+            turned = (turn.T @ squares[:, :-1, :-1] @ turn).flatten(1)
+            own -= 0.5 * turned @ turned.T
+        cross = squares[:, -1, :-1]
+        matrix = torch.cat([torch.cat([gram[:-1, :-1], cross.T], 1), torch.cat([cross, own], 1)])
+        gradient = torch.cat([gram[-1, :-1], slopes])
+        return Evaluation(float(value), 0.0, gradient, matrix if information else None)
+
+    def slopes(self, params: Tensor) -> Tensor:
+        """Of the covariance of the linear term's parameters, in each variance parameter."""
+        _, data, pooled, moves, _ = self._whitened(params)
+        flat = torch.cat([data.flatten(1), pooled], dim=1)[:-1]
+        covariance = torch.linalg.inv(flat @ flat.T)
+        return covariance @ _sandwiches(moves, data, pooled, slice(-1))[:, :, :-1] @ covariance
+
+    def _whitened(self, params: Tensor) -> tuple[Tensor, ...]:
+        """Z; the linear columns and the residual, of the groups and pooled; D; log det V."""
+        rows, rank, dispersion = self.rows, self.rank, params[-1].exp()
+        lower = torch.tensordot(params[self.first : -1], self.entries, dims=1)
+        loadings = lower.T @ rows.effects
+        identity = torch.eye(rank, dtype=params.dtype)[:, :, None]
+        covariance = _times(loadings, loadings.transpose(0, 1)) + dispersion * identity
+        root = identity.expand_as(covariance).clone()  # becomes the inverse Cholesky factor
+        for a in range(rank):
+            scale = covariance[a, a].rsqrt()
+            column = covariance[a + 1 :, a] * scale
+            root[a] *= scale
+            root[a + 1 :] -= column[:, None] * root[a]
+            covariance[a + 1 :, a + 1 :] -= column[:, None] * column
+        logdet = rows.spare * params[-1] - 2 * root.diagonal().log().sum()
+
+        contrast = torch.cat([-params[: self.first], params.new_ones(1)])
+        transposed = root.transpose(0, 1)
+        data, pooled = _times(rows.data, transposed), rows.pooled * dispersion.rsqrt()
+        data[-1] = _times(torch.tensordot(contrast, rows.data, dims=1)[None], transposed)[0]
+        pooled[-1] = contrast @ pooled
+        effects = _times(root, rows.effects)
+        half = _times(self.entries.mT[:, None] @ effects, (lower.T @ effects).transpose(0, 1))
+        noise = dispersion * _times(root, transposed)
+        return effects, data, pooled, torch.cat([half + half.transpose(1, 2), noise[None]]), logdet
+
+
+def restricted_constant(model: Model) -> float:
+    """What refers log det X'V^-1 X to the user's columns, with the 2 pi of each coefficient."""
+    logdet = torch.linalg.slogdet(to_user(model)).logabsdet
+    return 0.5 * model.linear.size * math.log(2 * math.pi) + float(logdet)
+
+
+def to_user(model: Model) -> Tensor:
+    """From the linear term's parameters to the coefficients of the kept columns."""
+    return model.unit * model.linear.whitening[torch.from_numpy(model.linear.kept)]
+
+
+def inverse_upper_root(matrix: Tensor) -> Tensor:
+    """Triangular T, with T' matrix T = I; NaN if there is none."""
+    lower, failed = torch.linalg.cholesky_ex(matrix)
+    identity = torch.eye(len(lower), dtype=lower.dtype)
+    return torch.linalg.solve_triangular(lower.T, identity, upper=True) * (
+        math.nan if failed else 1
     )
-    return Design(
-        rows=design.rows[rows],
-        y=table[:, -1].copy(),
-        weight=weight,
-        count=count,
-        offset=np.zeros(len(rows)),
-        fixed=table[:, :-1].copy(),
-        networks=(),
-        random=tuple(np.split(z, np.cumsum([x.shape[1] for x in random])[:-1], axis=1)),
-        codes={group: own[rows] for group, own in design.codes.items()},
-    )
 
 
-def _orthonormal(effects: Tensor, codes: Tensor, size: int) -> Tensor:
-    """Gram-Schmidt within each group. A column that adds nothing there becomes zero."""
-    found: list[Tensor] = []
-    for column in effects.unbind(1):
-        before = sum_by(codes, size, column.square())
-        for earlier in found * 2:  # the second pass removes the rounding error of the first
-            column = column - earlier * sum_by(codes, size, earlier * column)[codes]
-        after = sum_by(codes, size, column.square())
-        found.append(column * torch.where(after > 1e-28 * before, after.rsqrt(), 0)[codes])
-    return torch.stack(found, dim=1)
+def _times(a: Tensor, b: Tensor) -> Tensor:
+    """Each group's matrix product: (..., i, j, groups) with (j, k, groups)."""
+    total = a[..., :1, :] * b[0]
+    for j in range(1, len(b)):
+        total.addcmul_(a[..., j : j + 1, :], b[j])
+    return total
+
+
+def _sandwiches(moves: Tensor, data: Tensor, pooled: Tensor, left: slice) -> Tensor:
+    """C[left]' D_k C for each k, where C is the whitened linear columns and the residual."""
+    found = torch.stack([_times(data[left], move).flatten(1) @ data.flatten(1).T for move in moves])
+    found[-1] += pooled[left] @ pooled.T
+    return found

@@ -1,12 +1,12 @@
 """Restricted maximum likelihood for linear Gaussian models, and Satterthwaite's approximation."""
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ngmm.fitting.estimate import Satterthwaite
+from ngmm.fitting.gaussian import Condensed, inverse_upper_root, restricted_constant, to_user
 from ngmm.fitting.objective import Evaluation, fold
 from ngmm.formula.design import Design
 from ngmm.likelihood.closed_form import ClosedForm
@@ -39,9 +39,7 @@ class Restricted:
         zeros = torch.zeros(model.size, dtype=torch.float64)
         self.tangents, self.index = model.tangents(zeros, self.rows)
         self.columns = self.tangents.matrix[:, : model.linear.size].contiguous()
-        self.to_user = model.unit * model.linear.whitening[torch.from_numpy(model.linear.kept)]
-        self.constant = 0.5 * model.linear.size * math.log(2 * math.pi)
-        self.constant += float(torch.linalg.slogdet(self.to_user).logabsdet)
+        self.constant = restricted_constant(model)
 
     def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
         predictor = self.model.predictor(params, self.rows)
@@ -63,7 +61,7 @@ class Restricted:
         return fold(integral, self.tangents, self.index, self.model.size, has_dispersion=True)
 
     def slopes(self, params: Tensor) -> Tensor:
-        """Of the covariance of the user's coefficients, in each variance parameter."""
+        """Of the covariance of the linear term's parameters, in each variance parameter."""
         mode = self.integrator.mode(self.model.predictor(params, self.rows))
         fixed, pattern, first = self._fixed(mode), self.integrator.pattern, self.model.linear.size
         weighted = fixed.left * mode.curvature[:, None]
@@ -78,36 +76,40 @@ class Restricted:
             half = weighted.T @ (effect[codes] * self.tangents.matrix[:, column, None])
             slopes[self.index[column]] += half + half.T
         slopes[-1] = weighted.T @ fixed.left
-        turn = self.to_user @ fixed.turn
-        return turn @ slopes[first:] @ turn.T
+        return fixed.turn @ slopes[first:] @ fixed.turn.T
 
     def _fixed(self, mode: Mode) -> _Fixed:
         effects, left = mode.precision.regress(self.columns)
-        curvature = mode.curvature[:, None]
-        lower, failed = torch.linalg.cholesky_ex(left.T @ (left * curvature) + effects.T @ effects)
-        identity = torch.eye(len(lower), dtype=lower.dtype)
-        turn = torch.linalg.solve_triangular(lower.T, identity, upper=True)
-        turn = turn * math.nan if failed else turn
+        turn = inverse_upper_root(left.T @ (left * mode.curvature[:, None]) + effects.T @ effects)
         return _Fixed(turn, effects @ turn, left @ turn)
+
+
+def restricted(model: Model, design: Design) -> Condensed | Restricted:
+    """The quickest objective for REML."""
+    if Condensed.serves(model):
+        return Condensed(model, design, reml=True)
+    return Restricted(model, design)
 
 
 def satterthwaite(model: Model, design: Design, params: Tensor) -> Satterthwaite:
     """At the REML fit, from the observed curvature of the restricted likelihood, as in lmerTest."""
-    objective, first = Restricted(model, design), model.linear.size
-    rough = objective.evaluate(params).information
-    assert rough is not None
-    # A step is a small part of a standard error, or of the effects' size where that is unbounded.
+    objective, first = restricted(model, design), model.linear.size
+    information = objective.evaluate(params).information
+    assert information is not None
+    # The yardstick of a parameter is its standard error, or the effects' size if that is less.
     size = max(float(params[first:-1].norm()), float(model.dispersion(params).sqrt()) / model.unit)
     sizes = params.new_tensor([size] * (model.size - first - 1) + [1.0])
-    scales = torch.minimum(rough.diagonal()[first:].abs().rsqrt(), sizes)
-    changes = []
-    for step in torch.nn.functional.pad(torch.diag(1e-3 * scales), (first, 0)):
-        down, up = (objective.evaluate(params + x, False).gradient for x in (-step, step))
-        changes.append((down - up) / 2e-3)
-    cross, own = torch.stack(changes).split([first, len(scales)], dim=1)
-    profile = own * scales - cross @ torch.linalg.solve(rough[:first, :first], cross.T)
+    scales = torch.minimum(information.diagonal()[first:].abs().rsqrt(), sizes)
+    rows = scales[:, None] * information[first:]
+    if not objective.exact_information:
+        for place, step in enumerate(torch.nn.functional.pad(1e-3 * scales.diag(), (first, 0))):
+            down, up = (objective.evaluate(params + x, False).gradient for x in (-step, step))
+            rows[place] = (down - up) / 2e-3
+    cross, own = rows.split([first, len(scales)], dim=1)
+    profile = own * scales - cross @ torch.linalg.solve(information[:first, :first], cross.T)
     values, vectors = torch.linalg.eigh(0.5 * (profile + profile.T))
     # A singular fit has flat directions, along which the coefficients' covariance is flat too.
     curved = values > 1e-6
     root = scales[:, None] * vectors[:, curved] * values[curved].rsqrt()
-    return Satterthwaite(objective.slopes(params), root @ root.T)
+    slopes = to_user(model) @ objective.slopes(params) @ to_user(model).T
+    return Satterthwaite(slopes, root @ root.T)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ngmm
 from ngmm.families import Gaussian
-from ngmm.fitting.gaussian import condense
+from ngmm.fitting.gaussian import Condensed, to_user
 from ngmm.fitting.objective import Likelihood
 from ngmm.fitting.reml import Restricted
 from ngmm.fitting.source import LocalSource
@@ -50,6 +50,7 @@ def test_restricted_likelihood_and_its_slopes_match_dense_algebra(formula):
     model, design, params = problem(formula, 60)
     objective = Restricted(model, design)
     found, slopes = objective.evaluate(params), objective.slopes(params)
+    slopes = to_user(model) @ slopes @ to_user(model).T
     assert found.value == pytest.approx(dense_gls(model, design, params)[0], abs=1e-8)
     for place, step in enumerate(1e-5 * torch.eye(model.size, dtype=torch.float64)):
         up, down = dense_gls(model, design, params + step), dense_gls(model, design, params - step)
@@ -60,31 +61,33 @@ def test_restricted_likelihood_and_its_slopes_match_dense_algebra(formula):
 
 
 @pytest.mark.parametrize(
-    "formula",
+    ("formula", "rows", "shift", "tolerance"),
     [
-        "y ~ x + u + offset(w) + (x | g)",
-        "y ~ x + I(2 * x) + (u + x | g)",
-        "y ~ x + (1 | g) + (x || top)",
+        ("y ~ x + u + offset(w) + (x | g)", 9000, 0.0, 1e-7),
+        ("y ~ x + u + (x | g)", 300, 1e9, 1e-4),
+        ("y ~ x + I(2 * x) + (u + x | g)", 300, 0.0, 1e-8),
+        ("y ~ x + (x | g) + (0 + w + n || g)", 30, 0.0, 1e-8),
+        ("y ~ 0 + (1 | g)", 30, 0.0, 1e-8),
     ],
 )
-@pytest.mark.parametrize(("shift", "tolerance"), [(0.0, 1e-8), (1e9, 2e-3)])
-def test_condensed_design_has_the_same_likelihoods(formula, shift, tolerance):
-    model, design, params = problem(formula, 3000, shift)
-    short = condense(design)
-    assert len(short) < 50
-    for objective in (Restricted, lambda *given: Likelihood(*given, "auto")):
-        full, found = (objective(model, rows).evaluate(params) for rows in (design, short))
-        assert found.value == pytest.approx(full.value, abs=tolerance)
-        np.testing.assert_allclose(found.gradient, full.gradient, atol=tolerance)
-        np.testing.assert_allclose(found.information, full.information, atol=10 * tolerance)
+@pytest.mark.parametrize("reml", [False, True])
+def test_condensed_rows_give_the_same_likelihood_and_its_hessian(
+    formula, rows, shift, tolerance, reml
+):
+    model, design, params = problem(formula, rows, shift)
+    whole = Restricted(model, design) if reml else Likelihood(model, design, "auto")
+    short = Condensed(model, design, reml)
+    expected, found = whole.evaluate(params), short.evaluate(params)
+    assert found.value == pytest.approx(expected.value, abs=tolerance)
+    np.testing.assert_allclose(found.gradient, expected.gradient, atol=tolerance)
+    if reml:
+        np.testing.assert_allclose(short.slopes(params), whole.slopes(params), atol=tolerance)
+    for row, step in zip(found.information, torch.eye(model.size).double() / 2**12, strict=True):
+        down, up = (short.evaluate(params + x).gradient for x in (-step, step))
+        np.testing.assert_allclose(row, (down - up) * 2**11, rtol=1e-3, atol=1e3 * tolerance + 1e-3)
 
 
-def test_crossed_design_is_not_condensed():
-    _, design, _ = problem("y ~ x + (1 | g) + (1 | h)", 3000)
-    assert condense(design) is design
-
-
-@pytest.mark.parametrize("sd", [0.5, 1e4])
+@pytest.mark.parametrize("sd", [0.5, 1e5])
 def test_balanced_design_gives_the_t_test_of_the_group_means(sd):
     rng = np.random.default_rng(1)
     y = sd * (2 + rng.normal(size=(7, 1))) + rng.normal(0, 0.3, (7, 5))
