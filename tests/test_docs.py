@@ -1,5 +1,6 @@
 """Run the ```python blocks of each page, top to bottom, as a reader would."""
 
+import ast
 import re
 import textwrap
 from pathlib import Path
@@ -39,3 +40,13 @@ def test_code_on_the_page_runs(page, tmp_path, monkeypatch):
             exec(compile(code, str(page), "exec"), names)
     finally:
         plt.close("all")
+
+
+def test_each_listed_warning_is_in_the_package():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("ngmm/**/*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    texts = " ".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    page = (ROOT / "docs/limits.md").read_text(encoding="utf-8").partition("## Warnings")[2]
+    cells = re.findall(r"^\| (?!it says)(.*?) \|", page, re.MULTILINE)
+    phrases = [phrase for cell in cells for phrase in re.split(r"; | \.\.\. ", cell)]
+    assert phrases and [phrase for phrase in phrases if phrase not in texts] == []
