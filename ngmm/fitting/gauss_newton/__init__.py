@@ -1,13 +1,12 @@
 """The trainer of small networks: Gauss-Newton steps, with penalties chosen by the evidence."""
 
-import torch
-
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.gauss_newton.average import covariance, join, settle
+from ngmm.fitting.gauss_newton.average import join, settle
 from ngmm.fitting.gauss_newton.member import network_places
 from ngmm.fitting.gauss_newton.scope import refusal, suits
 from ngmm.fitting.gauss_newton.search import Search
 from ngmm.fitting.gauss_newton.shares import weigh
+from ngmm.fitting.gauss_newton.uncertainty import between, network_edf, within
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 
@@ -16,29 +15,37 @@ __all__ = ["refusal", "suits", "train"]
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
     """Fit the networks that `baseline` has placeholders for."""
-    members, shares = weigh(Search(source, baseline, settings, progress).run())
+    members, shares = weigh(*Search(source, baseline, settings, progress).run())
+    progress.stage("Averaging")
     model, params = join(source, members, shares)
-    allowances = shares @ torch.stack([member.allowances for member in members])
+    allowances = sum(a * member.allowances for a, member in zip(shares, members, strict=True))
     params, settled = settle(source, settings.method, model, params, allowances)
     objective = source.objective(model, settings.method)
     final = objective.evaluate(params)
     assert final.information is not None
-    places = network_places(model)
-    network_edf = tuple(
-        sum(float(a * m.edf[m.model.slices[p]].sum()) for a, m in zip(shares, members))
-        for p in places
+    spread = between(model, members, shares)
+    disagreement = float((spread * final.information).sum())
+    edfs = network_edf(members, shares, disagreement, settings.training.penalty is None)
+    others = model.size - sum(model.terms[place].size for place in network_places(model))
+    converged = settled and any(member.converged for member in members)
+    doubt = (
+        "The networks were still improving when training stopped. Allow more steps with "
+        "training=ngmm.Training(epochs=...), or simplify the model."
     )
-    others = model.size - sum(model.terms[place].size for place in places)
     return Solution(
         model,
         params,
-        covariance(model, final.information, members, shares),
+        spread + within(model, final.information, members, shares),
         final.value,
         final.error,
         objective.method,
         "gauss-newton",
-        settled,
-        others + sum(network_edf),
-        network_edf,
-        {f"network {k + 1}": [x / source.nobs for x in m.losses] for k, m in enumerate(members)},
+        converged,
+        others + sum(edfs),
+        edfs,
+        {
+            f"Network {number} ({share:.0%})": [loss / source.nobs for loss in member.losses]
+            for number, (member, share) in enumerate(zip(members, shares.tolist(), strict=True), 1)
+        },
+        doubts=() if converged else (doubt,),
     )

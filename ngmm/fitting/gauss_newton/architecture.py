@@ -1,22 +1,26 @@
 """The networks that are tried for one `nn` term."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import accumulate, combinations
 from typing import Literal
 
 import torch
+from torch import Tensor
 
 from ngmm.errors import FormulaError
 from ngmm.fitting.source import Source
 from ngmm.formula.design import NetworkInputs, NetworkSpec
 from ngmm.terms.smooth.inputs import Columns
 from ngmm.terms.smooth.layers import ACTIVATIONS, Layers
-from ngmm.terms.smooth.network import Network
-from ngmm.terms.smooth.product import Product
+from ngmm.terms.smooth.network import Block, Network
+from ngmm.terms.smooth.product import Margin, Product
 from ngmm.terms.smooth.radial import Radial
 
 _FEW = 3  # inputs that one radial block can span
-_MOST_PAIRED = 10  # inputs whose pairs are all tried
+_SURFACE_SIZE = 80
+_LARGEST_PRODUCT = 50
+_ALL_PRODUCTS = 220  # their features in one network
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Recipe:
 
 
 class Architect:
-    """Holds what one term's candidates share."""
+    """Holds what one term's candidates share. Inputs are numbered as in `Columns.sources`."""
 
     def __init__(self, source: Source, spec: NetworkSpec, place: int, bias: bool, plain: bool):
         """`place` is in `Model.terms`. A `plain` network has hidden layers and a skip alone."""
@@ -47,8 +51,10 @@ class Architect:
         assert isinstance(inputs, NetworkInputs)
         self.columns = Columns.learn(inputs, spec.levels)
         self.x, self.numeric = self.columns(inputs), len(spec.numeric)
+        self.sources = self.columns.sources
+        self.inputs = self.sources.unique().tolist()
         self.width = 12 if source.nobs < 5000 else 16
-        size = 20 if self.numeric <= 4 else 14
+        size = 20 if self.numeric <= 4 else 14 if self.numeric <= 12 else 8
         if (k := place - 1 - len(source.layout.networks)) >= 0:
             group = source.layout.random[k].group
             constant = all(source.map(lambda rows: rows.constant_within(rows.random[k], group)))
@@ -57,63 +63,78 @@ class Architect:
             self.width, size = max(4, self.rank), 8  # groups say less than rows do
         found = (Radial.learn(self.x, torch.tensor([j]), size) for j in range(self.numeric))
         self.curves = {j: curve for j, curve in enumerate(found) if curve}
+        self.margins = [
+            Margin.learn(self.x, self._columns_of([j]), self.curves.get(j)) for j in self.inputs
+        ]
 
-    def network(self, recipe: Recipe, found: list[Network]) -> Network:
-        """`found` are the trained networks that a focused recipe follows."""
-        blocks: list[Radial | Product] = []
-        wired: list[int] = []
-        if recipe.kind != "linear":
-            every = list(range(self.x.shape[1]))
-            if self.plain:
-                wired = every
-            elif recipe.focused:
-                blocks, wired = self._focus(recipe, found)
-            elif recipe.kind == "layers":
-                blocks, wired = list(self.curves.values()), every
-            else:
-                pairs = list(combinations(self._to_pair(found), 2))
-                products = [self._product(pair, 2 if len(pairs) > 6 else 4) for pair in pairs]
-                blocks = [*self.curves.values(), *products]
+    def network(self, recipe: Recipe, found: list[Network], slopes: Tensor) -> Network:
+        """`found` are the networks that a focused recipe follows; `slopes`, the linear fit's."""
+        # Where not all pairs can be tried, those of the inputs that matter most come first.
+        effects = self.x.var(dim=0, correction=0) * slopes**2
+        order = effects.new_zeros(len(self.inputs)).index_add_(0, self.sources, -effects)
+        blocks, wired = self._plan(recipe, found, order.argsort(stable=True).tolist())
         layers = None
         if wired:
             hidden = self.options.get("hidden", (self.width,))
             activation = self.options.get("activation", "silu" if self.plain else recipe.activation)
-            layers = Layers(torch.tensor(wired), hidden, self.rank, activation)
+            layers = Layers(self._columns_of(wired), hidden, self.rank, activation)
         straight = recipe.kind == "linear" and not self.scale
-        shape = self.rank, self.bias, self.scale, straight
-        return Network(self.columns, tuple(blocks), layers, *shape)
+        return Network(self.columns, blocks, layers, self.rank, self.bias, self.scale, straight)
 
-    def _focus(
-        self, recipe: Recipe, found: list[Network]
-    ) -> tuple[list[Radial | Product], list[int]]:
-        """The blocks, and the columns that feed the layers."""
-        spans = {tuple(block.columns.tolist()) for network in found for block in network.blocks}
+    def _plan(
+        self, recipe: Recipe, found: list[Network], order: list[int]
+    ) -> tuple[tuple[Block, ...], list[int]]:
+        """The blocks, and the inputs that feed the layers."""
+        if recipe.kind == "linear":
+            return (), []
+        if self.plain:
+            return (), self.inputs
+        spans = {self._span(block.columns) for network in found for block in network.blocks}
         pairs = sorted(span for span in spans if len(span) == 2)
-        wired = {j for network in found if network.layers for j in network.layers.columns.tolist()}
+        wired = {j for n in found if n.layers for j in self._span(n.layers.columns)}
         joint = sorted(wired.union(*pairs))
         curved = [j for j in self.curves if (j,) in spans or j in joint]
+        if not recipe.focused:
+            curves = tuple(self.curves.values())
+            if recipe.kind == "layers":
+                return curves, self.inputs
+            pairs = [(a, b) for k, b in enumerate(order) for a in order[:k]]
+            return (*curves, *self._products(pairs, 1 if len(pairs) > 6 else 3)), []
         if not joint and len(curved) <= _FEW:
             joint = curved
+        if len(self.inputs) <= _FEW and (recipe.kind == "layers" or len(joint) < 2):
+            joint = self.inputs
         if recipe.kind == "layers":
-            if self.x.shape[1] <= _FEW:
-                joint = list(range(self.x.shape[1]))
-            return [self.curves[j] for j in curved if j not in joint], joint
-        blocks: list[Radial | Product] = [self.curves[j] for j in curved]
-        few = tuple(j for j in joint if j < self.numeric)
-        if not 2 <= len(few) <= _FEW:
-            few = ()
+            return tuple(self.curves[j] for j in curved if j not in joint), joint
         if recipe.kind == "products":
-            pairs = list(combinations(few, 2)) or pairs
-            return blocks + [self._product(pair, 6 if len(pairs) <= 6 else 4) for pair in pairs], []
-        sets = [few] if few else pairs[:6]
-        surfaces = (Radial.learn(self.x, torch.tensor(s), max(80 // len(sets), 30)) for s in sets)
-        return blocks + [surface for surface in surfaces if surface], []
+            if wired or len(joint) <= _FEW:
+                pairs = list(dict.fromkeys([*pairs, *combinations(joint, 2)]))
+            products = self._products(pairs, 5 if len(pairs) <= 6 else 2)
+            return (*(self.curves[j] for j in curved), *products), []
+        return self._surfaces(joint, pairs, curved), []
 
-    def _to_pair(self, found: list[Network]) -> list[int]:
-        """The numeric inputs; where there are many, first those that `found` had a use for."""
-        spans = [part.columns for n in found for part in (n.layers, *n.blocks) if part]
-        used = [j for span in spans for j in span.tolist() if j < self.numeric]
-        return sorted(list(dict.fromkeys([*used, *range(self.numeric)]))[:_MOST_PAIRED])
+    def _surfaces(
+        self, joint: list[int], pairs: list[tuple[int, ...]], curved: list[int]
+    ) -> tuple[Block, ...]:
+        """One surface over the interacting numbers if they are few, or else one for each pair."""
+        numbers = tuple(j for j in joint if j < self.numeric)
+        spans = [pair for pair in pairs if pair[1] < self.numeric][:6]
+        spans = [numbers] if 2 <= len(numbers) <= _FEW else spans
+        size = max(_SURFACE_SIZE // max(len(spans), 1), 35)
+        surfaces = [s for span in spans if (s := Radial.learn(self.x, torch.tensor(span), size))]
+        covered = {j for surface in surfaces for j in self._span(surface.columns)}
+        curves = [self.curves[j] for j in curved if j not in covered]
+        others = [pair for pair in pairs if pair[1] >= self.numeric] if surfaces else []
+        return (*curves, *surfaces, *self._products(others, 3))
 
-    def _product(self, pair: tuple[int, ...], side: int) -> Product:
-        return Product.learn(self.x, torch.tensor(pair), tuple(map(self.curves.get, pair)), side)
+    def _products(self, pairs: Iterable[tuple[int, ...]], bends: int) -> list[Product]:
+        products = [Product(self.margins[a], self.margins[b], bends) for a, b in pairs]
+        products = [product for product in products if product.size <= _LARGEST_PRODUCT]
+        totals = accumulate(product.size * self.rank for product in products)
+        return [p for p, total in zip(products, totals, strict=True) if total <= _ALL_PRODUCTS]
+
+    def _span(self, columns: Tensor) -> tuple[int, ...]:
+        return tuple(self.sources[columns].unique().tolist())
+
+    def _columns_of(self, inputs: list[int]) -> Tensor:
+        return torch.isin(self.sources, torch.tensor(inputs)).nonzero()[:, 0]

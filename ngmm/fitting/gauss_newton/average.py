@@ -7,10 +7,8 @@ from ngmm.fitting.gauss_newton.ascent import Ascent
 from ngmm.fitting.gauss_newton.member import (
     Member,
     network_places,
-    variance_mask,
     with_terms,
 )
-from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.source import Source
 from ngmm.likelihood.methods import Method
@@ -59,42 +57,7 @@ def settle(
         return params, True
     held = with_terms(model, terms)
     allowances = allowances * (allowances > _NEGLIGIBLE)
-    member = Member(held, params[free], Prior.start(held, None), allowances)
+    member = Member(held, params[free], Prior.start(held, None), allowances, spent=1.0)
     ascent = Ascent(source.objective(held, method), member, draft=False)
     converged = any(ascent.step() < 1e-6 for _ in range(_MOST_STEPS))
     return params.masked_scatter(free, ascent.member.params), converged
-
-
-def covariance(model: Model, information: Tensor, members: list[Member], shares: Tensor) -> Tensor:
-    """The uncertainty within the members, plus the spread between them.
-
-    A member's prior precision is scaled by its share, so that the prior covariance of the average
-    is the average of the members' prior covariances.
-    """
-    precision = torch.zeros(model.size, dtype=torch.float64)
-    free = torch.ones(model.size, dtype=torch.bool)
-    points = precision.new_zeros(len(members), model.size)
-    points[:, model.slices[0]] = torch.stack([member.own(0) for member in members])
-    for place in network_places(model):
-        own = model.slices[place]
-        first = own.start + len(members)
-        free[own.start : first] = False
-        points[:, own.start : first] = torch.eye(len(members), dtype=torch.float64)
-        priors = [member.prior.precision[member.model.slices[place]] for member in members]
-        precision[first : own.stop] = torch.cat(
-            [a * x for a, x in zip(shares, priors, strict=True)]
-        )
-    index = free.nonzero()[:, 0]
-    matrix = information[index][:, index]
-    factor, failed = torch.linalg.cholesky_ex(matrix + precision[index].diag())
-    if failed:
-        # At a boundary, or where the weights stopped short of a maximum, the variances are taken
-        # apart from the rest, and directions that curve the wrong way are left to the prior.
-        is_variance = variance_mask(model)[index]
-        matrix = matrix * (is_variance[:, None] == is_variance)
-        matrix = positive(matrix, 1e-12 * float(matrix.abs().max()))
-        factor = torch.linalg.cholesky(matrix + precision[index].diag())
-    apart = points - shares @ points
-    found = apart.T @ (shares[:, None] * apart)
-    found[index[:, None], index] += torch.cholesky_inverse(factor)
-    return found

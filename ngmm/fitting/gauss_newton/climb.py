@@ -1,45 +1,49 @@
 """Training one member: steps in the weights, in turn with steps in the penalties."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.allowance import first_rates, measure_rates
+from ngmm.fitting.gauss_newton.allowance import measure_rates
 from ngmm.fitting.gauss_newton.ascent import Ascent
 from ngmm.fitting.gauss_newton.member import Member
 from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.objective import Objective
 from ngmm.fitting.progress import Progress
-from ngmm.fitting.source import Source
-from ngmm.likelihood.methods import Method
+from ngmm.terms.model import Model
 
 _WARM_UP = 6  # steps before the penalties move: a network that is still flat would be shrunk away
 _FIRST_DAMPING = 10.0
-_MEASURED_AT = (3, 20)  # the steps at which the allowances are measured
+_MEASURED_AT = (3, 12, 30)  # the steps at which the allowances are measured
 _ROUNDS = 4  # penalty updates a step, where the weights' response to them can be foreseen
-_REVIEW = 20  # steps between reviews of the optional parts, where it cannot
 
 
 @dataclass
 class Climber:
-    """Trains members on one source, and counts the work."""
+    """Trains members on one kind of objective, and counts the work."""
 
-    source: Source
-    method: Method
+    objective: Callable[[Model], Objective]
+    rows: float
+    learn: bool  # whether the penalties move
+    rehearsing: bool  # whether the objective is a surrogate, in which the variances stay put
     progress: Progress
     work: float = 0.0  # in multiplications, roughly
 
     def step_work(self, member: Member) -> float:
         size = member.model.size
-        return self.source.nobs * (size + 100) ** 2 + size**3
+        return self.rows * (size + 100) ** 2 * (1 if self.rehearsing else 2) + size**3
 
-    def climb(self, member: Member, steps: int, work: float, learn: bool) -> Member:
-        """Stop at the top, or after `steps` or `work`. With `learn`, the penalties move."""
+    def climb(self, member: Member, steps: int, work: float) -> Member:
+        """Stop at the top, or after `steps` or `work`."""
+        is_new = not member.losses
         ascent = self._ascent(member, _FIRST_DAMPING if member.has_layers else 0.0)
-        warm_up = _WARM_UP if member.has_layers and not member.losses else 1
-        rates, losses, limit = first_rates(member.model), list(member.losses), self.work + work
+        warm_up = _WARM_UP if member.has_layers and is_new else int(is_new)
+        limit = self.work + work
+        losses = [*member.losses, -ascent.evaluation.value]
         # Gains that are small beside the noise of a large sample are not worth a pass over it.
-        tolerance = 0.03 + 1e-5 * self.source.nobs
-        history: list[float] = []
+        tolerance = (0.05 if is_new else 0.15) + 1e-5 * self.rows
+        history = [ascent.posterior.evidence(ascent.evaluation.value)]
         for step in range(1, steps + 1):
             promised = ascent.step()
             member, posterior = ascent.member, ascent.posterior
@@ -48,21 +52,20 @@ class Climber:
             self.progress.advance()
             if not ascent.failures:
                 history.append(posterior.evidence(ascent.evaluation.value))
-            pace = _pace(history[warm_up - 1 :], 4 if member.has_layers else 1)
-            if promised < 1e-4 and (ascent.failures or not (learn and member.prior.learnt.any())):
+            taken = len(history) - 1
+            pace = _pace(history[warm_up:], 1 if not member.has_layers else 4 if is_new else 2)
+            if promised < (tolerance / 10 if ascent.failures else 1e-4 * (not self.learn)):
                 pace = 0.0
             if step == steps or self.work > limit:
                 break
             if ascent.failures and pace:
                 continue
-            if len(history) in _MEASURED_AT:
-                rates = measure_rates(ascent.objective, member, posterior)
-            used = posterior.edf[member.prior.learnt].sum()
-            member = replace(member, allowances=rates * used)
-            if learn and len(history) >= warm_up:
-                review = (
-                    pace < tolerance or len(history) % (_REVIEW if member.has_layers else 3) == 0
-                )
+            if not self.rehearsing:
+                if taken in _MEASURED_AT:
+                    member = replace(member, rates=measure_rates(ascent.objective, member, posterior))
+                member = replace(member, spent=float(posterior.edf[member.prior.learnt].sum()))
+            if self.learn and taken >= warm_up:
+                review = pace < tolerance or taken % (20 if member.has_layers else 3) == 0
                 member, idle = _learn(member, ascent, review)
                 if idle.any() and (smaller := member.pruned(idle)) is not member:
                     ascent = self._ascent(smaller, ascent.damping if smaller.has_layers else 0.0)
@@ -76,12 +79,12 @@ class Climber:
             loglik=loglik,
             evidence=posterior.evidence(loglik),
             edf=posterior.edf,
-            converged=pace < 10 * tolerance,
+            converged=pace < 5 * tolerance,
             losses=tuple(losses),
         )
 
     def _ascent(self, member: Member, damping: float) -> Ascent:
-        return Ascent(self.source.objective(member.model, self.method), member, True, damping)
+        return Ascent(self.objective(member.model), member, True, damping)
 
 
 def _pace(history: list[float], window: int) -> float:

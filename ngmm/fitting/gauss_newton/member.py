@@ -18,8 +18,9 @@ class Member:
     model: Model
     params: Tensor
     prior: Prior
-    # For each of `scales`, how far fitting the networks has pulled its score down.
-    allowances: Tensor
+    # For each random term and the dispersion: its allowance for each degree of freedom spent.
+    rates: Tensor
+    spent: float = 0.0  # the degrees of freedom that are allowed for
     loglik: float = -torch.inf
     evidence: float = -torch.inf
     edf: Tensor = field(default_factory=lambda: torch.zeros(0))  # (parameters,) once trained
@@ -30,8 +31,20 @@ class Member:
         return self.params[self.model.slices[place]]
 
     @property
+    def allowances(self) -> Tensor:
+        return self.rates * self.spent
+
+    @property
+    def networks(self) -> list[Network]:
+        return [term for term in self.model.terms if isinstance(term, Network)]
+
+    @property
     def has_layers(self) -> bool:
-        return any(isinstance(term, Network) and term.layers for term in self.model.terms)
+        return any(network.layers for network in self.networks)
+
+    @property
+    def is_curved(self) -> bool:
+        return any(network.layers or network.blocks for network in self.networks)
 
     def pruned(self, idle: Tensor) -> "Member":
         terms, masks = [], []
@@ -66,4 +79,13 @@ def variance_mask(model: Model) -> Tensor:
     mask = torch.ones(model.size, dtype=torch.bool)
     for term, own in zip(model.terms, model.slices, strict=True):
         mask[own] = isinstance(term, RandomLinear)
+    return mask
+
+
+def layer_mask(model: Model) -> Tensor:
+    """Which parameters are those of hidden layers."""
+    mask = torch.zeros(model.size, dtype=torch.bool)
+    for term, own in zip(model.terms, model.slices, strict=True):
+        if isinstance(term, Network):
+            term.split(mask[own])[2].fill_(True)
     return mask

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.member import Member, variance_mask
+from ngmm.fitting.gauss_newton.member import Member, layer_mask, variance_mask
 from ngmm.terms.smooth.network import Network
 
 
@@ -74,9 +74,12 @@ class Posterior:
         dropped = torch.zeros_like(self.precision, dtype=torch.bool)
         mean, covariance = params[self.index], self.covariance
         precision = self.precision[self.index]
+        # In a linearisation, units seem able to stand in for the very input that they are fed.
+        hidden = layer_mask(self.member.model)
         parts = [
             (torch.searchsorted(self.index, index), cost)
             for index, cost in self.member.prior.optional_parts()
+            if not hidden[index[0]]
         ]
         while parts:
             margins = []

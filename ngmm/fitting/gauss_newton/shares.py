@@ -3,31 +3,37 @@
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.member import Member
-from ngmm.terms.smooth.network import Network
+from ngmm.fitting.gauss_newton.member import Member, layer_mask
 
-_SYMMETRY = 0.5
-_TEMPERATURE = 2.0
-_LEAST_SHARE = 0.03
+# Shares follow this root of the evidence: it is only approximate, and errors cancel in an average.
+TEMPERATURE = 2.5
+_SYMMETRY = 0.8
+_LEAST_SHARE = 0.06  # beside the largest
+_LINEAR_BONUS = [1.0]
 
 
 def merit(member: Member) -> float:
-    """The log evidence, less the cost of the optional parts.
+    """The log evidence, less a cost for the optional parts.
 
     Laplace's method sees one of the many modes at which hidden units give nearly the same
     function, so layers are credited for the rest in proportion to their degrees of freedom.
     """
-    found = member.evidence - sum(cost for _, cost in member.prior.optional_parts())
-    for term, own in zip(member.model.terms, member.model.slices, strict=True):
-        if isinstance(term, Network):
-            found += _SYMMETRY * float(term.split(member.edf[own])[2].sum())
-    return found
+    costs = sum(cost for _, cost in member.prior.optional_parts())
+    credit = _SYMMETRY * float(member.edf[layer_mask(member.model)].sum())
+    return member.evidence - costs / 2 + credit
 
 
-def weigh(members: list[Member]) -> tuple[list[Member], Tensor]:
-    """The members that count, best first, and their shares."""
-    members = sorted(members, key=merit, reverse=True)
-    merits = torch.tensor([merit(member) for member in members], dtype=torch.float64)
-    shares = (merits / _TEMPERATURE).softmax(0)
+def weigh(linear: Member | None, curved: list[Member]) -> tuple[list[Member], Tensor]:
+    """The members that count, best first, and their shares.
+
+    The linear member is set against the others as a whole, so that their number gives no edge.
+    """
+    merits = torch.tensor([merit(member) for member in curved], dtype=torch.float64)
+    members, shares = list(curved), (merits / TEMPERATURE).softmax(0)
+    if linear:
+        odds = merit(linear) + _LINEAR_BONUS[0] - (merits.max() if curved else -torch.inf)
+        share = torch.as_tensor(odds, dtype=torch.float64).sigmoid()
+        members, shares = [*curved, linear], torch.cat([shares * (1 - share), share[None]])
+    shares, order = shares.sort(descending=True, stable=True)
     shares = shares[shares > _LEAST_SHARE * shares[0]]
-    return members[: len(shares)], shares / shares.sum()
+    return [members[k] for k in order[: len(shares)]], shares / shares.sum()

@@ -36,7 +36,10 @@ class Starts:
         terms = list(self.baseline.model.terms)
         for place, architect in self.architects.items():
             earlier = [t for m in found if isinstance(t := m.model.terms[place], Network)]
-            terms[place] = architect.network(recipe, earlier)
+            slopes = torch.zeros((), dtype=torch.float64)
+            if linear and isinstance(line := linear.model.terms[place], Network):
+                slopes = line.split(linear.own(place))[1].norm(dim=1)
+            terms[place] = architect.network(recipe, earlier, slopes)
         model, start = with_terms(self.baseline.model, terms), linear or self.baseline
         params = torch.zeros(model.size, dtype=torch.float64)
         for term, own, theirs in zip(terms, model.slices, start.model.slices, strict=True):
@@ -52,7 +55,7 @@ class Starts:
                 skip += _LEAST_SD * self._noise(skip) * (skip.abs().sum(dim=0) < _LEAST_SD)
         if model.has_dispersion:
             params[-1] = start.params[-1]
-        return Member(model, params, Prior.start(model, self.penalty), 0 * first_rates(model))
+        return Member(model, params, Prior.start(model, self.penalty), first_rates(model))
 
     def _draw(self, network: Network, params: Tensor) -> None:
         if layers := network.layers:

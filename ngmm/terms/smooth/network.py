@@ -13,6 +13,7 @@ from ngmm.terms.smooth.layers import Layers
 from ngmm.terms.smooth.product import Product
 from ngmm.terms.smooth.radial import Radial
 
+Block = Radial | Product
 Prepared = tuple[Tensor, Tensor]  # the direct features, and what the layers are fed
 
 _LARGEST_EXPONENT = 30.0
@@ -20,15 +21,15 @@ _LARGEST_EXPONENT = 30.0
 
 @dataclass(frozen=True)
 class Network(Term):
-    """h(x) = a linear skip + radial units + hidden layers.
+    """h(x) = a linear skip + blocks of fixed units + hidden layers.
 
     The parameters are the bias if there is one, the weights of the direct features (the skip, then
-    each radial block) with a row a feature, and those of the layers. The bias is added to the
+    each block) with a row a feature, and those of the layers. The bias is added to the
     first output alone, as a Cholesky factor's would be; a `scale` network is bias * exp(h(x)).
     """
 
     columns: Columns
-    blocks: tuple[Radial | Product, ...]
+    blocks: tuple[Block, ...]
     layers: Layers | None
     rank: int
     bias: bool
@@ -37,7 +38,7 @@ class Network(Term):
 
     @cached_property
     def direct_widths(self) -> list[int]:
-        return [len(self.columns.sources), *(radial.size for radial in self.blocks)]
+        return [len(self.columns.sources), *(block.size for block in self.blocks)]
 
     @cached_property
     def size(self) -> int:
@@ -56,7 +57,7 @@ class Network(Term):
 
     def prepare(self, inputs: NetworkInputs) -> Prepared:
         x = self.columns(inputs, self.straight)
-        direct = torch.cat([x, *(radial(x) for radial in self.blocks)], dim=1)
+        direct = torch.cat([x, *(block(x) for block in self.blocks)], dim=1)
         return direct, self.layers.prepare(x) if self.layers else x[:, :0]
 
     def value(self, params: Tensor, prepared: Prepared) -> Tensor:

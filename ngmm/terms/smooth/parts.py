@@ -15,29 +15,32 @@ Kind = Literal["bias", "skip", "curve", "surface", "input", "offsets", "inner", 
 class Part:
     kind: Kind
     index: Tensor  # (weights,) its places in the network's parameters
-    roughness: Tensor | None = None  # (weights,) of a radial block
+    roughness: Tensor  # (weights,) how heavily each is penalised beside the others
 
 
 def parts(network: Network) -> list[Part]:
     """Every parameter is in exactly one."""
     bias, direct, deep = network.split(torch.arange(network.size))
-    skip, *blocks = direct.split(network.direct_widths)
+    skip, *places = direct.split(network.direct_widths)
     sources = network.columns.sources
-    found = [Part("bias", bias)] if network.bias else []
-    found += [Part("skip", skip[sources == source].flatten()) for source in sources.unique()]
-    for radial, block in zip(network.blocks, blocks, strict=True):
-        roughness = radial.roughness.repeat_interleave(network.rank)
-        found.append(
-            Part("curve" if len(radial.columns) == 1 else "surface", block.flatten(), roughness)
-        )
+    found = [_even("bias", bias)] if network.bias else []
+    found += [_even("skip", skip[sources == source]) for source in sources.unique()]
+    for block, index in zip(network.blocks, places, strict=True):
+        roughness = block.roughness.repeat_interleave(network.rank)
+        kind: Kind = "curve" if len(block.columns) == 1 else "surface"
+        found.append(Part(kind, index.flatten(), roughness))
     if network.layers:
         first, *inner, last = network.layers.split(deep)
         fed = sources[network.layers.columns]
-        found += [Part("input", first[:-1][fed == source].flatten()) for source in fed.unique()]
-        found.append(Part("offsets", torch.cat([layer[-1] for layer in (first, *inner)])))
-        found += [Part("inner", layer[:-1].flatten()) for layer in inner]
-        found.append(Part("output", last.flatten()))
+        found += [_even("input", first[:-1][fed == source]) for source in fed.unique()]
+        found.append(_even("offsets", torch.cat([layer[-1] for layer in (first, *inner)])))
+        found += [_even("inner", layer[:-1]) for layer in inner]
+        found.append(_even("output", last))
     return found
+
+
+def _even(kind: Kind, index: Tensor) -> Part:
+    return Part(kind, index.flatten(), torch.ones(index.numel(), dtype=torch.float64))
 
 
 def without(network: Network, idle: Tensor) -> tuple[Network, Tensor]:
@@ -45,13 +48,13 @@ def without(network: Network, idle: Tensor) -> tuple[Network, Tensor]:
     kept = torch.ones_like(idle)
     _, idle_direct, idle_deep = network.split(idle)
     _, kept_direct, kept_deep = network.split(kept)
-    widths, radials, layers = network.direct_widths, [], network.layers
-    blocks = idle_direct.split(widths)[1:], kept_direct.split(widths)[1:]
-    for radial, is_idle, is_kept in zip(network.blocks, *blocks, strict=True):
+    widths, blocks, layers = network.direct_widths, [], network.layers
+    masks_of_blocks = idle_direct.split(widths)[1:], kept_direct.split(widths)[1:]
+    for block, is_idle, is_kept in zip(network.blocks, *masks_of_blocks, strict=True):
         if is_idle.all():
             is_kept.fill_(False)
         else:
-            radials.append(radial)
+            blocks.append(block)
     if layers:
         masks = layers.split(kept_deep)
         live = [~layer.all(dim=1) for layer in layers.split(idle_deep)]
@@ -65,4 +68,4 @@ def without(network: Network, idle: Tensor) -> tuple[Network, Tensor]:
         if not all(rows.any() for rows in live):
             layers = None
             kept_deep.fill_(False)
-    return replace(network, blocks=tuple(radials), layers=layers), kept
+    return replace(network, blocks=tuple(blocks), layers=layers), kept

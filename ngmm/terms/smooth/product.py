@@ -1,4 +1,4 @@
-"""The interaction of two inputs, as products of their own curves."""
+"""The interaction of two inputs, as products of their own features."""
 
 from dataclasses import dataclass
 
@@ -7,43 +7,51 @@ from torch import Tensor
 
 from ngmm.terms.smooth.radial import Radial
 
-_FIRST_BEND = [3.0]  # how much rougher than a line the smoothest curve counts
+_FIRST_BEND = 3.0  # how much rougher than a line the smoothest curve counts
+
+
+@dataclass(frozen=True)
+class Margin:
+    """One input's features: its centred columns, then its radial mixtures if it has any."""
+
+    columns: Tensor  # (some,) int64: one for a number, one a level for a category
+    means: Tensor  # (some,)
+    spread: float
+    curve: Radial | None
+
+    @classmethod
+    def learn(cls, x: Tensor, columns: Tensor, curve: Radial | None) -> "Margin":
+        variances, means = torch.var_mean(x[:, columns], dim=0, correction=0)
+        return cls(columns, means, float(variances.sum().sqrt()) or 1.0, curve)
+
+    def roughness(self, bends: int) -> Tensor:
+        lines = torch.ones_like(self.means)
+        curves = _FIRST_BEND * self.curve.roughness[:bends] if self.curve else lines[:0]
+        return torch.cat([lines, curves])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        lines = (x[:, self.columns] - self.means) / self.spread
+        return torch.cat([lines, self.curve(x)], dim=1) if self.curve else lines
 
 
 @dataclass(frozen=True)
 class Product:
-    """Each factor is an input's standardised value, or one of its radial mixtures."""
+    first: Margin
+    second: Margin
+    bends: int  # how many of each margin's radial mixtures are used
 
-    columns: Tensor  # (2,) int64
-    means: Tensor  # (2,)
-    spreads: Tensor  # (2,)
-    curves: tuple[Radial | None, ...]  # (2,)
-    picks: Tensor  # (2, size) int64: each product's factors, where 0 is the value itself
-    roughness: Tensor  # (size,) rising from 1
+    @property
+    def columns(self) -> Tensor:
+        return torch.cat([self.first.columns, self.second.columns])
 
-    @classmethod
-    def learn(
-        cls, x: Tensor, columns: Tensor, curves: tuple[Radial | None, ...], side: int
-    ) -> "Product":
-        """The products of the `side` smoothest factors of each input."""
-        one = x.new_ones(1)
-        first, second = (
-            torch.cat([one, _FIRST_BEND[0] * curve.roughness[: side - 1]]) if curve else one
-            for curve in curves
-        )
-        roughness, order = first.outer(second).flatten().sort(stable=True)
-        picks = torch.stack([order // len(second), order % len(second)])
-        points = x[:, columns]
-        return cls(columns, points.mean(dim=0), points.std(dim=0), curves, picks, roughness)
+    @property
+    def roughness(self) -> Tensor:
+        return self.first.roughness(self.bends).outer(self.second.roughness(self.bends)).flatten()
 
     @property
     def size(self) -> int:
         return len(self.roughness)
 
     def __call__(self, x: Tensor) -> Tensor:
-        lines = ((x[:, self.columns] - self.means) / self.spreads).split(1, dim=1)
-        first, second = (
-            (torch.cat([line, curve(x)], dim=1) if curve else line)[:, picks]
-            for line, curve, picks in zip(lines, self.curves, self.picks, strict=True)
-        )
-        return first * second
+        a, b = (m(x)[:, : len(m.columns) + self.bends] for m in (self.first, self.second))
+        return (a[:, :, None] * b[:, None, :]).flatten(1)
