@@ -35,7 +35,7 @@ class Arrays:
 
 @dataclass(frozen=True)
 class Candidate:
-    label: str
+    formula: str
     response: str | None
     family: Family
     llf: float
@@ -46,6 +46,7 @@ class Candidate:
     reml: bool = False
     laplace: bool = False
     converged: bool = True
+    label: str = ""  # of its row in the table
 
 
 def as_candidate(fit: Any) -> Candidate:
@@ -132,7 +133,8 @@ def _glm(fit: Any) -> Candidate:
         llf = -minimize_scalar(loss, bracket=(start - 1, start)).fun
     else:
         llf = -loss(math.log(family.fixed_dispersion))
-    offset = sum(getattr(model, name, 0) for name in ("offset", "exposure")) + np.zeros(len(y))
+    offsets = (getattr(model, name, None) for name in ("offset", "exposure"))  # It keeps the log.
+    offset = sum((x for x in offsets if x is not None), np.zeros(len(y)))
     edf = np.linalg.matrix_rank(model.exog) + (family.fixed_dispersion is None)
     sides = {"weight": weight, "count": count, "offset": offset}
     return _foreign(fit, family, llf, edf, sides, converged=bool(getattr(fit, "converged", True)))

@@ -1,7 +1,6 @@
 """Several fits of the same data, side by side."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -39,7 +38,7 @@ class Comparison(pd.DataFrame):
         ]
         rows = list(zip(map(str, self.index), *columns, strict=True))
         panel = Panel("", ["", *map(str, self.columns)], rows)
-        return Summary("", [], [panel], self.attrs.get("notes", ()))
+        return Summary("", self.attrs.get("models", ()), [panel], self.attrs.get("notes", ()))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -69,21 +68,26 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     if not np.isnan(tests).all():
         columns |= dict(zip(("lr", "df", "pvalue"), tests.T, strict=True))
     table = Comparison(columns, index=[fit.label for fit in found])
-    table.attrs["notes"] = (*notes, *_cautions(found))
+    table.attrs = {"models": _key(found), "notes": (*notes, *_cautions(found))}
     return table
 
 
 def _named(fits: list[Candidate], names: Sequence[str] | None) -> list[Candidate]:
     if names is None:
-        families = len({repr(fit.family) for fit in fits}) > 1
-        names = [
-            f"{x.label}, {x.family.name} {x.family.link}" if families else x.label for x in fits
-        ]
-        seen = Counter(names)
-        names = [f"{name} [{i}]" if seen[name] > 1 else name for i, name in enumerate(names, 1)]
+        names = [f"model {place}" for place in range(1, len(fits) + 1)]
     elif isinstance(names, str) or not len(names) == len(set(names)) == len(fits):
         raise ValueError(f"names must list {len(fits)} different names, one a fit, not {names!r}.")
     return [replace(fit, label=name) for fit, name in zip(fits, names, strict=True)]
+
+
+def _key(fits: list[Candidate]) -> tuple[tuple[str, str], ...]:
+    """Each fit's label and formula, with its family where the families differ."""
+    families = [f"; {fit.family.name.replace('_', ' ')}, {fit.family.link} link" for fit in fits]
+    differ = len(set(families)) > 1
+    return tuple(
+        (str(fit.label), fit.formula + family * differ)
+        for fit, family in zip(fits, families, strict=True)
+    )
 
 
 def _aligned(fit: Candidate, reference: Candidate) -> Candidate:

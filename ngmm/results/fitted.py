@@ -12,6 +12,7 @@ from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, Encoder, Table
 from ngmm.prediction import Forecaster, Posteriors, condition
 from ngmm.results.coefficients import Coefficients
+from ngmm.terms.linear import RandomLinear
 
 
 class Fitted:
@@ -170,12 +171,18 @@ class Fitted:
         return known if group is None else [group]
 
     def _term_covariance(self, place: int) -> np.ndarray:
-        """The block of `cov_re` that belongs to one linear term of `layout.random`."""
+        """The block of `cov_re` for one linear term of `layout.random`, with exact zeros."""
         specs = self._model.layout.random
         group = specs[place].group
         first = sum(len(s.names) for s in specs[:place] if s.group == group and not s.network)
         own = slice(first, first + len(specs[place].names))
-        return self.cov_re[group].to_numpy()[own, own]
+        covariance = self.cov_re[group].to_numpy()[own, own]
+        # A variance on its boundary comes out as rounding error, in its own effect's units.
+        term = self._model.random[place]
+        assert isinstance(term, RandomLinear)
+        least = 1e-6 * self._model.unit * term.whitening.norm(dim=1).numpy() * self.singular
+        kept = np.diag(covariance) >= least**2
+        return np.where(np.outer(kept, kept), covariance, 0.0)
 
     @cached_property
     def _design(self) -> Design:

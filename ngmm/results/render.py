@@ -58,7 +58,7 @@ class Summary:
     def as_text(self) -> str:
         indent = max((len(label) for label, _ in self._facts), default=0) + 2
         head = [_wrap(f"{label}:".ljust(indent), text) for label, text in self._facts]
-        parts = ["\n".join([_wrap("", self._title), *head])]
+        parts = ["\n".join([_wrap("", self._title), *head]).lstrip("\n")]
         for panel in self._panels:
             table = textwrap.indent(_text_table(panel), "  ")
             parts.append(f"{panel.title}:\n{table}" if panel.title else table)
@@ -68,7 +68,7 @@ class Summary:
 
     def as_html(self) -> str:
         facts = "<br>\n".join(f"<b>{_html(k)}:</b> {_html(text)}" for k, text in self._facts)
-        parts = [f"<h4>{_html(self._title)}</h4>", f"<p>{facts}</p>"] if self._title else []
+        parts = [f"<h4>{_html(self._title)}</h4>" if self._title else "", f"<p>{facts}</p>"]
         parts += map(_html_table, self._panels)
         if self._notes:
             items = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
@@ -80,8 +80,8 @@ class Summary:
     def as_latex(self) -> str:
         """Paragraphs and tabulars, which need no package."""
         facts = [f"{_latex(label)}: {_latex(text)}" for label, text in self._facts]
-        head = " \\\\\n".join([rf"\textbf{{{_latex(self._title)}}}", *facts])
-        parts = [head] if self._title else []
+        heading = [rf"\textbf{{{_latex(self._title)}}}"] if self._title else []
+        parts = [" \\\\\n".join([*heading, *facts])]
         for panel in self._panels:
             title = f"\\textbf{{{_latex(panel.title)}}} \\\\\n" if panel.title else ""
             parts.append(title + panel.tabulate(panel.cells(_latex), "latex_raw"))
@@ -91,7 +91,7 @@ class Summary:
 
     def as_markdown(self) -> str:
         facts = (f"- {_markdown(label)}: {_markdown(text)}" for label, text in self._facts)
-        parts = [f"**{_markdown(self._title)}**", "\n".join(facts)] if self._title else []
+        parts = [f"**{_markdown(self._title)}**" if self._title else "", "\n".join(facts)]
         for panel in self._panels:
             parts.append(f"**{_markdown(panel.title)}**" if panel.title else "")
             parts.append(panel.tabulate(panel.cells(_markdown), "pipe"))
@@ -113,8 +113,8 @@ def printable(text: str) -> str:
 
 
 def _wrap(lead: str, text: str) -> str:
-    indents = {"initial_indent": lead, "subsequent_indent": " " * len(lead)}
-    return textwrap.TextWrapper(WIDTH, break_on_hyphens=False, **indents).fill(printable(text))  # type: ignore[arg-type]
+    wrapper = textwrap.TextWrapper(WIDTH, lead, " " * len(lead), break_on_hyphens=False)
+    return wrapper.fill(printable(text))
 
 
 def _text_table(panel: Panel) -> str:

@@ -107,15 +107,13 @@ def _random_effects(fit: Fitted) -> list[Panel]:
             entries.append((spec.group, name, sd[i], found))
     if fit.family.name == "gaussian":
         entries.append(("Residual", "", math.sqrt(fit.scale), []))
-    # A standard deviation at its boundary comes out as rounding error, not as zero.
-    least = 1e-6 * fit._model.unit if fit.singular else 0
-    sds = [0.0 if sd < least else sd for _, _, sd, _ in entries]
-    places, width = decimals(sds, 4), max((len(found) for *_, found in entries), default=0)
+    places = decimals((sd for _, _, sd, _ in entries), 4)
+    width = max((len(found) for *_, found in entries), default=0)
     width *= width <= _MOST_CORRELATION_COLUMNS
     rows = []
-    for i, ((group, name, _, found), sd) in enumerate(zip(entries, sds, strict=True)):
+    for i, (group, name, size, found) in enumerate(entries):
         label = "" if i and group == entries[i - 1][0] else group
-        rows.append([label, name, number(sd, places, sd), *(found + [""] * width)[:width]])
+        rows.append([label, name, number(size, places, size), *(found + [""] * width)[:width]])
     if not fit.n_groups:
         return [Panel("", ["Residual std. dev."], [[row[2]] for row in rows], labels=0)]
     headers = ["Group", "Effect", "Std. dev.", *(["Corr."] + [""] * width)[:width]]

@@ -1,4 +1,5 @@
 import io
+import re
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -55,7 +56,8 @@ def test_learnt_spread_is_drawn_and_summarised():
     at, sd = spread.lines[0].get_data()
     np.testing.assert_allclose(sd, fit.random_sd(pd.DataFrame({"z": np.asarray(at)})))
     assert len(groups.get_yticklabels()) < 15
-    assert f"{np.sqrt(np.mean(fit.random_sd() ** 2)):.3f}" in fit.summary().as_text()
+    printed = re.search(r"g +nn\(z\) +(\S+)", fit.summary().as_text())[1]
+    assert float(printed) == pytest.approx(np.sqrt(np.mean(fit.random_sd() ** 2)), abs=1e-3)
 
 
 def test_diagnostics_show_the_quantile_residuals(slopes):
@@ -64,11 +66,10 @@ def test_diagnostics_show_the_quantile_residuals(slopes):
     np.testing.assert_allclose(quantiles.lines[-1].get_ydata(), expected)
 
 
-def test_training_trace_falls(neural, slopes):
-    for fit in (neural, slopes):
+def test_training_trace_ends_at_the_fits_loss(neural, slopes):
+    for fit, slack in ((neural, 0.05), (slopes, 1e-6)):
         (panel,) = drawn(fit.plot_training())
-        losses = panel.lines[0].get_ydata()
-        assert losses[-1] <= losses[0]
+        assert panel.lines[0].get_ydata()[-1] == pytest.approx(-fit.llf / fit.nobs, abs=slack)
 
 
 def test_dollar_signs_and_dates_can_be_drawn(made_up):

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOUR, CONTRAST, GUIDE = "#1f5f99", "#c4561d", "0.55"
-_MOST_LABELS = 40
+_MOST_LABELS = 70
 
 
 def panels(count: int, height: float = 3.4) -> "tuple[Figure, list[Axes]]":
@@ -60,6 +60,11 @@ def scatter(panel: "Axes", x: Any, y: Any) -> None:
     panel.scatter(x, y, size, COLOUR, alpha=alpha, linewidths=0, rasterized=len(x) > 2000)
 
 
+def caterpillar_height(groups: int) -> float:
+    """Inches that leave room for the groups' names, where they are shown."""
+    return max(4.6, 1 + 0.11 * groups) if groups <= _MOST_LABELS else 4.6
+
+
 def caterpillar(panel: "Axes", mean: pd.Series, lower: pd.Series, upper: pd.Series) -> None:
     """Intervals in the order of their means: named where they are few, else by rank."""
     order = np.argsort(mean.to_numpy(), kind="stable")
@@ -74,7 +79,7 @@ def caterpillar(panel: "Axes", mean: pd.Series, lower: pd.Series, upper: pd.Seri
     name = str(mean.index.name or "group")
     if len(order) <= _MOST_LABELS:
         panel.set_yticks(ranks, [plain(x, 22, 1) for x in mean.index[order]], fontsize="x-small")
-        panel.set_ylabel(plain(name))
+        panel.set(ylabel=plain(name), ylim=(0, len(order) + 1))
         return
     panel.set_ylabel(plain(f"{name}, by rank"))
     for title, ends, place, align in (
@@ -91,7 +96,7 @@ def trace_figure(trace: Mapping[str, Sequence[float]], step: str) -> "Figure":
     for label, losses in trace.items():
         marker = "." if len(losses) < 30 else ""
         panel.plot(np.arange(1, len(losses) + 1), losses, marker=marker, label=plain(label, 30, 1))
-    panel.set(xlabel=step, ylabel="Loss a row", title="Training")
+    panel.set(xlabel=step, ylabel="Loss per row", title="Training")
     panel.locator_params(axis="x", integer=True)
     panel.ticklabel_format(axis="y", useOffset=False)
     if trace:

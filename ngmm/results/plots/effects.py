@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
     from ngmm.results.results import NGMMResults
 
-_MOST_PANELS, _MOST_CURVES, _MOST_LEVELS = 12, 6, 25
+_LEVEL_COLOURS = ("#333333", "#e69f00", "#009e73", "#7b4fb3", "#56b4e9", "#cc79a7")
+_MOST_PANELS, _MOST_CURVES, _MOST_LEVELS = 12, len(_LEVEL_COLOURS), 25
 _CURVE_ROWS, _SURFACE_ROWS, _SURFACE_POINTS = 1000, 200, 30
 
 
@@ -32,13 +33,18 @@ def plot_effects(fit: "NGMMResults", columns: Any, level: float, linear: bool) -
     for panel, names, frame in zip(axes, shown, frames, strict=True):
         panel.set(xlabel=plain(names[0]), ylabel=_scale(fit))
         if len(names) == 1:
-            _curve(panel, fit, names[0], frame, COLOUR, "neural" if other else "")
+            _curve(panel, fit, names[0], frame, COLOUR, "neural")
             if other is not None:
                 _contrast(panel, other, names[0], _effect(other, names, level))
-        elif _is_discrete(fit, names[1]):
-            _curves(panel, fit, names, frame)
         else:
-            _surface(panel, fit, names, frame)
+            (_surface if _is_surface(fit, names) else _curves)(panel, fit, names, frame)
+    # On one scale, an input that hardly matters looks flat.
+    curves = [
+        panel for panel, names in zip(axes, shown, strict=True) if not _is_surface(fit, names)
+    ]
+    ends = [end for panel in curves for end in panel.get_ylim()]
+    for panel in curves:
+        panel.set_ylim(min(ends), max(ends))
     if other is not None:
         axes[[len(names) for names in shown].index(1)].legend(frameon=False, fontsize="small")
     bands = f", with {100 * level:g}% bands" if frames[0]["se"].notna().any() else ""
@@ -77,10 +83,14 @@ def _is_discrete(fit: Fitted, name: str) -> bool:
     return known.is_categorical(fit, name) or len(known.distinct(table, name)) <= _MOST_CURVES
 
 
+def _is_surface(fit: Fitted, names: tuple[str, ...]) -> bool:
+    return len(names) == 2 and not _is_discrete(fit, names[1])
+
+
 def _effect(fit: Fitted, names: tuple[str, ...], level: float) -> pd.DataFrame:
     """The moved columns come first. Of a factor with many levels, only the commonest are drawn."""
     table, at = fit._rows("plot_effects()"), {}
-    surface = len(names) == 2 and not _is_discrete(fit, names[1])
+    surface = _is_surface(fit, names)
     for name, most in zip(names, (_MOST_LEVELS, _MOST_CURVES), strict=False):
         at[name] = known.default_grid(fit, table, name, _SURFACE_POINTS if surface else 60)
         if known.is_categorical(fit, name):
@@ -90,10 +100,8 @@ def _effect(fit: Fitted, names: tuple[str, ...], level: float) -> pd.DataFrame:
 
 
 def _scale(fit: Fitted) -> str:
-    link = fit.family.link.name
-    return plain(
-        f"Mean of {fit._encoder.response}" if link == "identity" else f"{link} of the mean"
-    )
+    link, mean = fit.family.link.name, f"mean of {fit._encoder.response}"
+    return plain({"identity": mean, "logit": "log odds"}.get(link, f"{link} of the {mean}"), 36)
 
 
 def _name(fit: Fitted, name: str, drawn: int) -> str:
@@ -107,7 +115,7 @@ def _curve(
     name: str,
     frame: pd.DataFrame,
     colour: str,
-    label: str,
+    label: str = "",
     shift: float = 0.0,
 ) -> None:
     values, estimate = frame.iloc[:, 0], frame["estimate"]
@@ -136,19 +144,19 @@ def _contrast(panel: "Axes", other: Fitted, name: str, frame: pd.DataFrame) -> N
 
 
 def _curves(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataFrame) -> None:
-    from matplotlib import colormaps
-    from matplotlib.colors import to_hex
-
     parts = list(frame.groupby(frame.iloc[:, 1], sort=False))
-    for place, (_, part) in enumerate(parts):
-        share = place / max(len(parts) - 1, 1)
-        colour = to_hex(colormaps["viridis"](0.85 * share))
-        _curve(panel, fit, names[0], part, colour, "level", shift=0.4 * (share - 0.5))
+    for place, ((_, part), colour) in enumerate(zip(parts, _LEVEL_COLOURS, strict=False)):
+        _curve(panel, fit, names[0], part, colour, shift=0.1 * (place - (len(parts) - 1) / 2))
     # Given outright, as a legend skips any label that starts with an underscore.
-    labels, title = [plain(level, 18, 1) for level, _ in parts], _name(fit, names[1], len(parts))
-    style = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
-    panel.legend(list(panel.lines), labels, title=plain(title, 20), loc="center left",
-                 bbox_to_anchor=(1, 0.5), **style)  # fmt: skip
+    panel.legend(
+        list(panel.lines),
+        [plain(level, 18, 1) for level, _ in parts],
+        title=plain(_name(fit, names[1], len(parts)), 20),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def _surface(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataFrame) -> None:

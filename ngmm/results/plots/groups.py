@@ -10,6 +10,7 @@ from ngmm.results.coefficients import check_share
 from ngmm.results.plots.canvas import (
     COLOUR,
     caterpillar,
+    caterpillar_height,
     level_ticks,
     panels,
     plain,
@@ -36,7 +37,8 @@ def plot_random_effects(fit: "NGMMResults", group: str | None, level: float) -> 
         for name in posterior.effects
     ]
     inputs = [(factor, name) for factor in factors for name in _network_inputs(fit, factor)]
-    figure, axes = panels(len(effects) + len(inputs), height=4.6)
+    height = max(caterpillar_height(fit.n_groups[factor]) for factor in factors)
+    figure, axes = panels(len(effects) + len(inputs), height)
     for panel, (factor, name, mean, interval) in zip(axes, effects, strict=False):
         caterpillar(panel, mean.rename_axis(factor), interval["lower"], interval["upper"])
         panel.set_xlabel(plain(name))
