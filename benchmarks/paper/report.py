@@ -37,7 +37,7 @@ def draw_dots(records: pd.DataFrame, down: str, across: str, along: str, colour:
     )
     size = (1.6 + 2.6 * len(columns), 0.4 + len(rows) * (0.7 + 0.22 * len(lines)))
     figure = Figure(size, layout="constrained")
-    panels = figure.subplots(len(rows), len(columns), sharey=True, squeeze=False)
+    panels = figure.subplots(len(rows), len(columns), sharex="row", sharey=True, squeeze=False)
     handles = {}
     for (row, column, shade), part in records.groupby([down, across, colour], sort=False):
         panel, number = panels[rows.index(row), columns.index(column)], shades.index(shade)
