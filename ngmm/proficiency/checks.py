@@ -33,8 +33,8 @@ def refuse(layout: Layout, items: Items, answers: Answers, full: bool, method: M
         )
     if len(layout.groups) > 1:
         raise FormulaError(
-            f"The proficiency model takes one grouping factor, not {labels.show([*layout.groups])}. "
-            "Keep the innermost, and make the others linear terms."
+            "The proficiency model takes one grouping factor, not "
+            f"{labels.show([*layout.groups])}. Make all but the innermost linear terms."
         )
     ranks = (s.network.options.get("rank", 1) if s.network else len(s.names) for s in layout.random)
     if (rank := sum(ranks)) > MOST_EFFECTS:

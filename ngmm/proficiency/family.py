@@ -125,7 +125,8 @@ class FixedNodes(Proficiency):
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         joint = self._at_nodes(y.long(), eta, self.residual_variance(dispersion), 0)[1]
-        return joint.logsumexp(dim=-1) + self.rasch.constant[y.long()]
+        kernel = joint[..., 0] if len(self._points) == 1 else joint.logsumexp(dim=-1)
+        return kernel + self.rasch.constant[y.long()]
 
     def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...]:
         rows = y.long()
@@ -139,15 +140,20 @@ class FixedNodes(Proficiency):
         return joint.logsumexp(dim=-1) + self.rasch.constant[rows], slope, curvature
 
     def posterior(self, rows: Tensor, eta: Tensor, variance: float) -> tuple[Tensor, Tensor]:
-        theta, joint = self._at_nodes(rows[:, None], eta, eta.new_tensor(variance), 0)
-        return _interpolate(theta, joint.softmax(dim=2), self._spacing)
+        return _interpolate(*self._shares(rows, eta, variance), self._spacing)
 
     def mixture(
         self, rows: Tensor, eta: Tensor, variance: float, shares: Tensor
     ) -> tuple[Tensor, Tensor]:
-        theta, joint = self._at_nodes(rows[:, None], eta, eta.new_tensor(variance), 0)
-        weights = joint.softmax(dim=2) * shares[..., None]
+        theta, weights = self._shares(rows, eta, variance)
+        weights *= shares[..., None]
         return _interpolate(theta.flatten(1), weights.flatten(1), self._spacing)
+
+    def _shares(self, rows: Tensor, eta: Tensor, variance: float) -> tuple[Tensor, Tensor]:
+        if len(self._points) == 1:
+            return eta[..., None], torch.ones_like(eta)[..., None]
+        theta, joint = self._at_nodes(rows[:, None], eta, eta.new_tensor(variance), 0)
+        return theta, joint.softmax(dim=2)
 
     def _at_nodes(self, rows: Tensor, eta: Tensor, variance: Tensor, order: int) -> list[Tensor]:
         """Theta, the log of the weighted likelihood there, and its derivatives."""

@@ -11,6 +11,7 @@ from ngmm.fitting.objective import Evaluation, Likelihood, Objective
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Layout
 from ngmm.likelihood.audited import Audited
+from ngmm.likelihood.base import Integrator
 from ngmm.likelihood.methods import Method, Quadrature
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
 from ngmm.proficiency.family import Proficiency
@@ -19,7 +20,10 @@ from ngmm.proficiency.rasch import Rasch
 from ngmm.proficiency.steps import Steps
 from ngmm.terms.model import Model
 
-_ROUGH_NODES_A_SIDE = {1: 7, 2: 5, 3: 4, 4: 3}  # by rank: enough for a Hessian
+# Nodes a side, by rank. A step costs far more than a kernel at each node, and needs fewer of them.
+_ROUGH_NODES = {1: 7, 2: 5, 3: 3, 4: 3}
+_HESSIAN_NODES = {1: 9, 2: 6, 3: 4, 4: 3}
+_GRADIENT_NODES = {3: 7, 4: 6}  # otherwise those of the likelihood
 
 
 @dataclass(frozen=True)
@@ -70,13 +74,18 @@ class Joint:
     def __init__(self, likelihood: Likelihood, unknowns: Unknowns, method: Method) -> None:
         self.likelihood, self.unknowns = likelihood, unknowns
         self.method, self.exact_information = likelihood.method, likelihood.exact_information
-        integrator, self.on_prior = likelihood.integrator, on_prior(method)
-        self.fine = self.rough = integrator
-        if self.on_prior and isinstance(integrator, Audited):
-            self.fine = self.rough = integrator.chosen
-        elif factors := integrator.observations.factors:
-            rule = Quadrature(_ROUGH_NODES_A_SIDE[factors[0].rank])
-            self.rough = GaussHermiteIntegrator(integrator.family, integrator.observations, rule)
+        self.on_prior = on_prior(method)
+        self.rough, self.fair, self.fine = map(
+            self._integrator, (_ROUGH_NODES, _HESSIAN_NODES, _GRADIENT_NODES)
+        )
+
+    def _integrator(self, nodes: dict[int, int]) -> Integrator:
+        own = self.likelihood.integrator
+        if self.on_prior and isinstance(own, Audited):
+            return own.chosen
+        if (rank := sum(factor.rank for factor in own.observations.factors)) in nodes:
+            return GaussHermiteIntegrator(own.family, own.observations, Quadrature(nodes[rank]))
+        return own
 
     def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
         model, rows, unknowns = self.likelihood.model, self.likelihood.rows, self.unknowns
@@ -86,12 +95,12 @@ class Joint:
         found = self.likelihood.evaluate(own, information, draft or self.on_prior)
         y = self.fine.observations.y
         steps = Steps(family, unknowns.estimated, y, model.predictor(own, rows))
-        gradient = steps.gradient(self.rough if draft else self.fine) @ basis
+        gradient = steps.gradient(self.fair if draft else self.fine) @ basis
         found = replace(found, gradient=torch.cat([found.gradient, gradient]))
         if found.information is None:
             return found
         tangents, index = model.tangents(own, rows)
-        among, along = steps.information(self.rough, tangents)
+        among, along = steps.information(self.rough if draft else self.fair, tangents)
         across = among.new_zeros(model.size, len(among)).index_add_(0, index, along[:-1])
         if model.has_dispersion:
             across[-1] = along[-1]

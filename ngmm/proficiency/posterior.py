@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ngmm.formula import Design
 from ngmm.likelihood.base import Integrator, Moments
+from ngmm.likelihood.methods import Quadrature
 from ngmm.likelihood.plain import Plain
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
-from ngmm.likelihood.methods import Quadrature
 from ngmm.proficiency.calibration import Calibration
 from ngmm.proficiency.family import FixedNodes, Lattice
 from ngmm.proficiency.rasch import Answers, Rasch

@@ -5,6 +5,7 @@ depends only on the form: the set of items answered. Rows with the same form and
 kind, and share every integral. Row `student * domains + domain` is one student in one domain.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from ngmm.proficiency.items import Items
 from ngmm.proficiency.responses import NOT_GIVEN
+
+_EVERY = slice(None)
 
 
 class Answers:
@@ -46,7 +49,7 @@ class Rasch:
         self.easiest, self.hardest = float(known.min()), float(known.max())
         steps = np.where(items.exists, items.difficulties, np.inf)
         self._costs = torch.from_numpy(np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))))
-        self._values = torch.arange(self._costs.shape[1], dtype=torch.float64)
+        self._values = torch.arange(self._costs.shape[1], dtype=torch.float64)[:, None, None]
 
     @cached_property
     def constant(self) -> Tensor:
@@ -61,34 +64,38 @@ class Rasch:
         """The most information in any form, plus enough to resolve a single item's curve."""
         count = int(10 * (self.hardest - self.easiest)) + 2
         theta = torch.linspace(self.easiest, self.hardest, count, dtype=torch.float64)
-        information = self.answers.forms @ self._cumulants(theta)[2].T
+        *_, variance = self._cumulants(theta, _EVERY)
+        information = self.answers.forms @ variance
         return float(information.max()) + float(self.items.steps.max()) ** 2
 
-    def probabilities(self, theta: Tensor) -> Tensor:
-        """(points, items, scores)."""
-        return self._logits(theta).softmax(dim=2)
+    def probabilities(self, theta: Tensor, items: Tensor | slice = _EVERY) -> Tensor:
+        """(scores, items, points)."""
+        return self._logits(theta, items).softmax(dim=0)
 
     def reach(self, theta: Tensor, items: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
         """(points, steps) the chance of passing each of these steps, and its slope in theta."""
-        chance = self.probabilities(theta)[:, items]
-        surplus = self._values - (chance @ self._values)[..., None]
-        chance = chance * (self._values > steps[:, None])
-        return chance.sum(dim=2), (chance * surplus).sum(dim=2)
+        chance = self.probabilities(theta, items)
+        surplus = self._values - (chance * self._values).sum(dim=0)
+        chance *= self._values > steps[:, None]
+        return chance.sum(dim=0).T, (chance * surplus).sum(dim=0).T
 
     def loglik(self, kinds: Tensor, theta: Tensor, order: int = 0) -> list[Tensor]:
         """(kinds, points) less the constant, then its first `order` derivatives."""
         forms, form = self.answers.form[kinds].unique(return_inverse=True)
         given, total = self.answers.forms[forms], self.answers.total[kinds, None]
-        parts = zip([total * theta, total, 0.0], self._cumulants(theta)[: order + 1], strict=False)
-        return [own - (given @ cumulant.T)[form] for own, cumulant in parts]
+        used = given.any(dim=0)
+        parts = zip(
+            [total * theta, total, 0.0][: order + 1], self._cumulants(theta, used), strict=False
+        )
+        return [own - (given[:, used] @ cumulant)[form] for own, cumulant in parts]
 
-    def _logits(self, theta: Tensor) -> Tensor:
-        return theta[:, None, None] * self._values - self._costs
+    def _logits(self, theta: Tensor, items: Tensor | slice) -> Tensor:
+        return self._values * theta - self._costs[items].T[..., None]
 
-    def _cumulants(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """(points, items) log Z, and the mean and variance of the score."""
-        logits = self._logits(theta)
-        normaliser = logits.logsumexp(dim=2)
-        chance = (logits - normaliser[..., None]).exp()
-        mean = chance @ self._values
-        return normaliser, mean, (chance * (self._values - mean[..., None]).square()).sum(dim=2)
+    def _cumulants(self, theta: Tensor, items: Tensor | slice) -> Iterator[Tensor]:
+        """(items, points) log Z, then the mean and the variance of the score."""
+        logits = self._logits(theta, items)
+        yield (normaliser := logits.logsumexp(dim=0))
+        chance = (logits - normaliser).exp()
+        yield (mean := (chance * self._values).sum(dim=0))
+        yield (chance * (self._values - mean).square()).sum(dim=0)

@@ -145,7 +145,7 @@ class LatentResults:
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """Posterior mean effects: a row a school, and a column a domain (and effect, if several)."""
+        """Posterior means: a row a school, and a column a domain (and effect, if several)."""
         effects = self._population.effects
         return {} if effects is None else {group: effects.copy() for group in self.n_groups}
 
@@ -241,13 +241,13 @@ class LatentResults:
         answers = Answers(self._items, scores)
         return Posterior(self._calibration, answers, self._encoder.encode(table))
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self, data: bool = True) -> dict[str, Any]:
         """What a saved file holds. Only "data" has a value for each student."""
         return {
             "calibration": self._calibration,
             "population": self._population,
             "encoder": self._encoder,
-            "data": self._data,
+            "data": self._data if data else None,
         }
 
     @classmethod

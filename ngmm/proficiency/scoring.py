@@ -65,7 +65,7 @@ def _foretell(
     exponent = (theta - eta[..., None]).square_().div_(-2 * variance[:, None, None])
     prior = exponent.add_(log_weights[..., None]).logsumexp(dim=1).log_softmax(dim=1)
     joint = prior + rasch.loglik(rasch.answers.kind[rows], theta)[0]
-    likeliest = torch.tensordot(prior.exp(), rasch.probabilities(theta), dims=1).argmax(dim=2)
+    likeliest = (rasch.probabilities(theta) @ prior.exp().T).argmax(dim=0).T
     student, domain = np.divmod(rows.numpy(), len(rasch.items.domains))
     scores = np.where(
         rasch.items.domain == domain[:, None], rasch.answers.scores[student], NOT_GIVEN

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from torch import Tensor
 
 from ngmm.fitting.conditioning import Roots, whitening
-from ngmm.fitting.start import random_term, random_start
+from ngmm.fitting.start import random_start, random_term
 from ngmm.formula import Design, Layout
 from ngmm.proficiency.family import Proficiency
 from ngmm.proficiency.items import Items
@@ -41,10 +41,10 @@ def start(layout: Layout, design: Design, family: Proficiency, full: bool) -> tu
     crude = level / possible.clip(min=1) + np.log((total + 0.5) / (possible - total + 0.5))
     crude, tested = (x.reshape(len(design), -1) for x in (crude, possible > 0))
 
-    matrices, coefficients = [], []
+    matrices, coefficients, mass = [], [], int(tested.sum())
     for domain, rows in enumerate(tested.T):
         root = Roots.of(replace(design, y=crude[:, domain]).take(rows)).fixed
-        columns, (_, offset, y), mass = root[:, :-3], root[:, -3:].T, rows.sum()
+        columns, (_, offset, y) = root[:, :-3], root[:, -3:].T
         matrices.append(whitening(columns[:-3], mass, layout.fixed_names[:1] == ("Intercept",)))
         coefficients.append((columns @ matrices[-1]).T @ (y - offset) / mass)
     linear = Linear(torch.from_numpy(block_diag(*matrices)))

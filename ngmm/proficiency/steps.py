@@ -64,7 +64,7 @@ class Steps:
         return gradient
 
     def information(self, integrator: Integrator, tangents: Tangents) -> tuple[Tensor, Tensor]:
-        """Minus the Hessian: among the steps, and (columns + 1, steps) as `Integral.information`."""
+        """Minus the Hessian: among the steps, and across the tangents and log dispersion."""
         size, matrix = len(self.item), tangents.matrix
         among, across = matrix.new_zeros(size, size), matrix.new_zeros(matrix.shape[1] + 1, size)
         channels = len(tangents.widths) + 1  # the last is the log dispersion

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ngmm.results.figures import count, number, parameters
 from ngmm.results.render import Panel, Summary
-from ngmm.results.summary import coefficient_panel, describe_integral
+from ngmm.results.summary import coefficient_panel, describe_integral, network_panel
 
 if TYPE_CHECKING:
     from ngmm.proficiency.results import LatentResults
@@ -16,7 +16,8 @@ _MOST_COEFFICIENTS = 30  # a domain
 
 
 def summarise(fit: "LatentResults", alpha: float) -> Summary:
-    solution, calibration, networks = fit._solution, fit._calibration, _networks(fit)
+    solution, calibration = fit._solution, fit._calibration
+    networks = network_panel(fit._encoder.layout, solution)
     estimated, steps = int(calibration.estimated.sum()), int(fit._items.steps.sum())
     groups = [f"{count(size, 'group')} of {group}" for group, size in fit.n_groups.items()]
     responses = count(int(fit._population.responses.sum()), "response")
@@ -85,7 +86,3 @@ def _covariance(title: str, covariance: pd.DataFrame) -> Panel:
         ]
         rows.append([str(name), number(sd[i], 3), *found])
     return Panel(title, ["", "Std. dev.", "Corr.", *[""] * size][: size + 1], rows)
-
-
-def _networks(fit: "LatentResults") -> Panel:
-    return Panel("", [], [])
