@@ -1,18 +1,20 @@
 """`glmm` and `NGMM`: where the formula, the likelihood and the results are wired together."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 
-from ngmm.errors import ConvergenceWarning, DataWarning, warn
+from ngmm.cluster import is_dask
+from ngmm.errors import ConvergenceWarning, DataError, DataWarning, warn
 from ngmm.families import Gaussian
 from ngmm.families.lookup import as_family
 from ngmm.fitting.checks import dropped_columns
-from ngmm.fitting.estimate import Settings
+from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit
 from ngmm.fitting.progress import Progress
-from ngmm.fitting.source import LocalSource
+from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.training import Training
 from ngmm.formula import learn
 from ngmm.likelihood.methods import Method
@@ -39,17 +41,31 @@ class NGMM:
         client: Any = None,
     ) -> None:
         self.formula, self.family, self._networks = formula, as_family(family), networks
-        self._encoder, design, self._table = learn(
-            formula,
-            data,
-            self.family.support,
-            offset=offset,
-            exposure=exposure,
-            freq_weights=freq_weights,
-            var_weights=var_weights,
-            missing=missing,
-        )
-        self._source = LocalSource(self._encoder.layout, design)
+        sides = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "var_weights": var_weights,
+        }
+        self._source: Source
+        self._results: Callable[[Estimate], NGMMResults]
+        if is_dask(data):
+            from ngmm.cluster.results import ClusterResults
+            from ngmm.cluster.source import distribute
+
+            source = distribute(formula, data, self.family.support, sides, missing, client)
+            self._source, self._results = source, partial(ClusterResults.of, source=source)
+        elif client is not None:
+            raise DataError(
+                f"client= is for a Dask frame, not a {type(data).__name__}. Leave it out, or read "
+                "the data with dask.dataframe."
+            )
+        else:
+            encoder, design, table = learn(
+                formula, data, self.family.support, missing=missing, **sides
+            )
+            self._source = LocalSource(encoder.layout, design)
+            self._results = partial(NGMMResults, encoder=encoder, table=table, design=design)
 
     @classmethod
     def from_formula(
@@ -75,7 +91,7 @@ class NGMM:
             warn(message, DataWarning)
         for message in estimate.solution.doubts:
             warn(message, ConvergenceWarning)
-        return NGMMResults(estimate, self._encoder, self._table, self._source.sample)
+        return self._results(estimate)
 
 
 def glmm(

@@ -34,6 +34,8 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
             )
         if layout.networks or any(spec.network for spec in layout.random):
             raise ValueError("reml=True is for models without nn() terms. Leave it out.")
+        if not source.is_local:
+            raise ValueError("reml=True is not offered on Dask. Leave it out, or use pandas.")
         if settings.method != "auto":
             raise ValueError(
                 f"reml=True uses the closed form, not method={settings.method!r}. "
@@ -41,7 +43,7 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
             )
     for spec in layout.random if has_closed_form(family) else ():
         has_intercept = "Intercept" in spec.names or spec.network
-        if has_intercept and len(layout.groups[spec.group]) == len(source.sample) == source.nobs:
+        if has_intercept and len(layout.groups[spec.group]) == source.nobs:
             raise DataError(
                 f"Every group of '{spec.group}' has one row, so in a Gaussian model its variance "
                 "cannot be told from the residual variance. Remove its random term."

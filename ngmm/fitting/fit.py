@@ -12,6 +12,7 @@ from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.newton import fit_linear, is_singular
 from ngmm.fitting.progress import Progress
+from ngmm.fitting.reml import satterthwaite
 from ngmm.fitting.source import Source
 
 
@@ -52,8 +53,6 @@ def _fit(
 
     adjustment = None
     if settings.reml:
-        from ngmm.fitting.reml import satterthwaite
-
         adjustment = satterthwaite(model, source.sample, solution.params)
     names = tuple(compress(layout.fixed_names, model.linear.kept))
     estimates, covariance = coefficients(source, solution)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,23 +13,26 @@ from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.objective import Objective
 from ngmm.fitting.optimiser import Optimum, maximise
 from ngmm.fitting.progress import Progress
+from ngmm.fitting.reml import restricted
 from ngmm.fitting.source import Source
 from ngmm.fitting.start import random_start
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
+_RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
+
 
 def fit_linear(
     source: Source, model: Model, params: Tensor, settings: Settings, progress: Progress
 ) -> Solution:
-    objective = likelihood = source.objective(model, settings.method)
-    if settings.reml and likelihood.method == "closed-form":
-        from ngmm.fitting.reml import Restricted
-
-        objective = Restricted(model, source.sample)
+    objective: Objective = (
+        restricted(model, source.sample)
+        if settings.reml
+        else source.objective(model, settings.method)
+    )
     progress.stage("Fitting")
-    best = _climb(objective, model, params, progress)
+    best = _climb(objective, model, params, source.nobs, progress)
     if not math.isfinite(best.value):
         raise DataError(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "
@@ -38,7 +42,7 @@ def fit_linear(
         # A zero variance can be a local maximum, so come at it once more from far above.
         again = best.params.clone()
         again[_random_span(model)] = random_start(model, 3.0)
-        other = _climb(objective, model, again, progress)
+        other = _climb(objective, model, again, source.nobs, progress)
         best = other if other.converged and other.value > best.value + 1e-6 else best
     params = best.params.index_fill(0, _zero_variances(model, best), 0)
 
@@ -46,9 +50,7 @@ def fit_linear(
     if has_closed_form(model.family):
         # As in lme4, the coefficients' covariance is that of generalised least squares.
         size = model.linear.size
-        fixed = likelihood.evaluate(params).information if settings.reml else information
-        assert fixed is not None
-        information = torch.block_diag(fixed[:size, :size], information[size:, size:])
+        information = torch.block_diag(information[:size, :size], information[size:, size:])
     covariance, flat = invert(information)
 
     doubts = []
@@ -69,7 +71,7 @@ def fit_linear(
         covariance=covariance,
         loglik=best.value,
         error=best.error,
-        method=likelihood.method,
+        method=objective.method,
         trainer="newton",
         converged=best.converged,
         edf=float(model.size),
@@ -84,21 +86,42 @@ def is_singular(model: Model, params: Tensor) -> bool:
     return bool((params[_diagonals(model)].abs() < 1e-7).any())
 
 
-def _climb(objective: Objective, model: Model, params: Tensor, progress: Progress) -> Optimum:
+def _climb(
+    objective: Objective, model: Model, params: Tensor, rows: float, progress: Progress
+) -> Optimum:
+    """Drafts first, then the exact likelihood, then if need be its exact Hessian."""
+
+    def is_running_away(at: Tensor) -> bool:
+        discrete = model.family.support in ("binomial", "count")
+        return discrete and float(at[_random_span(model)].norm()) > _RUNAWAY_SD
+
+    search = partial(maximise, objective, tick=progress.advance, hopeless=is_running_away)
     values: list[float] = []
+    precision = 1e-6
     if objective.method in ("ode", "quadrature"):
-        drafted = maximise(objective, params, draft=True, tick=progress.advance)
-        params, values = drafted.params, drafted.values[:-1]
-    best = maximise(objective, params, tick=progress.advance)
+        drafted = search(params, draft=True)
+        values = drafted.values[:-1]
+        params = params if is_running_away(drafted.params) else drafted.params
+        # A pass over many rows is dear, and the error after the last step is about its square.
+        precision = 1e-5 if rows < 20_000 else 3e-4
+    best = search(params, precision=precision)
     values += best.values
-    # The Gaussian information is exact among the coefficients, however many there are.
-    first = model.linear.size if has_closed_form(model.family) else 0
-    for _ in range(0 if objective.exact_information or not math.isfinite(best.value) else 3):
+
+    # The Gaussian information is exact among the coefficients. The rest of it is needed only to
+    # tell a saddle from a maximum, near a zero variance.
+    gaussian = has_closed_form(model.family)
+    first = model.linear.size if gaussian else 0
+    is_clear = best.converged and bool((best.params[_diagonals(model)].abs() > 0.03).all())
+    enough = objective.exact_information or (gaussian and is_clear)
+    for _ in range(0 if enough or not math.isfinite(best.value) else 3):
         hessian = difference_hessian(objective, best.params, best.information, first)
-        polished = maximise(objective, best.params, hessian=hessian, tick=progress.advance)
+        if is_clear and torch.linalg.cholesky_ex(hessian).info == 0:
+            best = replace(best, information=hessian)
+            break
+        polished = search(best.params, hessian=hessian)
         moved = polished.params - best.params
         best, values = replace(polished, information=hessian), values + polished.values[1:]
-        if moved @ hessian.abs().diagonal().mul(moved) < 1e-3:
+        if moved.square() @ hessian.diagonal().abs() < 1e-5:
             break
     return replace(best, values=values)
 

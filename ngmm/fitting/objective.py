@@ -44,10 +44,13 @@ class Objective(Protocol):
 class Likelihood:
     """The objective of rows that are all in this process."""
 
-    def __init__(self, model: Model, design: Design, method: Method) -> None:
+    def __init__(
+        self, model: Model, design: Design, method: Method, constant: bool | None = None
+    ) -> None:
+        constant = constant_loadings(model, design) if constant is None else constant
         self.model, self.rows = model, model.prepare(design)
         self.integrator = choose_integrator(
-            method, model.family, model.observations(design), constant_loadings(model, design)
+            method, model.family, model.observations(design), constant
         )
         self.method = self.integrator.name
         self.exact_information = self.integrator.exact_information

@@ -17,7 +17,7 @@ class Optimum:
     params: Tensor
     value: float
     error: float
-    information: Tensor  # with whatever correction the search had learnt
+    information: Tensor
     converged: bool
     values: list[float]  # at each iteration
 
@@ -28,13 +28,15 @@ def maximise(
     *,
     draft: bool = False,
     rough: bool = False,
+    precision: float = 1e-6,
     hessian: Tensor | None = None,
     tick: Callable[[], None] = lambda: None,
+    hopeless: Callable[[Tensor], bool] = lambda _: False,
 ) -> Optimum:
     """Parameters should be scaled so that a change of 1 is large.
 
-    A `rough` search stops early, to give another its start. `hessian`, if known at `params`, takes
-    the place of an objective's approximate information there.
+    A `rough` search stops early, to give another its start. Otherwise the last step is shorter than
+    `precision`. `hessian`, if known at `params`, replaces an approximate information there.
     """
     here = objective.evaluate(params, draft=draft)
     values, reach = [here.value], 1.0
@@ -44,23 +46,25 @@ def maximise(
     converged = False
     for _ in range(15 if rough else _MOST_ITERATIONS):
         tick()
+        if hopeless(params):
+            break
         information = _information(here) + correction
         step, downhill = _direction(information, here.gradient)
-        gain, length = float(step @ here.gradient), _longest(step)
-        if rough and (gain < 1e-2 or length < 0.1):
+        gain, length = float(step @ here.gradient), float(step.norm())
+        if rough and (gain < 1e-2 or length < 0.1) or draft and gain < 0.1 and length < 0.03:
             params = params + step * (length < 0.1)
             break
         trusted = objective.exact_information or hessian is not None
-        if gain < 1e-11 or (
-            gain < (1e-3 if draft else 1e-4) and length < (1e-3 if draft else 3e-5)
-        ):
+        if gain < (1e-4 if draft else 1e-12) or (gain < 1e-3 and length < precision):
             escaped = _escape(objective, params, here, downhill, draft) if trusted else None
             if escaped is not None:
                 params, here = escaped
                 continue
             # The error after this last step is about its square, so it needs no evaluation.
             params = params + step if length < 1e-2 else params
-            return Optimum(params, here.value + gain / 2, here.error, information, True, values)
+            return Optimum(
+                params, here.value + gain / 2, here.error, _information(here), True, values
+            )
 
         found = _search(objective, params, here, step * min(1.0, reach / length), draft)
         if found is None and correction.any() and gain > 1e-6:
@@ -71,7 +75,7 @@ def maximise(
             converged = gain < 1e-5 + _noise(here)
             break
         step, there, whole = found
-        reach = max(reach, 2 * _longest(step)) if whole else max(_longest(step), 0.05)
+        reach = max(reach, 2 * float(step.norm())) if whole else max(float(step.norm()), 0.05)
         if not objective.exact_information:
             near = gain < 4  # further out, the curvature changes faster than it can be learnt
             change = here.gradient - there.gradient
@@ -81,9 +85,7 @@ def maximise(
         if len(values) > 12 and abs(values[-1] - values[-12]) < 1e-9 and gain < 1e-6:
             converged = True
             break
-    return Optimum(
-        params, here.value, here.error, _information(here) + correction, converged, values
-    )
+    return Optimum(params, here.value, here.error, _information(here), converged, values)
 
 
 def _direction(information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -101,7 +103,7 @@ def _search(
     objective: Objective, params: Tensor, here: Evaluation, step: Tensor, draft: bool
 ) -> tuple[Tensor, Evaluation, bool] | None:
     """Shorten the step until it helps."""
-    for attempt in range(4 if draft else 25):
+    for attempt in range(25):
         there = objective.evaluate(params + step, draft=draft)
         promised, gained = float(step @ here.gradient), there.value - here.value
         if _is_finite(there):
@@ -109,7 +111,7 @@ def _search(
             flatter = abs(float(step @ there.gradient)) < 0.9 * promised
             if gained > 1e-4 * promised or (flatter and gained > -_noise(here)):
                 return step, there, attempt == 0
-        if promised < 1e-10:
+        if promised < (1.0 if draft else 1e-10):
             break
         parabola = 0.5 * promised / (promised - gained) if gained < 0 else 0.5
         step = step * min(max(parabola, 0.25), 0.5)
@@ -123,7 +125,7 @@ def _escape(
     if downhill is None:
         return None
     for length in (0.3, 0.03, 0.003):
-        trial = params + downhill * (length / _longest(downhill))
+        trial = params + downhill * (length / float(downhill.norm()))
         there = objective.evaluate(trial, draft=draft)
         if _is_finite(there) and there.value > here.value + 1e-7:
             return trial, there
@@ -155,7 +157,3 @@ def _is_finite(evaluation: Evaluation) -> bool:
     return math.isfinite(
         evaluation.value + float(evaluation.gradient.sum() + _information(evaluation).sum())
     )
-
-
-def _longest(step: Tensor) -> float:
-    return float(step.abs().max()) if len(step) else 0.0

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from ngmm.fitting.objective import Likelihood, Objective
+from ngmm.fitting.gaussian import Condensed
+from ngmm.fitting.objective import Likelihood, Objective, constant_loadings
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
@@ -33,4 +34,13 @@ class LocalSource:
         return [function(self.sample)]
 
     def objective(self, model: Model, method: Method) -> Objective:
-        return Likelihood(model, self.sample, method)
+        return partition_objective(
+            model, self.sample, method, constant_loadings(model, self.sample)
+        )
+
+
+def partition_objective(model: Model, design: Design, method: Method, constant: bool) -> Objective:
+    """The sums over some whole groups: all of them in this process, or a worker's share."""
+    if method == "auto" and Condensed.serves(model):
+        return Condensed(model, design)
+    return Likelihood(model, design, method, constant)

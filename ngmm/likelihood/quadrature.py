@@ -56,18 +56,14 @@ class QuadratureIntegrator(GridIntegrator):
             rough = error > tolerance + integrand.rounding()
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) * int(rough.sum()) > budget:
-                yield Placement(
-                    integrand, centre, scale, finer if rough.any() else rule, finer, loglik, error
-                )
+                yield Placement(integrand, centre, scale, finer, error=error)
                 return
             if (done := ~rough).any():
                 part = integrand.where(done)
-                yield Placement(
-                    part, centre[done], scale[done], rule, finer, loglik[done], error[done]
-                )
+                yield Placement(part, centre[done], scale[done], finer, error=error[done])
             # A skewed posterior is better framed by its moments than by its mode.
             integrand, centre, scale = integrand.where(rough), mean[rough], root[rough]
-            coarse, previous, rule, finer = loglik[rough], change[rough], finer, following
+            coarse, previous, finer = loglik[rough], change[rough], following
 
 
 class GaussHermiteIntegrator(GridIntegrator):

@@ -76,8 +76,15 @@ def ladder(rank: int) -> Iterator[Rule]:
         yield stretched(spacing, radius, rank)
 
 
+@cache
 def draft_rule(rank: int) -> Rule:
-    return gauss_hermite({1: 7, 2: 4}.get(rank, 3), rank)
+    return _in_ball(gauss_hermite(7 if rank <= 2 else 3, rank), 4.5)
+
+
+def _in_ball(rule: Rule, radius: float) -> Rule:
+    """Without the corners, which hold many nodes and next to no weight."""
+    inside = (rule.points.norm(dim=1) <= radius).numpy()
+    return _rule(rule.points.numpy()[inside], rule.log_weights.numpy()[inside])
 
 
 def _product(side: int, rank: int) -> np.ndarray:
