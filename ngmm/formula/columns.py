@@ -107,15 +107,16 @@ def _from_objects(name: str, values: pd.Series) -> Any:
     if not len(distinct):
         return np.full(len(values), np.nan)
     if found in ("integer", "boolean"):
-        typed = pd.array(distinct.tolist()) if max(map(abs, distinct)) < 2**63 else None
+        typed = pd.array(distinct.tolist()) if max(abs(int(x)) for x in distinct) < 2**63 else None
         if typed is not None:
             return _plain(name, pd.Series(typed.take(codes, allow_fill=True)))
     elif found in _NUMBERS or (found != "string" and all(map(_is_number, distinct))):
-        if all(abs(x) < 2**63 and x == int(x) for x in distinct) and max(distinct) > 2**53:
-            return _plain(
-                name, pd.Series(pd.array(list(map(int, distinct))).take(codes, allow_fill=True))
-            )
-        return np.append(np.array(distinct, dtype=np.float64), np.nan)[codes]
+        floats = np.array(distinct, dtype=np.float64)
+        # Long identifiers, as databases give them in Decimals, would be rounded as floats.
+        if 2**53 <= np.abs(floats).max() < 2**63 and all(x == int(x) for x in distinct):
+            whole = pd.array(list(map(int, distinct)))
+            return _plain(name, pd.Series(whole.take(codes, allow_fill=True)))
+        return np.append(floats, np.nan)[codes]
     elif found in ("date", "datetime", "datetime64", "timedelta", "timedelta64"):
         try:
             convert: Any = pd.to_timedelta if found.startswith("timedelta") else pd.to_datetime

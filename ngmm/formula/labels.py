@@ -46,15 +46,25 @@ def show(labels: Any, most: int = 5) -> str:
 
 
 def lookalikes(name: str, labels: pd.Index) -> list[str]:
-    """A warning, if two labels differ only in case or spaces."""
-    seen: dict[str, str] = {}
-    for label in labels.tolist() if _type(labels) == "text" else []:
-        if (other := seen.setdefault(_fold(label), label)) != label:
-            return [
-                f"'{name}' has labels that differ only in case or spaces, such as {other!r} and "
-                f"{label!r}. They are kept apart; if they mean the same, clean the column."
-            ]
-    return []
+    """Warnings, if two labels differ only in case or spaces, or one looks like a missing value."""
+    if _type(labels) != "text":
+        return []
+    spellings: dict[str, list[str]] = {}
+    for label in labels.tolist():
+        spellings.setdefault(_fold(label), []).append(label)
+    warnings = []
+    if pair := next((alike for alike in spellings.values() if len(alike) > 1), None):
+        warnings.append(
+            f"'{name}' has labels that differ only in case or spaces, such as {pair[0]!r} and "
+            f"{pair[1]!r}. They are kept apart; if they mean the same, clean the column."
+        )
+    # Arrow reads an empty cell as "", and astype(str) can turn a hole into "nan".
+    if blank := spellings.get("") or next(([x] for x in ("nan", "<NA>") if x in labels), None):
+        warnings.append(
+            f"'{name}' has the label {blank[0]!r}, which counts as a level like any other. If it "
+            "means that the value is missing, replace it with None."
+        )
+    return warnings
 
 
 def match(name: str, known: pd.Index, new: pd.Index) -> np.ndarray:

@@ -103,6 +103,7 @@ def learn_response(formula: Formula, support: Support, table: Table) -> Response
         return Response(name, support, outcomes, learn_number(total, table) if total else None)
     expression = formula.outcomes[0]
     if support != "binomial":
+        _refuse_two_labels(expression, table)
         return Response(name, support, (learn_number(expression, table),), None)
     outcome = learn_variable(expression, table)
     if outcome.levels is None:
@@ -118,6 +119,17 @@ def learn_response(formula: Formula, support: Support, table: Table) -> Response
             f"labels, or model one against the rest: {name} == {labels.show(outcome.levels[-1:])} ~"
         )
     return Response(name, support, (outcome,), None)
+
+
+def _refuse_two_labels(expression: Expression, table: Table) -> None:
+    column = table.values(expression.columns[0])
+    if expression.is_column and kind_of(column) == "categorical":
+        found = labels.factorize(column)[1]
+        if len(found) == 2 and found.dtype.kind not in "biuf":
+            raise DataError(
+                f"The response '{expression.name}' has two labels, {labels.show(found)}, but this "
+                "family needs numbers. Pass family='binomial'."
+            )
 
 
 def learn_number(expression: Expression, table: Table) -> Variable:

@@ -51,6 +51,7 @@ PARTS = {
     "SmoothEnsemble": "ngmm.terms.smooth.ensemble:Ensemble",
     "SmoothNetwork": "ngmm.terms.smooth.network:Network",
     "Product": "ngmm.terms.smooth.product:Product",
+    "Margin": "ngmm.terms.smooth.product:Margin",
     "Layers": "ngmm.terms.smooth.layers:Layers",
     "Radial": "ngmm.terms.smooth.radial:Radial",
     "SmoothColumns": "ngmm.terms.smooth.inputs:Columns",

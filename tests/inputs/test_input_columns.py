@@ -63,6 +63,8 @@ CONTAINERS = {
     ),
     "polars": pl.from_pandas,
     "arrow": pa.Table.from_pandas,
+    "numpy scalars": lambda d: {name: list(d[name].to_numpy()) for name in d},
+    "long identifiers": lambda d: d.assign(g=[Decimal(2**60 + g) for g in d.g]),
     "lists": lambda d: d.to_dict("list"),
 }
 
@@ -72,7 +74,7 @@ def test_any_container_or_column_type_gives_the_same_fit(clean, same_fit, conver
     clean.loc[0, "x"], clean.loc[1, "a"] = np.nan, None
     fit, expected = ngmm.glmm(MODEL, convert(clean)), ngmm.glmm(MODEL, clean)
     same_fit(fit, expected)
-    np.testing.assert_allclose(expected.predict(convert(clean)), expected.predict(clean))
+    np.testing.assert_allclose(fit.predict(convert(clean)), expected.predict(clean))
 
 
 @pytest.mark.parametrize("name", ["total.x", "âge", "class", "log", "nn", "C", "`a b`", "`(x|y)`"])
@@ -121,6 +123,12 @@ def test_labels_that_look_alike_are_kept_apart_with_a_warning(clean, term):
     with pytest.warns(DataWarning, match="'P ' and 'p'"):
         fit = ngmm.glmm(f"y ~ {term}", clean.assign(a=clean.a.replace("q", "P ")))
     assert fit.llf == pytest.approx(ngmm.glmm(f"y ~ {term}", clean).llf)
+
+
+@pytest.mark.parametrize("blank", ["", " ", "nan"])
+def test_a_label_that_looks_missing_is_a_level_with_a_warning(clean, blank):
+    with pytest.warns(DataWarning, match=f"'a' has the label '{blank}'"):
+        assert ngmm.glmm("y ~ (1 | a)", clean.assign(a=clean.a.replace("q", blank))).nobs == 72
 
 
 def test_dates_are_labels_as_a_group_and_refused_as_text(clean, same_fit):

@@ -26,6 +26,8 @@ def test_two_labels_are_a_binomial_response_and_three_are_not(clean, same_fit):
     assert "success is y = 'alive'" in str(fit.summary())
     flipped = ngmm.glmm("y ~ x", clean.assign(y=labels), "binomial")
     np.testing.assert_allclose(flipped.params, -expected.params, atol=1e-8)
+    with pytest.raises(ngmm.DataError, match="Pass family='binomial'"):
+        ngmm.glmm("y ~ x", clean.assign(y=labels))
     with pytest.raises(ngmm.DataError, match="3 labels, 'p', 'q', 'r'"):
         ngmm.glmm("a ~ x", clean, "binomial")
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import typing
 from decimal import Decimal
 from uuid import UUID
 
@@ -14,6 +15,7 @@ from ngmm.formula import learn
 from ngmm.storage import archive, names
 from ngmm.storage.packing import Packer
 from ngmm.storage.unpacking import Unpacker
+from ngmm.terms.base import Term
 
 
 @pytest.fixture
@@ -91,3 +93,14 @@ def test_every_stored_name_leads_to_its_class_and_back():
         for name in table:
             assert names.name_of(names.class_of(name, table), table) == name
     assert all(dataclasses.is_dataclass(names.class_of(name)) for name in names.PARTS)
+
+
+def test_every_class_that_a_stored_field_may_hold_has_a_stored_name():
+    stored = {names.class_of(name) for name in names.PARTS}
+    hints = [hint for cls in stored for hint in typing.get_type_hints(cls).values()]
+    for hint in hints:
+        hints += typing.get_args(hint)
+    held = {hint for hint in hints if isinstance(hint, type) and dataclasses.is_dataclass(hint)}
+    held |= {*Term.__subclasses__()}
+    # An expression is stored as its source; the others live only beside the training rows.
+    assert {cls.__name__ for cls in held - stored} <= {"Expression", "Blocks", "Held"}
