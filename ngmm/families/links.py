@@ -11,7 +11,7 @@ _LOG_CEILING = -math.log(FLOOR)
 
 
 def bounded_exp(x: Tensor) -> Tensor:
-    return x.clamp(max=_LOG_CEILING).exp()
+    return x.clamp(max=_LOG_CEILING).exp_()
 
 
 class Link:

@@ -10,10 +10,11 @@ from ngmm.fitting import checks
 from ngmm.fitting import start as starting
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
-from ngmm.fitting.newton import fit_linear, is_singular
+from ngmm.fitting.newton import fit_linear
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.reml import satterthwaite
 from ngmm.fitting.source import Source
+from ngmm.fitting.variances import is_singular
 
 
 def fit(

@@ -16,6 +16,7 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.reml import restricted
 from ngmm.fitting.source import Source
 from ngmm.fitting.start import random_start
+from ngmm.fitting.variances import diagonals, is_singular, long_step, random_span, zeros
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
@@ -38,13 +39,13 @@ def fit_linear(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "
             "response and any offset for extreme values, or use the family's default link."
         )
-    if len(_zero_variances(model, best)):
+    if len(zeros(model, best.params, best.information)):
         # A zero variance can be a local maximum, so come at it once more from far above.
         again = best.params.clone()
-        again[_random_span(model)] = random_start(model, 3.0)
+        again[random_span(model)] = random_start(model, 3.0)
         other = _climb(objective, model, again, source.nobs, progress)
         best = other if other.converged and other.value > best.value + 1e-6 else best
-    params = best.params.index_fill(0, _zero_variances(model, best), 0)
+    params = best.params.index_fill(0, zeros(model, best.params, best.information), 0)
 
     information = best.information
     if has_closed_form(model.family):
@@ -81,11 +82,6 @@ def fit_linear(
     )
 
 
-def is_singular(model: Model, params: Tensor) -> bool:
-    """Whether a variance is zero, or a correlation is 1 or -1."""
-    return bool((params[_diagonals(model)].abs() < 1e-7).any())
-
-
 def _climb(
     objective: Objective, model: Model, params: Tensor, rows: float, progress: Progress
 ) -> Optimum:
@@ -93,9 +89,15 @@ def _climb(
 
     def is_running_away(at: Tensor) -> bool:
         discrete = model.family.support in ("binomial", "count")
-        return discrete and float(at[_random_span(model)].norm()) > _RUNAWAY_SD
+        return discrete and float(at[random_span(model)].norm()) > _RUNAWAY_SD
 
-    search = partial(maximise, objective, tick=progress.advance, hopeless=is_running_away)
+    search = partial(
+        maximise,
+        objective,
+        tick=progress.advance,
+        hopeless=is_running_away,
+        propose=partial(long_step, model),
+    )
     values: list[float] = []
     precision = 1e-6
     if objective.method in ("ode", "quadrature"):
@@ -111,7 +113,7 @@ def _climb(
     # tell a saddle from a maximum, near a zero variance.
     gaussian = has_closed_form(model.family)
     first = model.linear.size if gaussian else 0
-    is_clear = best.converged and bool((best.params[_diagonals(model)].abs() > 0.03).all())
+    is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
     enough = objective.exact_information or (gaussian and is_clear)
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
         hessian = difference_hessian(objective, best.params, best.information, first)
@@ -124,26 +126,3 @@ def _climb(
         if moved.square() @ hessian.diagonal().abs() < 1e-5:
             break
     return replace(best, values=values)
-
-
-def _random_span(model: Model) -> slice:
-    return slice(model.slices[len(model.networks)].stop, model.slices[-1].stop)
-
-
-def _diagonals(model: Model) -> Tensor:
-    """The places of the diagonals of the linear random terms' Cholesky factors."""
-    places = [
-        span.start + place
-        for term, span in zip(model.terms, model.slices, strict=True)
-        if isinstance(term, RandomLinear)
-        for place in term.start(1.0).nonzero()[:, 0].tolist()
-    ]
-    return torch.tensor(places, dtype=torch.int64)
-
-
-def _zero_variances(model: Model, optimum: Optimum) -> Tensor:
-    """The diagonals that are small, and that the likelihood cannot tell from zero."""
-    places = _diagonals(model)
-    sizes = optimum.params[places].abs()
-    loss = optimum.information.diagonal()[places].abs() * sizes**2
-    return places[(sizes < 1e-2) & (loss < 1e-8)]

@@ -32,11 +32,13 @@ def maximise(
     hessian: Tensor | None = None,
     tick: Callable[[], None] = lambda: None,
     hopeless: Callable[[Tensor], bool] = lambda _: False,
+    propose: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None,
 ) -> Optimum:
     """Parameters should be scaled so that a change of 1 is large.
 
     A `rough` search stops early, to give another its start. Otherwise the last step is shorter than
     `precision`. `hessian`, if known at `params`, replaces an approximate information there.
+    Far from the maximum, `propose(params, gradient, information, step)` may improve on a step.
     """
     here = objective.evaluate(params, draft=draft)
     values, reach = [here.value], 1.0
@@ -66,7 +68,11 @@ def maximise(
                 params, here.value + gain / 2, here.error, _information(here), True, values
             )
 
-        found = _search(objective, params, here, step * min(1.0, reach / length), draft)
+        if propose is not None and gain > 200:
+            other = propose(params, here.gradient, information, step)
+            step = other if other @ here.gradient > 0 else step
+        step = step * min(1.0, reach / float(step.norm()))
+        found = _search(objective, params, here, step, draft)
         if found is None and correction.any() and gain > 1e-6:
             correction = 0 * correction
             continue

@@ -6,10 +6,12 @@ from typing import Protocol, TypeVar
 from ngmm.fitting.gaussian import Condensed
 from ngmm.fitting.objective import Likelihood, Objective, constant_loadings
 from ngmm.formula.design import Design, Layout
+from ngmm.likelihood.grids.blocks import stable_order
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
 
 T = TypeVar("T")
+_CACHED_ROWS = 50_000
 
 
 class Source(Protocol):
@@ -43,4 +45,7 @@ def partition_objective(model: Model, design: Design, method: Method, constant: 
     """The sums over some whole groups: all of them in this process, or a worker's share."""
     if method == "auto" and Condensed.serves(model):
         return Condensed(model, design)
+    if len(design.codes) == 1 and len(design) > _CACHED_ROWS:
+        (codes,) = design.codes.values()
+        design = design.take(stable_order(codes))  # each pass then reads memory in order
     return Likelihood(model, design, method, constant)

@@ -1,6 +1,7 @@
 """A few effects a group, by quadrature that adapts to each group's posterior."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,10 +15,11 @@ from ngmm.likelihood.methods import Quadrature
 
 TOLERANCE = 1e-3  # of the whole log-likelihood
 MOST_EFFECTS = 4
+_GOOD_DERIVATIVES = 1e-6
 
 
 def group_tolerance(groups: int) -> float:
-    return min(0.5 * TOLERANCE / groups, 1e-5)
+    return min(0.9 * TOLERANCE / groups, 1e-5)
 
 
 def affordable_nodes(rows: int) -> float:
@@ -45,25 +47,32 @@ class QuadratureIntegrator(GridIntegrator):
         tolerance = group_tolerance(self.factor.size)
         budget = affordable_nodes(len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
-        centre, scale = modes.point, modes.scale()
-        crudest, rule, finer = next(rules), next(rules), next(rules)
-        coarse = _apply(Placement(integrand, centre, scale, rule))[0]
-        previous = (coarse - _apply(Placement(integrand, centre, scale, crudest))[0]).abs()
+        crudest = Placement(integrand, modes.point, modes.scale(), next(rules))
+        coarse = replace(crudest, rule=next(rules))
+        before, centre, scale = _apply(coarse)
+        previous = (before - _apply(crudest)[0]).abs()
+        # A skewed posterior is better framed by its moments than by its mode.
+        fine = Placement(integrand, centre, scale, next(rules))
         while True:
-            loglik, mean, root = _apply(Placement(integrand, centre, scale, finer))
-            change = (loglik - coarse).abs()
+            loglik, centre, scale = _apply(fine)
+            change = (loglik - before).abs()
             error = guarded(change, previous)
-            rough = error > tolerance + integrand.rounding()
+            rough = error > tolerance + fine.integrand.rounding()
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) * int(rough.sum()) > budget:
-                yield Placement(integrand, centre, scale, finer, error=error)
+                rough = torch.zeros_like(rough)
+            # The derivatives are most of the work. The coarser rule will do, where it is as good as
+            # the finer one has to be among fewer groups.
+            enough = (
+                bool((error[~rough] < _GOOD_DERIVATIVES).all()) and tolerance < _GOOD_DERIVATIVES
+            )
+            if not rough.all():
+                done = replace(coarse if enough else fine, loglik=loglik, error=error)
+                yield done.where(~rough)
+            if following is None or not rough.any():
                 return
-            if (done := ~rough).any():
-                part = integrand.where(done)
-                yield Placement(part, centre[done], scale[done], finer, error=error[done])
-            # A skewed posterior is better framed by its moments than by its mode.
-            integrand, centre, scale = integrand.where(rough), mean[rough], root[rough]
-            coarse, previous, finer = loglik[rough], change[rough], following
+            coarse, before, previous = fine.where(rough), loglik[rough], change[rough]
+            fine = Placement(coarse.integrand, centre[rough], scale[rough], following)
 
 
 class GaussHermiteIntegrator(GridIntegrator):

@@ -18,10 +18,11 @@ from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.fit import train_networks
-from ngmm.fitting.newton import fit_linear, is_singular
+from ngmm.fitting.newton import fit_linear
 from ngmm.fitting.optimiser import maximise
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
+from ngmm.fitting.variances import is_singular
 from ngmm.formula import Design, Layout
 from ngmm.likelihood.methods import Quadrature
 from ngmm.proficiency import checks

@@ -30,11 +30,18 @@ class Block:
         return values.index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
 
 
+def stable_order(codes: np.ndarray) -> np.ndarray:
+    """The rows by group. numpy has a radix sort for 16 bits, so it takes that many at a time."""
+    order = np.argsort(codes.astype(np.uint16), kind="stable")
+    for shift in range(16, int(codes.max(initial=0)).bit_length(), 16):
+        order = order[np.argsort((codes[order] >> shift).astype(np.uint16), kind="stable")]
+    return order
+
+
 def make_blocks(observations: Observations, factor: Factor) -> list[Block]:
     """Every group that has rows, in one block each."""
     codes = factor.codes.numpy()
-    # numpy's stable sort is a radix sort for short integers.
-    order = np.argsort(codes.astype(np.min_scalar_type(factor.size)), kind="stable")
+    order = stable_order(codes)
     sizes = np.bincount(codes, minlength=factor.size)
     starts = np.cumsum(sizes) - sizes
     by_size = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -34,9 +34,15 @@ class Placement:
     centre: Tensor  # (groups, rank)
     scale: Tensor  # (groups, rank, rank)
     rule: Rule  # gives the derivatives
-    finer: Rule | None = None  # checked `rule`, and gives the posterior
-    loglik: Tensor | None = None  # by the finer rule
+    finer: Rule | None = None  # gives the posterior, where `rule` is not fine enough for it
+    loglik: Tensor | None = None  # by a finer rule
     error: Tensor | None = None
+
+    def where(self, chosen: Tensor) -> "Placement":
+        if chosen.all():
+            return self
+        tensors = {name: x[chosen] for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return replace(self, integrand=self.integrand.where(chosen), **tensors)
 
     def chunks(self, rule: Rule, columns: int = 0) -> Iterator[tuple[Integrand, Tensor, Tensor]]:
         """A few groups at a time, with their points and log weights."""

@@ -1,0 +1,49 @@
+"""How time and memory grow with the rows, and with the shape of the groups.
+
+Each fit has a process of its own, whose peak memory includes the data and torch.
+"""
+
+import multiprocessing
+import resource
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import pandas as pd
+
+from benchmarks.harness import Options, progress, run, show
+from benchmarks.peers import mixed
+from benchmarks.speed import CASES, simulate
+
+
+def measure(name: str, rows: int, groups: int) -> dict:
+    case = CASES[name]
+    mixed.fit("ngmm", case, simulate(case, 400, 20))  # the first call pays for imports
+    seconds = mixed.fit("ngmm", case, simulate(case, rows, groups))[2]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gib = peak / 2 ** (30 if sys.platform == "darwin" else 20)
+    return {"model": name, "rows": rows, "groups": groups, "seconds": seconds, "peak GiB": gib}
+
+
+def main(argv: list[str] | None = None) -> pd.DataFrame:
+    parser = Options("growth", __doc__)
+    parser.subset("--models", [name for name in CASES if not CASES[name].crossed], ["logistic"])
+    parser.count("--rows", 200_000, quick=200, about="rows of the smallest fit")
+    args = parser.read(argv)
+    n = args.rows
+    shapes = [(n, n // 20), (10 * n, n // 2), (5 * n, 5 * n // 2), (5 * n, 10)]
+    jobs = [(name, *shape) for name in args.models for shape in shapes[: 1 if args.quick else 4]]
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        records = pd.DataFrame(
+            pool.submit(measure, *job).result() for job in progress(jobs, "fits")
+        )
+    records["over the first"] = records.seconds / records.groupby("model").seconds.transform(
+        "first"
+    )
+    show("Time and memory", records, ".2f")
+    return records
+
+
+if __name__ == "__main__":
+    run(main)
