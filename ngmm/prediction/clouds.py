@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.prediction.batches import chunks, spans, starts_of, where
 from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.rules import Rules
+from ngmm.prediction.rules import SHORT, Rules
 from ngmm.prediction.sections import grid, orders, report, summit, weigh
 
 _TOLERANCE = 1e-4  # between two clouds' masses and moments, of which the finer is kept
@@ -45,13 +45,13 @@ class Clouds:
             covariance[at] = root @ second @ root.transpose(1, 2)
         return mean, covariance
 
-    def rules(self, index: Tensor, directions: Tensor) -> Rules:
-        """Of each direction . gamma. A cloud has more nodes on a side than a rule has points."""
+    def rules(self, index: Tensor, directions: Tensor, size: int) -> Rules:
+        """Of each direction . gamma. The clouds need more than `size` nodes on a side."""
         parts, places = [], []
         for at, nodes, weights in self._grids(index):
             reach = (directions[at, None] @ self.root[index[at]])[:, 0]
             middle = (directions[at] * self.centre[index[at]]).sum(dim=1, keepdim=True)
-            parts.append(Rules.of(middle + reach @ nodes.T, weights))
+            parts.append(Rules.of(middle + reach @ nodes.T, weights, size))
             places.append(at)
         return Rules.join(parts).take(torch.cat(places).argsort())
 
@@ -64,13 +64,13 @@ class Clouds:
                 yield at, nodes, self.weights[starts[index[at], None] + torch.arange(len(nodes))]
 
 
-def gather(blocks: Blocks, which: Tensor) -> Clouds:
-    """The clouds of some blocks, each as fine as its posterior needs."""
+def gather(blocks: Blocks, which: Tensor, size: int = SHORT) -> Clouds:
+    """The clouds of some blocks, as fine as their posteriors and rules of that size need."""
     peak, rank = summit(blocks, which), blocks.rank
     tasks = torch.arange(len(which))
     summary = peak.point.new_full((len(which), 1 + 2 * rank), torch.inf)
     parts, places = [], []
-    ladder = orders(rank, least=9)
+    ladder = orders(rank, least=size * 2 // 3)
     for order in ladder:
         nodes, _ = grid(order, rank)
         unsettled = [tasks[:0]]

@@ -45,24 +45,20 @@ class Curves:
 
     def log_density(self, index: Tensor, x: Tensor) -> Tensor:
         """At x, (tasks, points). Past the bounds the log likelihood goes on along its tangent."""
-        panels, _ = padded(self.starts[index], self.sizes[index])
-        left, right = self.edges[panels].unbind(dim=2)
-        inside = x.clamp(left[:, :1], right[:, -1:]).contiguous()
-        place = torch.searchsorted(right.contiguous(), inside)
-        middle, half = (left + right) / 2, (right - left) / 2
-        local = (inside - middle.gather(1, place)) / half.gather(1, place)
-        terms = self.coefficients[panels].permute(2, 0, 1).contiguous()
-        value = terms[-1].gather(1, place)
-        for power in reversed(range(TERMS - 1)):
-            value = terms[power].gather(1, place).addcmul_(value, local)
-        beyond = x - inside
+        first, (low, high) = self.starts[index], self.bounds(index)
+        panels, _ = padded(first, self.sizes[index])
+        inside = x.clamp(low[:, None], high[:, None]).contiguous()
+        place = torch.searchsorted(self.edges[:, 1].take(panels), inside)
+        panel = (first[:, None] + place.minimum(self.sizes[index, None] - 1)).flatten()
+        middle, half, *terms = (row.index_select(0, panel) for row in self._by_column)
+        local, value = (inside.flatten() - middle) / half, terms.pop()
+        for term in reversed(terms):
+            value = term.addcmul_(value, local)
+        value, beyond = value.view_as(x), x - inside
         if not beyond.any():
             return value
-        degree = torch.arange(TERMS, dtype=torch.float64)
-        falling = (degree * (-1) ** (degree + 1)) @ terms[:, :, 0] / half[:, 0]
-        rising = degree @ terms[:, :, -1] / half[:, -1]
-        slope = torch.where(beyond < 0, falling[:, None], rising[:, None])
-        return value + beyond * (slope - beyond / 2)
+        falling, rising = self._end_slopes[index, :, None].unbind(dim=1)
+        return value + beyond * (torch.where(beyond < 0, falling, rising) - beyond / 2)
 
     def quantile(self, index: Tensor, q: Tensor) -> Tensor:
         """At the probabilities q, (tasks, points)."""
@@ -102,6 +98,19 @@ class Curves:
             weights = masses[panels] * real[..., None]
             parts.append(Rules.of(points[panels].flatten(1), weights.flatten(1)))
         return Rules.join(parts)
+
+    @cached_property
+    def _by_column(self) -> Tensor:
+        """The panels' middles, half widths and coefficients, a row each."""
+        columns = self.edges.mean(dim=1, keepdim=True), self.edges.diff() / 2, self.coefficients
+        return torch.cat(columns, dim=1).T.contiguous()
+
+    @cached_property
+    def _end_slopes(self) -> Tensor:
+        """(curves, 2)."""
+        ends = torch.stack([self.starts, self.starts + self.sizes - 1], dim=1)
+        sides = powers(self.edges.new_tensor([-1, 1])).T[:, :-1] * torch.arange(1, TERMS)
+        return (self.coefficients[ends, 1:] * sides).sum(dim=2) / self._by_column[1][ends]
 
     def take(self, index: Tensor) -> "Curves":
         _, panels = spans(self.starts[index], self.sizes[index])

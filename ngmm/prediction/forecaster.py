@@ -8,8 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.errors import DataError
 from ngmm.fitting.estimate import Solution
-from ngmm.formula import Design, Encoder, as_table
+from ngmm.formula import Design, Encoder, Table, as_table
+from ngmm.formula.plan import columns_of
 from ngmm.prediction.arguments import check_choice, check_draws, generators
 from ngmm.prediction.effects import effect_names
 from ngmm.prediction.forecast import Forecast
@@ -129,10 +131,24 @@ class Forecaster:
     def _encode(self, data: Any, effects: str, **request: Any) -> tuple[Design, Placement]:
         check_choice("effects", effects, _EFFECTS)
         table = as_table(data)
+        if effects == "posterior":
+            self._require_labels(table)
         design = self.encoder.encode(
             table, groups=effects == "posterior", random=effects != "zero", **request
         )
         return design, Placement(table.index, design.rows)
+
+    def _require_labels(self, table: Table) -> None:
+        groupings = self.encoder.plan.groupings.values()
+        for column in columns_of(v for grouping in groupings for v in grouping.variables):
+            if column not in table.columns:
+                try:
+                    table.values(column)
+                except DataError as absent:
+                    raise DataError(
+                        f"{absent} To predict without groups, use effects='marginal', which "
+                        "averages over new groups, or effects='zero'."
+                    ) from None
 
     def _forecast(self, design: Design, effects: str) -> Forecast:
         check_choice("effects", effects, _EFFECTS)

@@ -1,6 +1,7 @@
 """The law of a combination of effects that are dependent in the posterior."""
 
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,36 +11,60 @@ from ngmm.prediction.blocks import Blocks
 from ngmm.prediction.clouds import Clouds, gather
 from ngmm.prediction.curves import Curves
 from ngmm.prediction.laws import Integrand, LineLaw, curve_law, polar
-from ngmm.prediction.rules import Rules
+from ngmm.prediction.rules import LONG, SHORT, Rules
 from ngmm.prediction.sections import marginals
 
-_ROUGHEST = 2e-3
+_ROUGHEST = 1e-3
 _ROUGHEST_WITHOUT_ROWS = 5e-2  # where the only other choice is a normal approximation
 
 
+T = TypeVar("T", Rules, Curves)
+
+
+class _Growing(Generic[T]):
+    """Rules or curves, each made when it is first asked for."""
+
+    def __init__(self, size: int, join: Callable[[Sequence[T]], T]) -> None:
+        self._join: Callable[[Sequence[T]], T] = join
+        self._state: tuple[list[T], Tensor] = [], torch.full((size,), -1)
+
+    def get(self, keys: Tensor, make: Callable[[Tensor], T]) -> tuple[T, Tensor]:
+        made, slot = self._state
+        if len(new := keys[slot[keys] < 0].unique()):
+            slot = slot.index_put((new,), slot.max() + 1 + torch.arange(len(new)))
+            made = [self._join([*made, make(new)])]
+            self._state = made, slot
+        return made[0], slot[keys]
+
+
 class JointLaw:
-    """A short Gauss rule serves most rows. The others get a curve, which costs far more."""
+    """A short Gauss rule serves most rows, and a long one most others. The rest need a curve."""
 
     def __init__(self, source: Blocks | Clouds, which: Tensor, loadings: Tensor) -> None:
         self._source = source
         self._scale, directions = polar(loadings)
         first, self._pair = distinct(which, directions)
         self._which, self._directions = which[first], directions[first]
-        self._tabulated = Curves.empty(), torch.full_like(first, -1)
+        # With three effects, the cloud that a long rule needs costs as much as a curve.
+        sizes = (SHORT, LONG) if isinstance(source, Blocks) and source.rank == 2 else (SHORT,)
+        self._rules = {size: _Growing(len(first), Rules.join) for size in sizes}
+        self._curves = _Growing(len(first), Curves.join)
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
-        scale, has_rows = self._scale[rows], isinstance(self._source, Blocks)
-        value, roughness = self._rules.apply(
-            self._pair[rows],
-            lambda at, x: integrand.log(at, scale[at, None] * x),
-            integrand.width / scale.abs(),
-        )
-        hard = where(roughness > (_ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS))
+        has_rows = isinstance(self._source, Blocks)
+        value, hard = torch.empty_like(integrand.width), torch.arange(len(rows))
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
-        if len(hard):
-            line = self.line(rows[hard])
-            value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))
-            doubtful[hard] = strayed | (not has_rows)
+        for size in self._rules:
+            rules, index = self._get_rules(rows[hard], size)
+            scale = self._scale[rows[hard]]
+            standard = integrand.take(hard).standardise(torch.zeros_like(scale), scale)
+            value[hard], roughness = rules.apply(index, standard.log, standard.width)
+            hard = hard[roughness > (_ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS)]
+            if not len(hard):
+                return value, doubtful
+        line = self.line(rows[hard])
+        value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))
+        doubtful[hard] = strayed | (not has_rows)
         return value, doubtful
 
     def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
@@ -50,28 +75,28 @@ class JointLaw:
 
     def line(self, rows: Tensor) -> LineLaw:
         """The law of some rows in full; from clouds alone, the normal with its moments."""
-        pair, scale = self._pair[rows], self._scale[rows]
-        if isinstance(self._source, Clouds):
-            mean, sd = self._rules.take(pair).moments()
+        source, scale = self._source, self._scale[rows]
+        if isinstance(source, Clouds):
+            rules, index = self._get_rules(rows, SHORT)
+            mean, sd = rules.take(index).moments()
             return LineLaw(scale * mean, scale * sd)
-        curves, slot = self._tabulated
-        new = pair[slot[pair] < 0].unique()
-        if len(new):
-            slot = slot.index_put((new,), len(curves.sizes) + torch.arange(len(new)))
-            found = marginals(self._source, self._which[new], self._directions[new])
-            curves = Curves.join([curves, found])
-            self._tabulated = curves, slot
-        return curve_law(curves, slot[pair], scale)
+        curves, index = self._curves.get(
+            self._pair[rows], lambda new: marginals(source, self._which[new], self._directions[new])
+        )
+        return curve_law(curves, index, scale)
 
-    @cached_property
-    def _rules(self) -> Rules:
+    def _get_rules(self, rows: Tensor, size: int) -> tuple[Rules, Tensor]:
+        return self._rules[size].get(self._pair[rows], lambda new: self._make_rules(new, size))
+
+    def _make_rules(self, pairs: Tensor, size: int) -> Rules:
+        which, directions = self._which[pairs], self._directions[pairs]
         if isinstance(self._source, Clouds):
-            return self._source.rules(self._which, self._directions)
+            return self._source.rules(which, directions, size)
         # The pairs are in the order of their blocks, so each cloud is made once and then let go.
-        blocks, index = self._which.unique_consecutive(return_inverse=True)
+        blocks, index = which.unique_consecutive(return_inverse=True)
         parts = []
-        for some in chunks(len(blocks), 4**self._source.rank):
+        for some in chunks(len(blocks), size**self._source.rank // 2):
             at = where((index >= some[0]) & (index <= some[-1]))
-            clouds = gather(self._source, blocks[some])
-            parts.append(clouds.rules(index[at] - some[0], self._directions[at]))
+            clouds = gather(self._source, blocks[some], size)
+            parts.append(clouds.rules(index[at] - some[0], directions[at], size))
         return Rules.join(parts)

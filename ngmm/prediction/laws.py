@@ -13,7 +13,7 @@ from torch import Tensor
 from ngmm.prediction.batches import where
 from ngmm.prediction.curves import Curves, log_normal
 from ngmm.prediction.integrals import LogFunction, log_integral
-from ngmm.prediction.rules import Rules
+from ngmm.prediction.rules import SHORT, Rules
 
 _ROUGHEST = 2e-4
 
@@ -29,6 +29,14 @@ class Integrand:
     def take(self, tasks: Tensor) -> "Integrand":
         return Integrand(
             lambda at, u: self.log(tasks[at], u), self.centre[tasks], self.width[tasks]
+        )
+
+    def standardise(self, shift: Tensor, scale: Tensor) -> "Integrand":
+        """As a function of x, where u = shift + scale * x."""
+        return Integrand(
+            lambda at, x: self.log(at, shift[at, None] + scale[at, None] * x),
+            ((self.centre - shift) / scale).nan_to_num(0).clamp(-1e6, 1e6),
+            (self.width / scale.abs()).nan_to_num(torch.inf),
         )
 
 
@@ -68,12 +76,9 @@ class LineLaw:
     index: Tensor | None = None
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
-        shift, scale, (rules, index) = self.shift[rows, None], self.scale[rows, None], self._rules
-        value, roughness = rules.apply(
-            index[rows],
-            lambda at, x: integrand.log(at, shift[at] + scale[at] * x),
-            integrand.width / scale[:, 0].abs(),
-        )
+        rules, index = self._rules
+        standard = integrand.standardise(self.shift[rows], self.scale[rows])
+        value, roughness = rules.apply(index[rows], standard.log, standard.width)
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
         if len(hard := where(roughness > _ROUGHEST)):
             value[hard], doubtful[hard] = self.integrate(rows[hard], integrand.take(hard))
@@ -81,20 +86,19 @@ class LineLaw:
 
     def integrate(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
         """`log_expect` for any integrand, between bounds that are found for each row."""
-        shift, scale = self.shift[rows, None], self.scale[rows, None]
+        standard = integrand.standardise(self.shift[rows], self.scale[rows])
 
         def log_product(at: Tensor, x: Tensor) -> Tensor:
-            return self._log_density(rows[at], x) + integrand.log(at, shift[at] + scale[at] * x)
+            return self._log_density(rows[at], x) + standard.log(at, x)
 
-        low, high = self._bounds(rows)
-        focus = ((integrand.centre - shift[:, 0]) / scale[:, 0]).nan_to_num(0).clamp(-1e6, 1e6)
+        (low, high), focus = self._bounds(rows), standard.centre
         # A likelihood that levels off can make a second peak, far from the posterior's own.
         probes = log_product(torch.arange(len(rows)), torch.stack([focus, (low + high) / 2], 1))
         near = torch.where(probes[:, 0] > probes[:, 1] - 10, focus, focus.clamp(low, high))
         start, end = low.minimum(near), high.maximum(near)
         # x = near + step sinh(t) is fine at the focus, and still reaches over the whole posterior.
-        step = (3 * integrand.width / scale[:, 0].abs()).nan_to_num(torch.inf)
-        step = step.maximum((focus - near).abs()).clamp(1e-9 * (end - start), end - start)
+        step = (3 * standard.width).maximum((focus - near).abs())
+        step = step.clamp(1e-9 * (end - start), end - start)
 
         def stretched(at: Tensor, t: Tensor) -> Tensor:
             t = t.clamp(-60, 60)
@@ -123,8 +127,7 @@ class LineLaw:
     def _rules(self) -> tuple[Rules, Tensor]:
         """Rules for x, and which is each row's."""
         if self.curves is None or self.index is None:
-            x = torch.linspace(-12, 12, 97, dtype=torch.float64)[None]
-            return Rules.of(x, log_normal(x).exp()), torch.zeros_like(self.shift, dtype=torch.int64)
+            return Rules.normal(SHORT), torch.zeros_like(self.shift, dtype=torch.int64)
         used, index = self.index.unique(return_inverse=True)
         return self.curves.rules(used), index
 

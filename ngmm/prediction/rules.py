@@ -9,21 +9,29 @@ from torch import Tensor
 from ngmm.prediction.batches import chunks
 from ngmm.prediction.integrals import LogFunction
 
-POINTS = 12
+SHORT, LONG = 12, 26  # points in a rule
 
 
 @dataclass(frozen=True)
 class Rules:
-    points: Tensor  # (rules, POINTS)
-    # (rules, 3, POINTS). The first weights integrate. The others give the last two terms of the
+    points: Tensor  # (rules, points)
+    # (rules, 3, points). The first weights integrate. The others give the last two terms of the
     # integrand's series in the distribution's orthogonal polynomials.
     weights: Tensor
 
     @staticmethod
-    def of(x: Tensor, weights: Tensor) -> "Rules":
+    def of(x: Tensor, weights: Tensor, size: int = SHORT) -> "Rules":
         """The rules of distributions that are each given by many weighted points."""
-        points, vectors = torch.linalg.eigh(_jacobi(x, weights / weights.sum(dim=1, keepdim=True)))
+        points, vectors = torch.linalg.eigh(
+            _jacobi(x, weights / weights.sum(dim=1, keepdim=True), size)
+        )
         return Rules(points, vectors[:, :1] * vectors[:, [0, -2, -1]])
+
+    @staticmethod
+    def normal(size: int) -> "Rules":
+        """The one rule of a standard normal."""
+        x = torch.linspace(-15, 15, 121, dtype=torch.float64)[None]
+        return Rules.of(x, (-0.5 * x.square()).exp(), size)
 
     @staticmethod
     def join(parts: Sequence["Rules"]) -> "Rules":
@@ -43,26 +51,27 @@ class Rules:
         A function with a feature of less than the points' spacing could hide it between them.
         """
         value, roughness = torch.empty_like(width), torch.empty_like(width)
-        for at in chunks(len(index), POINTS):
+        size = self.points.shape[1]
+        for at in chunks(len(index), size):
             own = self.take(index[at])
             logs = function(at, own.points)
             top = logs.amax(dim=1, keepdim=True)
             terms = (own.weights * (logs - top).exp()[:, None]).sum(dim=2)
             value[at] = terms[:, 0].log() + top[:, 0]
             last = (terms[:, 1:].abs().amax(dim=1) / terms[:, 0]).nan_to_num(torch.inf)
-            narrow = width[at] < (own.points[:, -1] - own.points[:, 0]) / (4 * POINTS)
+            narrow = width[at] < (own.points[:, -1] - own.points[:, 0]) / (4 * size)
             roughness[at] = last.masked_fill(narrow, torch.inf)
         return value, roughness
 
 
-def _jacobi(x: Tensor, weights: Tensor) -> Tensor:
+def _jacobi(x: Tensor, weights: Tensor, size: int) -> Tensor:
     """Lanczos' recurrence for the polynomials that are orthogonal under the weighted points."""
-    matrix = x.new_zeros(len(x), POINTS, POINTS)
+    matrix = x.new_zeros(len(x), size, size)
     current, previous, step = weights.sqrt(), torch.zeros_like(x), x.new_zeros(len(x), 1)
-    for degree in range(POINTS):
+    for degree in range(size):
         following = x * current
         matrix[:, degree, degree] = level = torch.linalg.vecdot(following, current)
-        if degree + 1 < POINTS:
+        if degree + 1 < size:
             following.addcmul_(level[:, None], current, value=-1).addcmul_(step, previous, value=-1)
             step = following.norm(dim=1, keepdim=True).clamp(min=1e-150)
             matrix[:, degree + 1, degree] = step[:, 0]

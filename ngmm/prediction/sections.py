@@ -10,14 +10,18 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import ConvergenceWarning, warn
-from ngmm.prediction.batches import chunks
+from ngmm.prediction.batches import chunks, where
 from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.curves import Curves
+from ngmm.prediction.curves import Curves, log_normal
+from ngmm.prediction.integrals import log_integral
+from ngmm.prediction.rules import Rules
 from ngmm.prediction.tabulation import DEPTH, leniency, tabulate
 
 _ORDERS = (4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
+_LINE_POINTS, _ROUGHEST = 16, 4e-4
 _MOST_NODES = 150_000
 _MOST_STEPS = 200
+_NEAR = 1e-2  # squared standard deviations from the peak; the rules need no better centre
 _TOLERANCE = 1e-5
 
 
@@ -40,7 +44,7 @@ def climb(blocks: Blocks, which: Tensor, start: Tensor, basis: Tensor) -> Peak:
     for _ in range(_MOST_STEPS):
         root[at], log_volume[at] = _whiten(curvature[at], basis[at])
         slope = (gradient[at, None] @ root[at])[:, 0]
-        going = slope.square().sum(dim=1) * length[at] > 1e-4
+        going = slope.square().sum(dim=1) * length[at] > _NEAR
         at, slope = at[going], slope[going]
         if not len(at):
             break
@@ -86,16 +90,39 @@ def integrate(blocks: Blocks, which: Tensor, peak: Peak, fall: Tensor | None = N
     fall = torch.zeros_like(peak.value) if fall is None else fall
     free = peak.root.shape[2]
     result = peak.value + peak.log_volume + free / 2 * math.log(2 * math.pi)
-    change, allowed = torch.zeros_like(result), _TOLERANCE * leniency(fall)
-    tasks = (fall < 3 * DEPTH).nonzero()[:, 0]
-    for step, order in enumerate(orders(free, least=6 if free == 1 else 4)):
+    tasks, slack = where(fall < 3 * DEPTH), leniency(fall)
+    if free == 1:
+        result[tasks] = _along_lines(blocks, which, peak, tasks, slack[tasks])
+        return result
+    change, error = torch.zeros_like(result), torch.zeros_like(result)
+    for step, order in enumerate(orders(free)):
         for at, logs in weigh(blocks, which, peak, tasks, order):
             found = logs.logsumexp(dim=1)
+            # Two rules can agree by chance, so the pair before must have been close as well.
+            error[at] = (found - result[at]).abs().maximum(change[at] / 100)
             change[at], result[at] = (found - result[at]).abs(), found
         if step:
-            tasks = tasks[change[tasks] > allowed[tasks]]
+            tasks = tasks[error[tasks] > _TOLERANCE * slack[tasks]]
     report(change[tasks] * (-fall[tasks].clamp(min=0)).exp())
     return result
+
+
+def _along_lines(blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, slack: Tensor) -> Tensor:
+    def log_density(at: Tensor, x: Tensor) -> Tensor:
+        own = tasks[at]
+        points = peak.point[own, None] + x[..., None] * peak.root[own].mT
+        return blocks.log_density(which[own], points) + peak.log_volume[own, None]
+
+    value, roughness = Rules.normal(_LINE_POINTS).apply(
+        torch.zeros_like(tasks),
+        lambda at, x: log_density(at, x) - log_normal(x),
+        torch.full_like(slack, torch.inf),
+    )
+    # Gauss-Hermite rules converge slowly on skewed shapes, and the trapezoid rule does not.
+    skewed = where(roughness > _ROUGHEST * slack.sqrt())
+    reach = torch.full_like(slack[skewed], 11.0)
+    value[skewed] = log_integral(lambda at, x: log_density(skewed[at], x), -reach, reach)[0]
+    return value
 
 
 def report(errors: Tensor) -> None:

@@ -13,6 +13,7 @@ from ngmm.prediction.integrals import LogFunction
 
 DEPTH = 50.0  # a curve ends where it has fallen this far: ten standard deviations of a normal
 _TOLERANCE = 1e-5  # for a panel's last Chebyshev coefficients; the error is well below them
+_WILD = 0.02  # past this, they show a polynomial that swings between its points
 _MOST_SPLITS = 14
 
 
@@ -51,9 +52,10 @@ def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tens
         fall = -values.amax(dim=1)
         # Narrow panels hold little mass. Asking less of them ends the splitting at a kink.
         allowed = _TOLERANCE * leniency(fall) * 4.0 ** max(0, splits - 4)
-        smooth = (values @ _matrices()[1][:, -2:]).abs().amax(dim=1) <= allowed
-        final = smooth | ~(fall < DEPTH) | (splits == _MOST_SPLITS)
-        done.append((owner[final], edges[final], _fit(values, ~smooth)[final], fall[final]))
+        error = (values @ _matrices()[1][:, -2:]).abs().amax(dim=1)
+        final = (error <= allowed) | ~(fall < DEPTH) | (splits == _MOST_SPLITS)
+        fitted = _fit(values, straight=~(error < _WILD))
+        done.append((owner[final], edges[final], fitted[final], fall[final]))
         owner, (left, right) = owner[~final].repeat(2), edges[~final].unbind(dim=1)
         if not len(owner):
             break
@@ -102,7 +104,7 @@ def _points(edges: Tensor) -> Tensor:
 
 
 def _fit(values: Tensor, straight: Tensor) -> Tensor:
-    """The polynomials through the values; a line where a polynomial would swing wildly."""
+    """The polynomials through the values, or for some panels the lines through their ends."""
     _, to_chebyshev, to_powers = _matrices()
     line = torch.zeros_like(values)
     line[:, 0], line[:, 1] = (values[:, -1] + values[:, 0]) / 2, (values[:, -1] - values[:, 0]) / 2
