@@ -84,7 +84,7 @@ def _observed(family: Family, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _foreign(
-    fit: Any, family: Family, llf: float, edf: float, sides: dict[str, Any], **facts: bool
+    fit: Any, family: Family, llf: float, edf: float, sides: dict[str, Any], **facts: Any
 ) -> Candidate:
     model, ones = fit.model, np.ones(len(fit.model.endog))
     labels = model.data.row_labels
@@ -121,8 +121,8 @@ def _glm(fit: Any) -> Candidate:
 
     model, family = fit.model, as_family(fit.model.family)
     weight, count = model.var_weights * model.n_trials * 1.0, model.freq_weights * 1.0
-    eta = np.asarray(model.family.link(fit.mu))
-    y, eta, w = (torch.tensor(x, dtype=torch.float64) for x in (model.endog, eta, weight))
+    arrays = (model.endog, np.asarray(model.family.link(fit.mu)), weight)
+    y, eta, w = (torch.tensor(x, dtype=torch.float64) for x in arrays)
 
     def loss(log_dispersion: float) -> float:
         density = family.log_density(y, eta, w, y.new_tensor(log_dispersion).exp())

@@ -49,7 +49,7 @@ def effect(
 ) -> pd.DataFrame:
     """`most_rows` averages over a fixed sample of the rows, which is enough for a picture."""
     check_share("level", level, 0.95)
-    names = list(column) if isinstance(column, list | tuple) else [column]
+    names: list[Any] = list(column) if isinstance(column, list | tuple) else [column]
     check_columns(fit, names)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ngmm.families import Family
-from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.estimate import Estimate, Solution
 from ngmm.formula import Design, Encoder, Table
 from ngmm.prediction import Forecaster, Posteriors, condition
 from ngmm.results.coefficients import Coefficients
@@ -145,6 +145,11 @@ class Fitted:
         return bool(self._solution.network_edf)
 
     @property
+    def _is_gaussian(self) -> bool:
+        """With the identity link."""
+        return (self._model.family.name, self._model.family.link.name) == ("gaussian", "identity")
+
+    @property
     def _dispersion(self) -> float:
         return float(self._model.dispersion(self._solution.params))
 
@@ -198,16 +203,8 @@ class Fitted:
 
     @cached_property
     def _spreads(self) -> dict[int, tuple[float, float, float]]:
-        """The least, root mean square and greatest |g(z)| of each network in `layout.random`."""
-        model, found = self._model, {}
-        places = [place for place, spec in enumerate(model.layout.random) if spec.network]
-        if places and self._table is not None:
-            rows, first = model.prepare(self._design), 1 + len(model.networks)
-            for place in places:
-                sd = model.value(first + place, self._solution.params, rows).norm(dim=1).numpy()
-                typical = math.sqrt(np.average(sd**2, weights=self._design.count))
-                found[place] = (float(sd.min()), typical, float(sd.max()))
-        return found
+        wanted = self._table is not None and any(s.network for s in self._model.layout.random)
+        return network_spreads(self._solution, self._design) if wanted else {}
 
     def _state(self, data: bool = True) -> dict[str, Any]:
         """What a saved file holds. Only "data" has a value for each training row."""
@@ -234,3 +231,15 @@ class Fitted:
         if self._table is not None:
             caches |= {"_design", "_posteriors", "fittedvalues", "resid"}
         return {name: value for name, value in vars(self).items() if name not in caches}
+
+
+def network_spreads(solution: Solution, design: Design) -> dict[int, tuple[float, float, float]]:
+    """The least, root mean square and greatest |g(z)| of each network in `layout.random`."""
+    model, found = solution.model, {}
+    rows, first = model.prepare(design), 1 + len(model.networks)
+    for place, spec in enumerate(model.layout.random):
+        if spec.network:
+            sd = model.value(first + place, solution.params, rows).norm(dim=1).numpy()
+            typical = math.sqrt(np.average(sd**2, weights=design.count))
+            found[place] = (float(sd.min()), typical, float(sd.max()))
+    return found

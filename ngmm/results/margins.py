@@ -46,9 +46,10 @@ class _Averager:
     def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
         """Every row at each value, against every row at the first."""
         shares = self.fit._design.count / self.fit._design.count.sum()
-        base = self.total(table, name, values[0], shares)
-        for value in values[1:]:
-            label = f"{_show(value)} - {_show(values[0])}"
+        first, *others = values.tolist()
+        base = self.total(table, name, first, shares)
+        for value in others:
+            label = f"{_show(value)} - {_show(first)}"
             yield label, self.total(table, name, value, shares) - base
 
     def slope(self, table: Table, name: str) -> tuple[str, Tensor]:
@@ -73,10 +74,14 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     if effects not in ("marginal", "zero"):
         raise ValueError(f"effects must be 'marginal' or 'zero' here, not {effects!r}.")
     table = fit._rows("marginal_effects()")
-    averager = _Averager(fit, effects if fit.n_groups else "zero")
+    # Otherwise the random part, and so a column that only it reads, cannot move the mean.
+    averaged = effects == "marginal" and bool(fit.n_groups) and not fit._is_gaussian
+    averager, fixed = _Averager(fit, "marginal" if averaged else "zero"), known.fixed_columns(fit)
     found: list[tuple[str, str, Tensor]] = []
     for name, kind in fit._encoder.predictors.items():
-        if kind == "image" or len(values := known.distinct(table, name)) < 2:
+        if kind == "image" or not (averaged or name in fixed):
+            continue
+        if len(values := known.distinct(table, name)) < 2:
             continue
         if kind == "categorical" or len(values) == 2:
             found += [(name, *pair) for pair in averager.contrasts(table, name, values)]

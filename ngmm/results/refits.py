@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.errors import ConvergenceWarning, DataError, DataWarning, warn
 from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit as fit_source
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
-from ngmm.formula import Design, Encoder, Table, learn
+from ngmm.formula import Design, Encoder, Table, labels, learn
 from ngmm.formula.columns import holes
 from ngmm.results.fitted import Fitted
 from ngmm.results.summary import network_specs
+
+_MISSING = "(missing)"
 
 
 def linear_parts(fit: Fitted) -> tuple[Estimate, Encoder, Table, Design]:
@@ -24,17 +26,32 @@ def linear_parts(fit: Fitted) -> tuple[Estimate, Encoder, Table, Design]:
 
     table, family = fit._rows("linear()"), fit._model.family
     formula = fit._encoder.linear_formula()
-    for name in (name for _, spec in network_specs(fit._model.layout) for name in spec.columns):
-        if missing := int(holes(table.values(name)).sum()):
-            raise DataError(
-                f"'{name}' is missing in {missing:,} rows. A network can learn from those, but a "
-                f"linear model cannot use the same rows. Fill them in, and fit '{formula}'."
-            )
+    inputs = (name for _, spec in network_specs(fit._model.layout) for name in spec.columns)
+    holed = [name for name in dict.fromkeys(inputs) if holes(table.values(name)).any()]
+    table = table.assign({name: _filled(table, name) for name in holed})
     encoder, design, table = learn(formula, table, family.support, **fit._encoder.arguments)
+    if holed:
+        note = (
+            f"To keep the network's rows, missing values of {labels.show(holed)} were filled in: "
+            f"numbers with their median, and labels with '{_MISSING}'."
+        )
+        warn(note, DataWarning)
+        encoder = replace(encoder, notes=(*encoder.notes, note))
     settings = Settings(method=fit._estimate.settings.method)
     with Progress() as bar:
         estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
     return estimate, encoder, table, design
+
+
+def _filled(table: Table, name: str) -> pd.Series:
+    """An input that was kept with its holes, under missing="learn"."""
+    values = table.values(name)
+    assert isinstance(values, pd.Series)
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        known = values.dropna().sort_values()
+        return values.fillna(known.iloc[len(known) // 2]).set_axis(table.index)
+    levels = list(dict.fromkeys([*values.cat.categories, _MISSING]))
+    return values.cat.set_categories(levels).fillna(_MISSING).set_axis(table.index)
 
 
 def bootstrap(fit: Fitted, n: int, seed: int, progress: bool | str) -> pd.DataFrame:

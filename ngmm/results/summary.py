@@ -72,8 +72,9 @@ def coefficient_panel(title: str, table: pd.DataFrame, alpha: float) -> Panel:
 
 def _title(fit: Fitted) -> str:
     neural, mixed = fit._is_neural, " mixed" * bool(fit.n_groups)
-    plain = fit.family.name == "gaussian" and fit.family.link.name == "identity"
-    words = ["neural"] * neural + ["generalized"] * (not plain) + ["linear"] * (not neural)
+    words = (
+        ["neural"] * neural + ["generalized"] * (not fit._is_gaussian) + ["linear"] * (not neural)
+    )
     criterion = "REML" if fit.reml else f"{'penalised' if neural else 'maximum'} likelihood"
     return f"{' '.join(words).capitalize()}{mixed} model, fitted by {criterion}"
 

@@ -61,6 +61,17 @@ def test_linear_counterpart_is_the_written_out_model_and_is_not_tested(neural, m
     assert f"{neural.aic:.1f}" in repr(table) and "GLMM" in table.summary().as_latex()
 
 
+def test_linear_counterpart_keeps_the_rows_whose_holes_the_network_learnt(made_up):
+    data = made_up[:121].assign(x=made_up["x"].shift(10), f=made_up["f"].shift(-9)[:112])
+    training = ngmm.Training(ensemble=1)
+    fit = ngmm.glmm("y ~ nn(x, f) + (1 | g)", data, missing="learn", training=training)
+    with pytest.warns(ngmm.DataWarning, match="filled in"):
+        linear = fit.linear()
+    filled = data.fillna({"x": data["x"].median(), "f": "none"})
+    assert linear.llf == pytest.approx(ngmm.glmm("y ~ x + f + (1 | g)", filled).llf)
+    assert linear.nobs == 121 and "filled in" in linear.summary().as_text()
+
+
 def test_statsmodels_rows_equal_our_fits_of_the_same_models(made_up):
     data = made_up.assign(trials=made_up["events"] + 3, share=lambda d: d["events"] / d["trials"])
     families, log = sm.families, sm.families.links.Log()

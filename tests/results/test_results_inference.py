@@ -123,6 +123,13 @@ def test_slopes_hold_at_the_edge_of_a_transform_and_steps_become_contrasts(made_
     np.testing.assert_allclose(found.loc[["size", "rooms"], "estimate"], expected, rtol=1e-4)
 
 
+def test_marginal_effect_of_a_flag_is_its_coefficient_in_a_linear_model(made_up):
+    fit = ngmm.glmm("y ~ flag + (x || g)", made_up.assign(flag=made_up["f"] == "b"), reml=True)
+    (row,) = fit.marginal_effects().itertuples()
+    assert (row.Index, row.contrast) == ("flag", "True - False")
+    assert (row.estimate, row.pvalue) == pytest.approx((fit.params.iloc[1], fit.pvalues.iloc[1]))
+
+
 def test_icc_and_r2_follow_their_definitions(sleep, slopes, made_up):
     z = np.column_stack([np.ones(len(sleep)), sleep["Days"]])
     between = np.trace(z @ slopes.cov_re["Subject"].to_numpy() @ z.T) / len(z)

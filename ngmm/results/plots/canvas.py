@@ -12,6 +12,7 @@ from ngmm.results.render import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 COLOUR, CONTRAST, GUIDE = "#1f5f99", "#c4561d", "0.55"
@@ -44,13 +45,21 @@ def positions(values: pd.Series) -> Any:
     return values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
 
 
+def name_axis(axis: "Axis", name: str, values: pd.Series) -> None:
+    from matplotlib import dates
+
+    axis.set_label_text(plain(f"{name} (days)" if values.dtype.kind == "m" else name))
+    if isinstance(locator := axis.get_major_locator(), dates.AutoDateLocator):
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def level_ticks(panel: "Axes", levels: Sequence[Any]) -> None:
     """Name the positions 0, 1, ... along the bottom; of many, only some."""
     places = np.arange(len(levels))[:: math.ceil(len(levels) / 25)]
     labels = [plain(levels[place], 18, 1) for place in places]
-    crowded = len(labels) * max(map(len, labels)) > 36
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor", "fontsize": "small"}
-    panel.set_xticks(places, labels, **(slant if crowded else {}))  # type: ignore[arg-type]
+    panel.set_xticks(places, labels)
+    if len(labels) * max(map(len, labels)) > 36:
+        panel.tick_params(axis="x", labelrotation=90, labelsize="x-small")
     panel.set_xlim(-0.5, len(levels) - 0.5)
 
 
@@ -82,12 +91,12 @@ def caterpillar(panel: "Axes", mean: pd.Series, lower: pd.Series, upper: pd.Seri
         panel.set(ylabel=plain(name), ylim=(0, len(order) + 1))
         return
     panel.set_ylabel(plain(f"{name}, by rank"))
-    for title, ends, place, align in (
-        ("Highest", order[:-4:-1], (0.02, 0.98), {"ha": "left", "va": "top"}),
-        ("Lowest", order[:3], (0.98, 0.02), {"ha": "right", "va": "bottom"}),
+    for title, ends, x, side, edge in (
+        ("Highest", order[:-4:-1], 0.02, "left", "top"),
+        ("Lowest", order[:3], 0.98, "right", "bottom"),
     ):
-        text = "\n".join([f"{title}:", *(plain(x, 16, 1) for x in mean.index[ends])])
-        panel.text(*place, text, transform=panel.transAxes, fontsize="x-small", **align)
+        text = "\n".join([f"{title}:", *(plain(label, 20, 1) for label in mean.index[ends])])
+        panel.text(x, 1 - x, text, transform=panel.transAxes, fontsize="small", ha=side, va=edge)
 
 
 def trace_figure(trace: Mapping[str, Sequence[float]], step: str) -> "Figure":

@@ -18,7 +18,9 @@ _MOST_POINTS = 20_000
 
 def plot_diagnostics(fit: "NGMMResults", seed: int) -> "Figure":
     fit._rows("plot_diagnostics()")
-    residuals, fitted = fit.quantile_residuals(seed).to_numpy(), fit.fittedvalues.to_numpy()
+    residuals = fit.quantile_residuals(seed).to_numpy()
+    # The groups' fitted effects depend on the responses, so they would tilt a right model's plots.
+    fitted = fit.predict(which="linear", effects="zero").to_numpy()
     figure, (quantiles, against, calibration) = panels(3)
     ordered = np.sort(residuals)
     expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
@@ -29,25 +31,23 @@ def plot_diagnostics(fit: "NGMMResults", seed: int) -> "Figure":
     sample = np.random.default_rng(seed).permutation(len(fitted))[:_MOST_POINTS]
     against.axhline(0, color=GUIDE, linewidth=0.8)
     scatter(against, fitted[sample], residuals[sample])
-    bins = np.array_split(np.argsort(fitted), int(np.clip(len(fitted) // 25, 1, 20)))
+    bins = np.array_split(np.argsort(fitted, kind="stable"), int(np.clip(len(fitted) // 25, 1, 20)))
     centres = [np.median(fitted[rows]) for rows in bins]
     bands = np.array([np.quantile(residuals[rows], [0.1, 0.5, 0.9]) for rows in bins])
     for band, style in zip(bands.T, (":", "-", ":"), strict=True):
         against.plot(centres, band, style, color=CONTRAST)
-    against.set(xlabel="Fitted mean", ylabel="Quantile residual", title="Median and outer deciles")
-    _calibration(calibration, fit, fitted, bins)
+    against.set_xlabel("Fixed part of the linear predictor")
+    against.set(ylabel="Quantile residual", title="Median and outer deciles")
+    _calibration(calibration, fit, bins)
     return figure
 
 
-def _calibration(
-    panel: "Axes", fit: "NGMMResults", fitted: np.ndarray, bins: list[np.ndarray]
-) -> None:
-    design = fit._design
+def _calibration(panel: "Axes", fit: "NGMMResults", bins: list[np.ndarray]) -> None:
+    design, means = fit._design, fit.predict(effects="marginal").to_numpy()
     weights = design.count * design.weight
-    x, y = (
-        [np.average(v[rows], weights=weights[rows]) for rows in bins] for v in (fitted, design.y)
-    )
-    panel.axline((x[0], x[0]), slope=1, color=GUIDE, linewidth=0.8)
-    panel.plot(x, y, "o", markersize=4)
-    observed = plain(f"Mean of {fit._encoder.response}")
-    panel.set(xlabel="Fitted mean", ylabel=observed, title="Calibration, in bins of rows")
+    expected = [np.average(means[rows], weights=weights[rows]) for rows in bins]
+    observed = [np.average(design.y[rows], weights=weights[rows]) for rows in bins]
+    panel.axline((observed[0], observed[0]), slope=1, color=GUIDE, linewidth=0.8)
+    panel.plot(expected, observed, "o", markersize=4)
+    panel.set_ylabel(plain(f"Mean of {fit._encoder.response}"))
+    panel.set(xlabel="Predicted for a new group", title="Calibration, in bins of rows")

@@ -5,11 +5,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ngmm.errors import DataError, FormulaError
 from ngmm.results import columns as known
 from ngmm.results.effects import effect
 from ngmm.results.fitted import Fitted
-from ngmm.results.plots.canvas import COLOUR, CONTRAST, level_ticks, panels, plain, positions
+from ngmm.results.plots.canvas import (
+    COLOUR,
+    CONTRAST,
+    level_ticks,
+    name_axis,
+    panels,
+    plain,
+    positions,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,11 +38,12 @@ def plot_effects(fit: "NGMMResults", columns: Any, level: float, linear: bool) -
     frames = [_effect(fit, names, level) for names in shown]
     figure, axes = panels(len(shown))
     for panel, names, frame in zip(axes, shown, frames, strict=True):
-        panel.set(xlabel=plain(names[0]), ylabel=_scale(fit))
+        panel.set_ylabel(_scale(fit))
         if len(names) == 1:
             _curve(panel, fit, names[0], frame, COLOUR, "neural")
             if other is not None:
-                _contrast(panel, other, names[0], _effect(other, names, level))
+                line = effect(other, names, frame.iloc[:, 0], level, _CURVE_ROWS)
+                _contrast(panel, other, names[0], line)
         else:
             (_surface if _is_surface(fit, names) else _curves)(panel, fit, names, frame)
     # On one scale, an input that hardly matters looks flat.
@@ -74,7 +82,7 @@ def _counterpart(fit: "NGMMResults") -> Fitted | None:
     """The linear model, where the fixed part has a network and one can be fitted."""
     try:
         return fit.linear() if fit._model.layout.networks else None
-    except (DataError, FormulaError):
+    except ValueError:  # As with images, or a factor that has a level for each row.
         return None
 
 
@@ -129,8 +137,7 @@ def _curve(
     x = positions(values)
     panel.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.16, linewidth=0)
     panel.plot(x, estimate, "o-" if len(frame) <= 10 else "-", color=colour, label=label)
-    if values.dtype.kind == "M":
-        panel.tick_params(axis="x", labelrotation=30)
+    name_axis(panel.xaxis, name, values)
 
 
 def _contrast(panel: "Axes", other: Fitted, name: str, frame: pd.DataFrame) -> None:
@@ -169,5 +176,7 @@ def _surface(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataF
     table = fit._rows("plot_effects()")
     rows = np.random.default_rng(0).permutation(len(table))[:1000]
     points = (positions(table.take(rows).values(name)) for name in names)
-    panel.plot(*points, ".", color="white", alpha=0.4, markersize=1.5, scalex=False, scaley=False)
-    panel.set_ylabel(plain(names[1]))
+    panel.plot(*points, ".", color="white", alpha=0.4, markersize=1.5)
+    panel.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    for axis, name in zip((panel.xaxis, panel.yaxis), names, strict=True):
+        name_axis(axis, name, known.observed(table, name))

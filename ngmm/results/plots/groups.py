@@ -12,6 +12,7 @@ from ngmm.results.plots.canvas import (
     caterpillar,
     caterpillar_height,
     level_ticks,
+    name_axis,
     panels,
     plain,
     positions,
@@ -74,7 +75,8 @@ def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
         panel.plot(positions(values).iloc[order], sd[order], color=COLOUR)
     else:
         scatter(panel, positions(values), sd)
-    panel.set(xlabel=plain(name), ylabel=plain(f"Std. dev. between groups of {factor}"))
+    name_axis(panel.xaxis, name, values)
+    panel.set_ylabel(plain(f"Std. dev. between groups of {factor}"))
     panel.set_ylim(0, 1.08 * sd.max() or 1)
 
 
