@@ -11,7 +11,8 @@ ORIGIN = (
     "Give a folder of four CSV files whose names end in students, schools, responses and items. "
     "The originals are the OECD's PISA 2012 database, at https://www.oecd.org/pisa/."
 )
-CODES = ["student", "school", "BOOKID", "QuestID", "item", "domain"]
+FORMS = ["BOOKID", "QuestID"]  # Numbers that only name a booklet or a questionnaire.
+CODES = ["student", "school", "item", "domain", *FORMS]
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ def read_assessment(folder: str | Path | None) -> Assessment:
     folder = require_file(folder, ORIGIN)
     items = _read(folder, "items", ["item", "domain", "delta1"]).reset_index()
     students = _read(folder, "students", ["student", "school"])
+    students = students.astype({name: "category" for name in FORMS if name in students})
     schools = _read(folder, "schools", ["school"])
     responses = _read(folder, "responses", ["student", *items["item"]])[list(items["item"])]
     for kind, wanted, table in [
