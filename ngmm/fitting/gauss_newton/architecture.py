@@ -18,6 +18,7 @@ from ngmm.terms.smooth.product import Margin, Product
 from ngmm.terms.smooth.radial import Radial
 
 _FEW = 3  # inputs that one radial block can span
+_FIRST_LAYER = 320  # weights, beyond which the hidden layer is made narrower
 _SURFACE_SIZE = 80
 _LARGEST_PRODUCT = 50
 _ALL_PRODUCTS = 220  # their features in one network
@@ -53,7 +54,9 @@ class Architect:
         self.x, self.numeric = self.columns(inputs), len(spec.numeric)
         self.sources = self.columns.sources
         self.inputs = self.sources.unique().tolist()
-        self.width = 12 if source.nobs < 5000 else 16
+        self.width = max(
+            4, min(12 if source.nobs < 5000 else 16, _FIRST_LAYER // len(self.sources))
+        )
         size = 20 if self.numeric <= 4 else 14 if self.numeric <= 12 else 8
         if (k := place - 1 - len(source.layout.networks)) >= 0:
             group = source.layout.random[k].group
@@ -109,6 +112,9 @@ class Architect:
         if recipe.kind == "products":
             if wired or len(joint) <= _FEW:
                 pairs = list(dict.fromkeys([*pairs, *combinations(joint, 2)]))
+            # A sharp peak looks like two curves until finer products are tried.
+            if len(alone := [j for j in curved if j not in joint]) <= _FEW:
+                pairs += combinations(alone, 2)
             products = self._products(pairs, 5 if len(pairs) <= 6 else 2)
             return (*(self.curves[j] for j in curved), *products), []
         return self._surfaces(joint, pairs, curved), []

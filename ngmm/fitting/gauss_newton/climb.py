@@ -62,7 +62,9 @@ class Climber:
                 continue
             if not self.rehearsing:
                 if taken in _MEASURED_AT:
-                    member = replace(member, rates=measure_rates(ascent.objective, member, posterior))
+                    member = replace(
+                        member, rates=measure_rates(ascent.objective, member, posterior)
+                    )
                 member = replace(member, spent=float(posterior.edf[member.prior.learnt].sum()))
             if self.learn and taken >= warm_up:
                 review = pace < tolerance or taken % (20 if member.has_layers else 3) == 0

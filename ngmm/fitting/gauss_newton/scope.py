@@ -7,7 +7,8 @@ from ngmm.fitting.source import Source
 from ngmm.formula.design import Layout, NetworkSpec
 
 _MOST_WEIGHTS = 3000  # each step factorises a square matrix of this side
-_SUITABLE_WEIGHTS = 500
+_SUITABLE_WEIGHTS = 800
+_SUITABLE_INPUTS = 15  # of one term. On real tables with more, Adam's ensemble predicted better
 _USUAL_WIDTH = 12
 _ADAM_SETTINGS = ("learning_rate", "batch_size", "rows_per_group")
 
@@ -35,7 +36,9 @@ def refusal(source: Source, settings: Settings) -> str | None:
 
 def suits(source: Source, settings: Settings) -> bool:
     """Whether trainer="auto" should choose it."""
-    return refusal(source, settings) is None and _weights(source) <= _SUITABLE_WEIGHTS
+    inputs = max(len(s.numeric) + len(s.categorical) for s in network_specs(source.layout))
+    is_small = inputs <= _SUITABLE_INPUTS and _weights(source) <= _SUITABLE_WEIGHTS
+    return is_small and refusal(source, settings) is None
 
 
 def network_specs(layout: Layout) -> list[NetworkSpec]:

@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.terms.smooth.scaling import level_off
+
+_MARGIN = 0.3
 _TINY = 1e-11  # eigenvalues below this share of the largest are rounding error
 
 
@@ -17,6 +20,8 @@ class Radial:
     """
 
     columns: Tensor  # (inputs,) int64
+    low: Tensor  # (inputs,) their range in training
+    high: Tensor  # (inputs,)
     centres: Tensor  # (units, inputs)
     mixing: Tensor  # (units + 1 + inputs, size): of the units, a constant and the inputs
     roughness: Tensor  # (size,) rising from 1
@@ -41,14 +46,16 @@ class Radial:
         if not len(variance):
             return None
         mixing = torch.cat([weights, -slopes]) @ directions / variance.sqrt()
-        return cls(columns, centres, mixing, variance[0] / variance)
+        return cls(columns, *points.aminmax(dim=0), centres, mixing, variance[0] / variance)
 
     @property
     def size(self) -> int:
         return len(self.roughness)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _units(x[:, self.columns], self.centres) @ self.mixing
+        # The slope at the end of a curve rests on few rows, so it is not carried far past them.
+        points = level_off(x[:, self.columns], self.low, self.high, _MARGIN)
+        return _units(points, self.centres) @ self.mixing
 
 
 def _units(points: Tensor, centres: Tensor) -> Tensor:

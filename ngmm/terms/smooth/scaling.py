@@ -53,10 +53,15 @@ class Scaler:
             low, high = _let_out(low), _let_out(high)
         else:
             scaled = _draw_in(scaled)
-        inside = scaled.clamp(low, high)
-        scaled = inside + _MARGIN * torch.tanh((scaled - inside) / _MARGIN)
+        scaled = level_off(scaled, low, high, _MARGIN)
         missing = torch.from_numpy(np.isnan(numbers[:, self.flagged.numpy()]))
         return torch.cat([scaled, missing.double()], dim=1)
+
+
+def level_off(x: Tensor, low: Tensor, high: Tensor, margin: float) -> Tensor:
+    """x between the limits; beyond them it bends smoothly, and stays within `margin` of them."""
+    inside = x.clamp(low, high)
+    return inside + margin * torch.tanh((x - inside) / margin)
 
 
 def _describe(values: np.ndarray) -> tuple[float, float, float, float]:
