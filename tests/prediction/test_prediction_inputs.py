@@ -135,3 +135,8 @@ def test_prediction_ignores_and_keeps_global_state(lab):
 def test_bad_arguments_are_explained(lab, call, message):
     with pytest.raises(ValueError, match=message):
         call(lab.case("poisson").fit.predictive(lab.new_rows(g=[1, 2])))
+
+
+def test_a_missing_group_column_points_to_the_other_kinds_of_effects(lab):
+    with pytest.raises(ngmm.DataError, match="no column 'g'.*effects='marginal'"):
+        lab.case("poisson").fit.predict(lab.new_rows(g=[1]).drop(columns="g"))

@@ -142,3 +142,31 @@ def test_crossed_gaussian_predictive_is_the_dense_conditional_normal(lab):
     )
     assert predictive.var().to_numpy() == pytest.approx(np.diag(covariance))
     assert np.cov(predictive.sample(40_000, seed=0).T) == pytest.approx(covariance, abs=0.03)
+
+
+def test_posteriors_that_end_at_the_edge_of_an_identity_link_are_exact():
+    random, g = np.random.default_rng(0), np.arange(48) % 12
+    data = pd.DataFrame(
+        {"g": g, "y": random.poisson((3 + 2 * random.normal(size=12)[g]).clip(0.05))}
+    )
+    fit = ngmm.glmm("y ~ 1 + (1 | g)", data, family=ngmm.Poisson("identity"))
+    eta = np.linspace(-12, 18, 12_001)
+    prior = stats.norm.logpdf(eta, fit.params["Intercept"], np.sqrt(fit.cov_re["g"].iloc[0, 0]))
+    mean, totals = eta.clip(0), data.groupby("g").y.sum().to_numpy()[:, None]
+    weights = special.softmax(prior + stats.poisson.logpmf(totals, 4 * mean), axis=1)
+    predictive = fit.predictive(data[:12])
+    assert predictive.mean().to_numpy() == pytest.approx(weights @ mean, abs=1e-4)
+    expected = np.log(weights @ stats.poisson.pmf(2, mean))
+    assert predictive.logp(2).to_numpy() == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_inner_group_under_another_parent_is_independent_of_it(lab):
+    data = lab.simulate("poisson", "h", groups=12).eval("h = 3 * g + h")
+    fit = ngmm.glmm("y ~ 1 + (1 | h) + (1 | g)", data, family="poisson")
+    u = np.linspace(-8, 8, 801)
+    inner, outer = (
+        fit.posterior(g).density(label, u) @ np.exp(u) * 0.02 for g, label in [("h", 0), ("g", 5)]
+    )
+    new = np.exp(fit.cov_re["g"].iloc[0, 0] / 2)
+    expected = np.exp(fit.params["Intercept"]) * inner * np.array([outer, new])
+    assert fit.predict({"h": [0, 0], "g": [5, 999]}).to_numpy() == pytest.approx(expected, rel=1e-5)
