@@ -73,6 +73,12 @@ class Family:
         """The kernel, its slope and its curvature as new tensors, where they are cheap by hand."""
         return None
 
+    def _dispersion_shortcut(
+        self, y: Tensor, eta: Tensor, dispersion: Tensor
+    ) -> tuple[Tensor, ...] | None:
+        """As `_shortcut`, for the first three results of `derivatives.kernel_in_dispersion`."""
+        return None
+
     def _fitted(self, dispersion: float) -> Self:
         """The family as results show it."""
         return copy.copy(self)

@@ -60,6 +60,20 @@ class Gamma(Family):
 
         return stats.gamma(weight / dispersion, scale=mean * dispersion / weight)
 
+    def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...] | None:
+        if self.link.name != "log":
+            return None
+        log_ratio = y.log() - eta
+        curvature = bounded_exp(log_ratio).div_(dispersion)
+        slope = curvature - 1 / dispersion
+        return log_ratio.div_(dispersion).sub_(slope), slope, curvature
+
+    def _dispersion_shortcut(
+        self, y: Tensor, eta: Tensor, dispersion: Tensor
+    ) -> tuple[Tensor, ...] | None:
+        found = self._shortcut(y, eta, dispersion)
+        return found and (-found[0], found[0], -found[1])  # the kernel goes as 1 / dispersion
+
 
 class InverseGaussian(Family):
     """Variance `scale * mean**3`."""

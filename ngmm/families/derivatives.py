@@ -37,6 +37,9 @@ def kernel_in_dispersion(
 
     With `curvature`, that of its curvature follows.
     """
+    by_hand = "_dispersion_shortcut" in vars(type(family)) and not curvature
+    if by_hand and (known := family._dispersion_shortcut(y, eta, dispersion)):
+        return known
     with _recording(y, eta, dispersion.log().expand_as(eta)) as (y, eta, log):
         kernel = family.log_kernel(y, eta.requires_grad_(), log.requires_grad_().exp())
         first = _derivative(kernel, log)

@@ -130,6 +130,24 @@ class NegativeBinomial(Family):
 
         return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
 
+    def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...] | None:
+        if self.link.name != "log":
+            return None
+        share = (eta + dispersion.log()).sigmoid_()
+        pull = (y + 1 / dispersion) * share
+        return self.log_kernel(y, eta, dispersion), y - pull, pull.addcmul_(pull, share, value=-1)
+
+    def _dispersion_shortcut(
+        self, y: Tensor, eta: Tensor, dispersion: Tensor
+    ) -> tuple[Tensor, ...] | None:
+        if self.link.name != "log":
+            return None
+        odds, size = eta + dispersion.log(), 1 / dispersion
+        share, excess = odds.sigmoid(), size * torch.nn.functional.softplus(odds, threshold=40)
+        pull = (y + size) * share
+        cross = (size - (y + size) * (1 - share)).mul_(share)
+        return excess - pull, share.mul_(size).add_(cross).sub_(excess), cross
+
     def _fitted(self, dispersion: float) -> Self:
         fitted = super()._fitted(dispersion)
         fitted.fixed_dispersion = dispersion

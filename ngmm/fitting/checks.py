@@ -154,15 +154,17 @@ def _typical_sd(model: Model, params: Tensor, group: str) -> float:
 
 
 def _out_of_range(solution: Solution, design: Design) -> int:
-    model = solution.model
-    eta = model.fixed(solution.params, model.prepare(design))
-    inside = eta.abs() > 1e-6 * model.unit
-    if model.family.link.name == "log":
-        inside &= eta < 0
-    elif model.family.support != "real" or model.family.link.name != "inverse":
-        inside &= eta > 0
+    """Rows at the edge. Laplace cannot see an edge that the random effects reach, so those too."""
+    model, link = solution.model, solution.model.family.link
+    predictor = model.predictor(solution.params, model.prepare(design))
+    variance = sum((z.square().sum(dim=1) for z in predictor.loadings), 0 * predictor.fixed)
+    margin = 1e-6 * model.unit + (2 * variance.sqrt() if solution.method == "laplace" else 0)
+    low, high = predictor.fixed - margin, predictor.fixed + margin
+    inside = low > 0
+    if link.name == "log" or (link.name == "inverse" and model.family.support == "real"):
+        inside = (high < 0) | (inside & (link.name != "log"))
     if model.family.support == "binomial":
-        inside &= model.family.link.mean(eta) < 1 - 1e-6
+        inside &= torch.maximum(link.mean(low), link.mean(high)) < 1
     return int((~inside).sum())
 
 

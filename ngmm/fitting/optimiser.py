@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.fitting.objective import Evaluation, Objective
 
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 100
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def maximise(
     if not _is_finite(here):
         return Optimum(params, here.value, here.error, _information(here), False, values)
     correction = 0 * _information(here) if hessian is None else hessian - _information(here)
-    converged = False
+    converged = stalled = False
     for _ in range(15 if rough else _MOST_ITERATIONS):
         tick()
         if hopeless(params):
@@ -72,6 +72,9 @@ def maximise(
             other = propose(params, here.gradient, information, step)
             step = other if other @ here.gradient > 0 else step
         step = step * min(1.0, reach / float(step.norm()))
+        if stalled and here.error > 1e-3 and gain < min(here.error, 0.05) / 10:
+            converged = True  # as far as so rough an integral can tell
+            break
         found = _search(objective, params, here, step, draft)
         if found is None and correction.any() and gain > 1e-6:
             correction = 0 * correction
@@ -81,6 +84,7 @@ def maximise(
             converged = gain < 1e-5 + _noise(here)
             break
         step, there, whole = found
+        stalled = not whole or len(values) > 6
         reach = max(reach, 2 * float(step.norm())) if whole else max(float(step.norm()), 0.05)
         if not objective.exact_information:
             near = gain < 4  # further out, the curvature changes faster than it can be learnt
@@ -117,7 +121,7 @@ def _search(
             flatter = abs(float(step @ there.gradient)) < 0.9 * promised
             if gained > 1e-4 * promised or (flatter and gained > -_noise(here)):
                 return step, there, attempt == 0
-        if promised < (1.0 if draft else 1e-10):
+        if promised < (1.0 if draft else _noise(here) / 1000):
             break
         parabola = 0.5 * promised / (promised - gained) if gained < 0 else 0.5
         step = step * min(max(parabola, 0.25), 0.5)

@@ -11,7 +11,7 @@ from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
 
 T = TypeVar("T")
-_CACHED_ROWS = 50_000
+_CACHED_ROWS = 300_000
 
 
 class Source(Protocol):

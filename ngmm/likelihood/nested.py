@@ -157,7 +157,7 @@ class NestedIntegrator(Integrator):
         if nodes is not None or draft:
             yield self._apply(gauss_hermite(nodes, 1) if nodes else draft_rule(1), inner, chosen)
             return
-        budget = affordable_nodes(len(predictor.fixed)) * len(predictor.fixed)
+        budget = affordable_nodes(self.family, len(predictor.fixed)) * len(predictor.fixed)
         tolerance = torch.full_like(self._starts[:, 0], group_tolerance(self.outer.size))
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())

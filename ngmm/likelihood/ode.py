@@ -119,13 +119,15 @@ class ChosenOdeIntegrator(GridIntegrator):
 def _refine(interval: _Interval) -> Iterator[tuple[_Interval, Tensor, Tensor]]:
     """Sets of groups, each with its table of log slopes and its errors."""
     table = interval.log_slope(uniform(_FIRST_STEPS).points[:, 0])
+    # At the kink where a mean leaves its range, more steps would gain little.
+    most = _MOST_STEPS // (4 if interval.integrand.family._restricted else 1)
     while True:
         steps, shares = table.shape[1], table.softmax(dim=1)
         # The error at half the steps is the table's highest frequency. That alone could vanish by
         # the luck of its phase; its neighbour, being complex, cannot.
         roughness = torch.fft.rfft(shares)[:, -2:].abs().amax(dim=1)
         rounding = interval.integrand.rounding()
-        rough = (roughness > TOLERANCE + rounding) & (steps < _MOST_STEPS)
+        rough = (roughness > TOLERANCE + rounding) & (steps < most)
         if not rough.all():
             tails = steps * shares[:, 0] / 8  # a bound, since L falls at least as fast as its chord
             yield interval.where(~rough), table[~rough], (roughness + tails + rounding)[~rough]

@@ -22,8 +22,10 @@ def group_tolerance(groups: int) -> float:
     return min(0.9 * TOLERANCE / groups, 1e-5)
 
 
-def affordable_nodes(rows: int) -> float:
+def affordable_nodes(family: Family, rows: int) -> float:
     """The most nodes a row, on average, that one rule may spend."""
+    if family._restricted:  # at the kink where a mean leaves its range, more would gain little
+        return 2_000
     return max(3e8 / rows, 3_000)
 
 
@@ -45,7 +47,7 @@ class QuadratureIntegrator(GridIntegrator):
 
     def _refine(self, integrand: Integrand) -> Iterator[Placement]:
         tolerance = group_tolerance(self.factor.size)
-        budget = affordable_nodes(len(self.observations.y)) * len(integrand)
+        budget = affordable_nodes(self.family, len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
         crudest = Placement(integrand, modes.point, modes.scale(), next(rules))
         coarse = replace(crudest, rule=next(rules))

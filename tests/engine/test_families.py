@@ -8,7 +8,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 import ngmm
 from ngmm.families import Family
-from ngmm.families.derivatives import in_eta
+from ngmm.families.derivatives import in_eta, kernel_in_dispersion
 from ngmm.families.lookup import as_family
 
 RANGE_LINKS = ["identity", "log", "inverse", "sqrt"]
@@ -105,6 +105,13 @@ def test_without_a_bar_a_statsmodels_family_gives_its_glm(family):
     assert fit.llf == pytest.approx(family.loglike(data.y, peer.mu, 1, data.n, fit.scale), abs=1e-6)
     hessian = peer.model.hessian(peer.params, scale=fit.scale, observed=True)
     np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", [ngmm.NegativeBinomial(), ngmm.Gamma()], ids=repr)
+def test_dispersion_derivatives_by_hand_match_autograd(family):
+    arguments = family, tensor([1.0, 4, 90]), tensor([-3.0, 1, 6]), tensor(0.3)
+    automatic = kernel_in_dispersion(*arguments, curvature=True)[:3]
+    np.testing.assert_allclose(kernel_in_dispersion(*arguments), automatic, rtol=1e-10)
 
 
 def test_a_new_family_takes_one_small_class():
