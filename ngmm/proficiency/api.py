@@ -63,7 +63,7 @@ def latent(
     used, scores, notes = settle(listed, scores[design.rows])
     with torch.inference_mode(False), torch.no_grad(), Progress(progress) as bar:
         layout, answers = encoder.layout, Answers(used, scores)
-        checks.refuse(layout, used, answers, full, method)
+        checks.refuse(layout, design, used, answers, full, method)
         calibration = calibrate(layout, design, used, answers, full, settings, bar)
         posterior = Posterior(calibration, answers, design)
         population = describe(calibration, layout, design, posterior, notes)

@@ -25,7 +25,9 @@ _AUDITED_ROWS = 2000
 _MOST_STEPS = 3000  # Newton's method factorises a square matrix of this side
 
 
-def refuse(layout: Layout, items: Items, answers: Answers, full: bool, method: Method) -> None:
+def refuse(
+    layout: Layout, design: Design, items: Items, answers: Answers, full: bool, method: Method
+) -> None:
     if method in ("laplace", Quadrature(nodes=1)):
         raise ValueError(
             "Laplace's method cannot serve the proficiency model, whose posteriors need nodes. "
@@ -57,6 +59,14 @@ def refuse(layout: Layout, items: Items, answers: Answers, full: bool, method: M
             "No student answered more than one right-or-wrong item in a domain, so the spread of "
             "proficiency cannot be estimated. Check the domain column of the item table."
         )
+    tested = answers.answered.reshape(len(design), -1).T > 0
+    for spec in layout.random:
+        largest = max(np.bincount(design.codes[spec.group][rows]).max() for rows in tested)
+        if largest == 1 and ("Intercept" in spec.names or spec.network):
+            raise DataError(
+                f"No group of '{spec.group}' has two students tested in one domain, so its "
+                "variance cannot be told from the residual variance. Remove its random term."
+            )
     if (count := int(items.unknown.sum())) > _MOST_STEPS:
         raise DataError(
             f"{count:,} step difficulties are to be estimated, past the limit of {_MOST_STEPS:,}. "

@@ -1,6 +1,6 @@
 """Proficiencies and difficulties on their one scale: the item map of Rasch analysis."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def item_map(calibration: Calibration, mean: pd.DataFrame, sd: pd.DataFrame) -> 
     place = pd.Series(heights).groupby([items.domain[item], heights // _BIN]).cumcount().to_numpy()
     across = _ITEMS_WIDTH * (place + 1) / max(place.max() + 1, 8)
     figure, axes = panels(len(items.domains), height=4.8)
-    handles = {}
+    handles: dict[str, Any] = {}
     for d, (panel, domain) in enumerate(zip(axes, items.domains, strict=True)):
         # Posterior means alone would be narrower than the population.
         centre, width = mean.to_numpy()[:, d], sd.to_numpy()[:, d].clip(min=1e-6)

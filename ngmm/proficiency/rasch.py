@@ -84,9 +84,8 @@ class Rasch:
         forms, form = self.answers.form[kinds].unique(return_inverse=True)
         given, total = self.answers.forms[forms], self.answers.total[kinds, None]
         used = given.any(dim=0)
-        parts = zip(
-            [total * theta, total, 0.0][: order + 1], self._cumulants(theta, used), strict=False
-        )
+        linear: list[Tensor | float] = [total * theta, total, 0.0]
+        parts = zip(linear[: order + 1], self._cumulants(theta, used), strict=False)
         return [own - (given[:, used] @ cumulant)[form] for own, cumulant in parts]
 
     def _logits(self, theta: Tensor, items: Tensor | slice) -> Tensor:

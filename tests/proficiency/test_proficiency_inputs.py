@@ -132,6 +132,7 @@ def test_bad_items_are_named(tiny, message):
         ("~ x", {"covariance": "diagonal"}, "'isotropic' or 'full'"),
         ("~ (1 | school)", {"method": "laplace"}, "Laplace"),
         ("~ (1 | school) + (1 | I(x > 0))", {}, "one grouping factor"),
+        ("~ (1 | x)", {}, "No group of 'x' has two students"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(tiny, formula, options, message):
