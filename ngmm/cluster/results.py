@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ngmm.cluster import is_dask
-from ngmm.cluster.source import ClusterSource
+from ngmm.cluster.source import ClusterSource, labelled
 from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
-from ngmm.formula import Design, Encoder, Table
+from ngmm.formula import Design, Table
 from ngmm.prediction import Posteriors, condition, merge
 from ngmm.results import NGMMResults
 from ngmm.results.fitted import network_spreads
@@ -26,7 +26,7 @@ class ClusterResults(NGMMResults):
 
     @classmethod
     def of(cls, estimate: Estimate, source: ClusterSource) -> "ClusterResults":
-        parts, spreads = zip(*source.map(partial(_describe, estimate, source.encoder)), strict=True)
+        parts, spreads = zip(*source.map(partial(_describe, estimate)), strict=True)
         fit = cls(estimate, source.encoder, None, posteriors=merge(parts))
         fit._frame, fit._spreads = source.frame, {}
         for place in spreads[0][1]:
@@ -88,7 +88,7 @@ class ClusterResults(NGMMResults):
         )
 
 
-def _describe(estimate: Estimate, encoder: Encoder, design: Design) -> tuple[Posteriors, Any]:
+def _describe(estimate: Estimate, design: Design) -> tuple[Posteriors, Any]:
     posteriors = condition(estimate.solution, estimate.settings.method, design).without_rows()
     return posteriors, (design.count.sum(), network_spreads(estimate.solution, design))
 
@@ -99,9 +99,10 @@ def _on_partition(
     training: bool,
     part: pd.DataFrame,
 ) -> pd.Series:
-    return function(
-        fit, part.iloc[fit._encoder.encode(part, response=True).rows] if training else part
-    )
+    if training:
+        part = labelled(fit._encoder, part)
+        part = part.iloc[fit._encoder.encode(part, response=True).rows]
+    return function(fit, part)
 
 
 def _residuals(fit: NGMMResults, part: pd.DataFrame) -> pd.Series:

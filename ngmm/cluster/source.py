@@ -18,6 +18,7 @@ from ngmm.errors import DataError
 from ngmm.fitting.objective import Evaluation, Objective, constant_loadings
 from ngmm.fitting.source import partition_objective
 from ngmm.formula import Design, Encoder, Support, as_table, parse
+from ngmm.formula.variables import present
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
 
@@ -85,9 +86,18 @@ def distribute(
     return ClusterSource(encoder, frame, designs, client)
 
 
+def labelled(encoder: Encoder, part: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a group. The encoder would take the others for new groups."""
+    table = as_table(part)
+    variables = (x for grouping in encoder.plan.groupings.values() for x in grouping.variables)
+    masks = [present(variable.expression, table) for variable in variables]
+    return part[np.logical_and.reduce(masks)] if masks else part
+
+
 def _with_code(encoder: Encoder, part: pd.DataFrame) -> pd.DataFrame:
     """Shuffling by the code, not the label, keeps together labels that are spelt two ways."""
     (grouping,) = encoder.plan.groupings.values()
+    part = labelled(encoder, part)
     return part.assign(**{_CODE: grouping.encode(as_table(part))})
 
 
