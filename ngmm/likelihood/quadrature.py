@@ -10,7 +10,8 @@ from ngmm.families import Family
 from ngmm.likelihood.base import Observations
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.rules import Rule, gauss_hermite, ladder
-from ngmm.likelihood.grids.single import GridIntegrator, Placement, weighted_moments
+from ngmm.likelihood.grids.separable import separable_loglik
+from ngmm.likelihood.grids.single import GridIntegrator, Placement
 from ngmm.likelihood.methods import Quadrature
 
 TOLERANCE = 1e-3  # of the whole log-likelihood
@@ -104,12 +105,25 @@ class GaussHermiteIntegrator(GridIntegrator):
 
 def _apply(placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
     """Each group's log-likelihood, posterior mean, and a root of its posterior covariance."""
-    found = []
-    for part, points, log_weights in placement.chunks(placement.rule):
-        joint = part.loglik(points) + log_weights
-        moments = weighted_moments(points, joint)
-        found.append((joint.logsumexp(dim=1), moments.mean, moments.covariance))
-    loglik, mean, covariance = map(torch.cat, zip(*found, strict=True))
+    rule, rank = placement.rule, placement.centre.shape[1]
+    x = rule.points
+    powers = torch.cat([torch.ones_like(x[:, :1]), x, (x[:, :, None] * x[:, None]).flatten(1)], 1)
+    peaks, sums = [], []
+    for groups in placement.integrand.group_chunks(
+        len(rule) * max(1, placement.integrand.width // 8)
+    ):
+        part = placement.integrand.take(groups)
+        frame = placement.centre[groups], placement.scale[groups]
+        points, joint = rule.placed(*frame)
+        quick = separable_loglik(part, *frame, rule)
+        joint += part.loglik(points) if quick is None else quick
+        peaks.append(joint.amax(dim=1))
+        sums.append(joint.sub_(peaks[-1][:, None]).clamp_(min=-600).exp_() @ powers)
+    area, mean, square = torch.cat(sums).split([1, rank, rank**2], dim=1)
+    mean = (mean / area)[:, :, None]
+    covariance = (square / area).view(-1, rank, rank) - mean * mean.mT
     # The old frame keeps a small share, in case the nodes missed the posterior and it collapsed.
-    blended = 0.99 * covariance + 0.01 * placement.scale @ placement.scale.mT
-    return loglik, mean, torch.linalg.cholesky_ex(blended).L
+    blended = 0.99 * covariance + 0.01 * torch.eye(rank, dtype=torch.float64)
+    scale = placement.scale
+    root = torch.linalg.cholesky_ex(scale @ blended @ scale.mT).L
+    return torch.cat(peaks) + area[:, 0].log(), placement.centre + (scale @ mean)[:, :, 0], root

@@ -46,6 +46,19 @@ def test_binary_slopes_in_tiny_groups_match_a_dense_grid(sd):
     assert sum(errors) < found.error < 1e-3
 
 
+def test_poisson_slopes_match_a_dense_grid():
+    rng = np.random.default_rng(0)
+    codes, fixed = np.repeat(np.arange(5), [1, 2, 3, 6, 12]), rng.normal(size=24)
+    loadings = np.column_stack([np.ones(24), 0.5 * rng.normal(size=24)])
+    y = rng.poisson(np.exp(fixed))
+    found, _ = run(ngmm.Poisson(), y, fixed, [(codes, loadings)])
+    eta = fixed + GRID[:, None, None] * loadings[:, 0] + GRID[:, None] * loadings[:, 1]
+    rows = y * eta - np.exp(eta) - special.gammaln(y + 1)
+    joint = rows @ np.eye(5)[codes] + (LOG_PRIOR[:, None] + LOG_PRIOR)[:, :, None]
+    errors = np.abs(special.logsumexp(joint, axis=(0, 1)) - found.loglik.numpy())
+    assert errors.sum() < found.error < 1e-3
+
+
 @pytest.mark.parametrize("sds", [(1, 2), (7, 1), (1, 7), (7, 7)])
 @pytest.mark.parametrize("inner_first", [False, True])
 def test_nested_binary_levels_match_a_dense_grid(sds, inner_first):

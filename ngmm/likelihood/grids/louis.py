@@ -112,7 +112,8 @@ def _expected(found: Sweep, columns: Tensor, spans: list[slice], outer_rows: Ten
     flat, size = columns.flatten(0, 1), columns.shape[2]
     total = flat.new_zeros(outer_rows.shape[1], outer_rows.shape[1])
     for pair, (a, b) in enumerate(combinations_with_replacement(spans, 2)):
-        total[a, b] = flat[:, a].T @ (flat[:, b] * found.curvature[:, pair].reshape(-1, 1))
+        weighted = flat[:, b].T * found.curvature[:, pair].flatten()
+        total[a, b] = (weighted @ flat[:, a]).T
     if found.dispersion is not None:
         cross, total[size, size] = found.dispersion
         for a, span in enumerate(spans):

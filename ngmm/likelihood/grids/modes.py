@@ -27,8 +27,13 @@ class Modes:
 
 
 def solve(matrices: Tensor, right: Tensor) -> Tensor:
-    """Batched, and without an error for a singular matrix."""
-    return right / matrices if matrices.shape[1] == 1 else torch.linalg.solve_ex(matrices, right)[0]
+    """For many small symmetric matrices, and without an error for a singular one."""
+    if matrices.shape[1] == 1:
+        return right / matrices
+    if matrices.shape[1] > 2:
+        return torch.linalg.solve_ex(matrices, right)[0]
+    (a, b, _, d), (u, v) = matrices.flatten(1)[:, :, None].unbind(1), right.unbind(1)
+    return torch.stack([d * u - b * v, a * v - b * u], dim=1) / (a * d - b * b)[:, None]
 
 
 def climb(

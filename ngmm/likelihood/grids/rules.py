@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -25,6 +25,13 @@ class Rule:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def sides(self) -> tuple[Tensor, Tensor]:
+        """In two dimensions: the values that a coordinate takes, and each point's pair of them."""
+        with torch.inference_mode(False):
+            side, places = self.points.unique(return_inverse=True)
+            return side, places[:, 0] * len(side) + places[:, 1]
 
     def placed(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """Each group's points, and log weights that include the prior. `scale` is triangular."""

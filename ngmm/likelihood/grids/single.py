@@ -132,7 +132,7 @@ class RowScores:
         return self._scores[0], self._scores[1:].T.split(self._ranks, dim=1)
 
 
-def weighted_moments(points: Tensor, log_weights: Tensor) -> Moments:
+def _weighted_moments(points: Tensor, log_weights: Tensor) -> Moments:
     weights = log_weights.softmax(dim=1)[:, None]
     mean = (points.mT * weights).sum(dim=2)
     centred = points.mT - mean[:, :, None]
@@ -144,7 +144,7 @@ def moments_of(nodes: Iterable[Nodes], size: int, rank: int) -> Moments:
     mean = torch.zeros(size, rank, dtype=torch.float64)
     covariance = torch.eye(rank, dtype=torch.float64).repeat(size, 1, 1)
     for some in nodes:
-        found = weighted_moments(some.points, some.log_weights)
+        found = _weighted_moments(some.points, some.log_weights)
         mean[some.groups] = found.mean
         covariance[some.groups] = found.covariance + (0 if some.spread is None else some.spread)
     return Moments(mean, covariance)

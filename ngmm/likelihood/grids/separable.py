@@ -1,0 +1,33 @@
+"""Poisson log-likelihoods on a product grid, for the price of its sides.
+
+With eta = c + a x1 + b x2, the mean is exp(c + a x1) exp(b x2). So its sum over a group's rows, at
+every pair of x1 and x2, is one matrix product.
+"""
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Poisson
+from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.likelihood.grids.rules import Rule
+
+_MOST_EXPONENT = 100.0
+
+
+def separable_loglik(part: Integrand, centre: Tensor, scale: Tensor, rule: Rule) -> Tensor | None:
+    """As `part.loglik` at the placed rule's points; None where this way does not serve."""
+    family, block = part.family, part.block
+    if type(family) is not Poisson or family.link.name != "log" or rule.points.shape[1] != 2:
+        return None
+    side, places = rule.sides
+    level, slopes = part.eta(centre[:, None]), scale.mT @ part.loadings
+    reach = level.abs().max() + slopes.abs().max() * side.max()
+    counts = block.y * block.mass
+    # Large counts need the sums taken row by row, to keep their digits.
+    if not (reach < _MOST_EXPONENT and block.y.max() < 1000 and counts.sum(dim=2).max() < 1e5):
+        return None
+    first = torch.addcmul(level, side[:, None], slopes[:, :1]).exp_().mul_(block.mass)
+    second = (side[:, None] * slopes[:, 1:]).exp_()
+    means = (first @ second.mT).flatten(1).index_select(1, places)
+    constant = (counts * level + block.mass * part.constant).sum(dim=2)
+    return torch.addmm(constant, (slopes * counts).sum(dim=2), rule.points.T).sub_(means)
