@@ -51,8 +51,8 @@ class Conditioned(Posteriors):
     def joint_precision(self) -> Precision | None:
         return self._mode.precision if self._is_joint else None
 
-    def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
-        return self._exact.log_ratio(new, codes)
+    def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
+        return self._exact.log_ratio(new, codes, focus)
 
     def without_rows(self) -> StoredPosteriors:
         factors = []

@@ -82,14 +82,17 @@ class Exact:
         joints = replace(joints, source=gather(joints.source, every), margins=margins)
         return replace(self.shapes, joints=joints)
 
-    def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
+    def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         """The log predictive density of rows of seen groups, with the numerator integrated anew.
 
-        `new` has the loadings of all factors side by side. NaN marks a row that breaks the nesting.
+        `new` has the loadings of all factors side by side, and `focus` is the random part that
+        would suit each row best. NaN marks a row that cannot be done.
         """
         result = torch.full_like(new.columns[:, 0], torch.nan)
         cost = int(self._blocks.sizes.max()) // 16
         if self._nested:
+            if _levels_off(new.family):
+                return result
             assert self.shapes.lines is not None
             outer, inner, paired = self.shapes.places(codes)
             new = replace(new, loadings=new.loadings[:, [self._outer, 1 - self._outer]])
@@ -106,8 +109,20 @@ class Exact:
             each = torch.arange(len(at))
             after = self._blocks.take(slot[at]).with_rows(each, new.take(at))
             result[at] = _log_evidence(after, each)
+            if _levels_off(new.family):
+                z = new.loadings[at]
+                gap = (focus[at] - (z * after.guess).sum(dim=1)) / z.square().sum(dim=1)
+                moved = replace(after, guess=after.guess + gap[:, None] * z)
+                result[at] = result[at].fmax(_log_evidence(moved, each))
         groups, place = slot.unique(return_inverse=True)
         return result - _log_evidence(self._blocks, groups)[place]
+
+
+def _levels_off(family: Family) -> bool:
+    """Whether a row's likelihood has a plateau, so that it can give the posterior a second peak."""
+    return family.name == "inverse_gaussian" or (
+        family.name == "gaussian" and family.link.name != "identity"
+    )
 
 
 def _log_evidence(blocks: Blocks, which: Tensor) -> Tensor:

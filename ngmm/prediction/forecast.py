@@ -59,7 +59,8 @@ class Forecast:
             columns = share, response.weight[rows], once, self.fixed[rows]
             loadings = torch.cat(self.loadings, dim=1)[rows]
             new = Evidence.of(response.family, response.dispersion, *columns, loadings)
-            exact = self.posteriors.log_ratio(new, [codes[rows] for codes in self.codes])
+            focus = response.focus(rows, y[rows])[0] - self.fixed[rows]
+            exact = self.posteriors.log_ratio(new, [codes[rows] for codes in self.codes], focus)
             result[rows] = torch.where(exact.isnan(), result[rows], exact)
             report(exact.isnan())
         return result

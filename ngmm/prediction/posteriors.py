@@ -105,7 +105,7 @@ class Posteriors(ABC):
         variance = self._separate_variance(loadings, codes)
         return Spread(self.mean(loadings, codes), variance, skewed)
 
-    def log_ratio(self, new: Evidence, codes: Sequence[Tensor]) -> Tensor:
+    def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         """Exact log predictive densities of rows that lie beyond the curves; NaN if unknown."""
         return torch.full_like(new.columns[:, 0], torch.nan)
 

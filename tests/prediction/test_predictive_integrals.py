@@ -170,3 +170,16 @@ def test_an_inner_group_under_another_parent_is_independent_of_it(lab):
     new = np.exp(fit.cov_re["g"].iloc[0, 0] / 2)
     expected = np.exp(fit.params["Intercept"]) * inner * np.array([outer, new])
     assert fit.predict({"h": [0, 0], "g": [5, 999]}).to_numpy() == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_likelihood_with_a_plateau_finds_its_far_peak():
+    random, g = np.random.default_rng(0), np.arange(120) % 40
+    data = pd.DataFrame({"g": g, "t": np.where(g < 10, -12.0, 0.0)})
+    data["y"] = random.normal(np.exp(1 + data.t + 0.5 * random.normal(size=40)[g]), 0.5)
+    fit = ngmm.glmm("y ~ 1 + offset(t) + (1 | g)", data, family=ngmm.Gaussian("log"))
+    eta, sd = np.linspace(-6, 14, 20_001), np.sqrt(fit.scale)
+    joint = stats.norm.logpdf(eta, fit.params["Intercept"], np.sqrt(fit.cov_re["g"].iloc[0, 0]))
+    joint += sum(stats.norm.logpdf(y, np.exp(eta - 12), sd) for y in data.y[g == 0])
+    likelihood = stats.norm.logpdf(12, np.exp(eta - 6), sd)
+    expected = special.logsumexp(special.log_softmax(joint) + likelihood)
+    assert fit.predictive({"g": [0], "t": [-6.0]}).logp(12).item() == pytest.approx(expected)
