@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 from ngmm.fitting.gaussian import Condensed
-from ngmm.fitting.objective import Likelihood, Objective, constant_loadings
+from ngmm.fitting.objective import Likelihood, Objective
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.grids.blocks import stable_order
 from ngmm.likelihood.methods import Method
@@ -36,13 +36,16 @@ class LocalSource:
         return [function(self.sample)]
 
     def objective(self, model: Model, method: Method) -> Objective:
-        return partition_objective(
-            model, self.sample, method, constant_loadings(model, self.sample)
-        )
+        return partition_objective(model, self.sample, method)
 
 
-def partition_objective(model: Model, design: Design, method: Method, constant: bool) -> Objective:
-    """The sums over some whole groups: all of them in this process, or a worker's share."""
+def partition_objective(
+    model: Model, design: Design, method: Method, constant: bool | None = None
+) -> Objective:
+    """The sums over some whole groups: all of them in this process, or a worker's share.
+
+    `constant` is `constant_loadings` over all the partitions, so that they agree on the method.
+    """
     if method == "auto" and Condensed.serves(model):
         return Condensed(model, design)
     if len(design.codes) == 1 and len(design) > _CACHED_ROWS:

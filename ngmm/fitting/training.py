@@ -34,7 +34,7 @@ class Training:
             raise ValueError(f"trainer must be one of {_TRAINERS}, not {self.trainer!r}.")
         for name in ("epochs", "batch_size", "ensemble", "rows_per_group"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and value >= 1):
+            if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
                 raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
         rate, penalty = self.learning_rate, self.penalty
         if rate is not None and not (isinstance(rate, Real) and 0 < rate < math.inf):

@@ -116,7 +116,7 @@ def _expected(found: Sweep, columns: Tensor, spans: list[slice], outer_rows: Ten
         total[a, b] = (weighted @ flat[:, a]).T
     if found.dispersion is not None:
         cross, total[size, size] = found.dispersion
-        for a, span in enumerate(spans):
-            total[span, size] = -cross[:, a].flatten() @ flat[:, span]
+        for channel, span in enumerate(spans):
+            total[span, size] = -cross[:, channel].flatten() @ flat[:, span]
     total[:, size + 1 :] = outer_rows.T
     return total.triu() + total.triu(1).T

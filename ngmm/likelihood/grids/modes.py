@@ -56,7 +56,7 @@ def climb(
             break
         places = moving.nonzero()[:, 0]
         trial = (point + length[:, None] * step)[places]
-        found = expand(moving, trial)
+        found: tuple[Tensor, ...] = expand(moving, trial)
         # Close to the mode the gain is lost in rounding, and a full step is safe.
         better = (found[0] > peak[places]) | (gain[places] < 1e-3) & (found[0] > peak[places] - 1)
         length[places] = torch.where(better, 4.0, 0.25).mul(length[places]).clamp(max=1)

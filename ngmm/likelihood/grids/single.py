@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +42,9 @@ class Placement:
     def where(self, chosen: Tensor) -> "Placement":
         if chosen.all():
             return self
-        tensors = {name: x[chosen] for name, x in vars(self).items() if isinstance(x, Tensor)}
+        tensors: dict[str, Any] = {
+            name: x[chosen] for name, x in vars(self).items() if isinstance(x, Tensor)
+        }
         return replace(self, integrand=self.integrand.where(chosen), **tensors)
 
     def chunks(self, rule: Rule, columns: int = 0) -> Iterator[tuple[Integrand, Tensor, Tensor]]:
