@@ -15,7 +15,7 @@ def main() -> None:
 
     picture = Path("output", "contraception_effects.png")
     picture.parent.mkdir(exist_ok=True)
-    neural.plot_effects().savefig(picture, dpi=150)
+    neural.plot_effects(["age", ("age", "livch")]).savefig(picture, dpi=150)
     print(f"The effects that the network learnt are drawn in {picture}.", end="\n\n")
 
     print(ngmm.compare(glmm, neural, names=["GLMM", "neural"]))

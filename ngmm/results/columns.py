@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,18 @@ _TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whol
 
 
 def fixed_columns(fit: Fitted) -> list[str]:
-    """What the networks read, then what the linear terms read. Images cannot be varied."""
+    """What the networks read, then the linear columns that were kept. Images cannot be varied."""
     layout = fit._model.layout
-    read = [*(spec.columns for spec in layout.networks), *layout.fixed_columns]
+    linear = compress(layout.fixed_columns, fit._model.linear.kept)
+    read = [*(spec.columns for spec in layout.networks), *linear]
     kinds = fit._encoder.predictors
     return [name for name in dict.fromkeys(c for r in read for c in r) if kinds[name] != "image"]
+
+
+def random_columns(fit: Fitted, group: str) -> list[str]:
+    """What a grouping factor's slopes and networks read."""
+    blocks = [effects.block for effects in fit._encoder.plan.random if effects.group == group]
+    return list(dict.fromkeys(columns_of(v for block in blocks for v in block.variables)))
 
 
 def check_columns(fit: Fitted, names: Iterable[Any]) -> None:

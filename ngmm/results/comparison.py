@@ -115,7 +115,9 @@ def _aligned(fit: Candidate, reference: Candidate) -> Candidate:
                 mine = mine.take(order)
         elif len(mine.y) != len(theirs.y) or not renumbered:
             raise DataError(f"{pair} were fitted on different rows. {same_rows}")
-    if not np.allclose(mine.y, theirs.y, rtol=1e-7, atol=0):
+    binomial = fit.family.support == reference.family.support == "binomial"
+    same_trials = not binomial or np.array_equal(mine.weight, theirs.weight)
+    if not (same_trials and np.allclose(mine.y, theirs.y, rtol=1e-7, atol=0)):
         raise DataError(
             f"{pair} have different responses, or different rows under one index, so their "
             "likelihoods cannot be compared. Fit both to one response, on the same frame."

@@ -76,10 +76,11 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     table = fit._rows("marginal_effects()")
     # Otherwise the random part, and so a column that only it reads, cannot move the mean.
     averaged = effects == "marginal" and bool(fit.n_groups) and not fit._is_gaussian
-    averager, fixed = _Averager(fit, "marginal" if averaged else "zero"), known.fixed_columns(fit)
+    averager, movers = _Averager(fit, "marginal" if averaged else "zero"), known.fixed_columns(fit)
+    movers += [c for group in fit.n_groups if averaged for c in known.random_columns(fit, group)]
     found: list[tuple[str, str, Tensor]] = []
     for name, kind in fit._encoder.predictors.items():
-        if kind == "image" or not (averaged or name in fixed):
+        if kind == "image" or name not in movers:
             continue
         if len(values := known.distinct(table, name)) < 2:
             continue

@@ -35,12 +35,19 @@ def summarise(fit: Fitted, alpha: float) -> Summary:
     ]
     if fit.n_groups:
         facts.append(("Integral", describe_integral(solution.method, solution.error)))
-    statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [f"{fit.llf:.2f}", parameters(fit.edf)]
+    coefficients = fit._coefficients.table(alpha)
+    if not fit.converged:  # Away from a maximum, standard errors would only lend false precision.
+        coefficients["se"] = math.nan
+        facts.append(("Warning", "not converged, so no tests are printed; see the notes"))
+    statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [
+        number(fit.llf, 2),
+        parameters(fit.edf),
+    ]
     likelihood = "REML log-lik." if fit.reml else "Log-lik."
     panels = [
         Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
         *_random_effects(fit),
-        coefficient_panel("Coefficients", fit._coefficients.table(alpha), alpha),
+        coefficient_panel("Coefficients", coefficients, alpha),
         network_panel(fit._model.layout, solution),
     ]
     return Summary(_title(fit), facts, [panel for panel in panels if panel.rows], _notes(fit))
@@ -138,12 +145,10 @@ def network_panel(layout: Layout, solution: Solution) -> Panel:
 def _notes(fit: Fitted) -> list[str]:
     solution, random = fit._solution, fit._model.layout.random
     notes = [f"Warning: {doubt}" for doubt in solution.doubts]
-    if not solution.converged and not notes:
-        notes.append("Warning: The fit has not converged.")
     if fit.singular:
         notes.append(
             "This is a singular fit: a variance is estimated as zero, or a correlation as 1 or -1. "
-            "It is a valid maximum, and a simpler random part would fit as well."
+            "That is a normal result: a simpler random part would fit as well."
         )
     if fit._estimate.covariance is None and not any(
         "standard errors" in note for note in (*solution.notes, *solution.doubts)

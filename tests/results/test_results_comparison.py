@@ -119,6 +119,10 @@ def test_fits_that_cannot_be_compared_are_refused(made_up):
         (fit("y ~ x"), fit("y ~ x", made_up[1:]), "different rows"),
         (*(fit("hit ~ x", made_up.drop(i)) for i in (first, first + 1)), "different rows"),
         (fit("cost ~ x"), fit("log(cost) ~ x"), "different responses"),
+        (
+            *(fit(f"cbind(hit, {n}) ~ x", family="binomial") for n in ("g + 1", "g + 2")),
+            "responses",
+        ),
         (fit("y ~ x"), fit("y ~ x", reml=True), "only one was fitted by REML"),
         (fit("y ~ x", reml=True), fit("y ~ x + w", reml=True), "different fixed parts"),
         (fit("y ~ x", reml=True), fit("y ~ I(2 * x)", reml=True), "different fixed parts"),

@@ -107,7 +107,8 @@ def test_marginal_standard_error_includes_the_variances_uncertainty(made_up):
         b = predictor.fixed.diff()[0] / made_up["x"].diff().iloc[1]
         return b * (predictor.fixed + predictor.loadings[0][:, 0] ** 2 / 2).exp().mean()
 
-    gradient = torch.func.grad(slope)(solution.params.clone())
+    params = solution.params.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(slope(params), params)
     expected = float(gradient @ solution.covariance @ gradient) ** 0.5
     assert fit.marginal_effects().loc["x", "se"] == pytest.approx(expected, rel=1e-4)
 
@@ -171,6 +172,14 @@ def test_bootstrap_can_leave_a_zero_variance():
     fit = ngmm.glmm("Yield ~ 1 + (1 | Batch)", ngmm.datasets.load("dyestuff2"))
     # The estimate is positive when an F(5, 24) ratio exceeds 6/5: a third of the time.
     assert 0.2 < (fit.bootstrap(80)["sd(Intercept | Batch)"] > 0.01).mean() < 0.5
+
+
+def test_failed_refits_are_counted_and_left_as_nan():
+    data = pd.DataFrame({"x": np.arange(8.0), "y": [0, 0, 0, 1, 0, 1, 1, 1]})
+    with pytest.warns(ngmm.ConvergenceWarning, match="of the 12 bootstrap fits failed") as caught:
+        draws = ngmm.glmm("y ~ x", data, family="binomial").bootstrap(12)
+    assert int(str(caught[0].message).split()[0]) == draws["x"].isna().sum() < 12
+    assert draws["x"].max() < 5  # Separated samples would give huge slopes.
 
 
 def test_bad_arguments_name_the_choices(slopes):

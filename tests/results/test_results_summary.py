@@ -97,6 +97,13 @@ def test_no_standard_errors_are_printed_without_a_covariance(slopes):
         fit.t_test("Days = 0")
 
 
+def test_separated_fit_says_so_first_and_prints_no_tests(made_up):
+    with pytest.warns(ngmm.ConvergenceWarning):
+        fit = ngmm.glmm("hit ~ x", made_up.assign(hit=made_up["x"] > 0), family="binomial")
+    head, _, rest = fit.summary().as_text().partition("\n\n")
+    assert "not converged" in head and "Std. error" not in rest
+
+
 def test_summary_has_a_line_for_the_network(neural):
     linear_edf = len(neural.params) + 2
     assert 3 < numbers(neural.summary(), "nn(x, w)")[-1] < neural.edf - linear_edf + 0.1

@@ -70,7 +70,7 @@ def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
         levels = known.distinct(table, name)
         scatter(panel, levels.get_indexer(pd.Index(values.tolist())), sd)
         level_ticks(panel, levels.tolist())
-    elif _inputs_of(fit, factor) == {name}:
+    elif known.random_columns(fit, factor) == [name]:
         order = np.argsort(values.to_numpy())
         panel.plot(positions(values).iloc[order], sd[order], color=COLOUR)
     else:
@@ -78,8 +78,3 @@ def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
     name_axis(panel.xaxis, name, values)
     panel.set_ylabel(plain(f"Std. dev. between groups of {factor}"))
     panel.set_ylim(0, 1.08 * sd.max() or 1)
-
-
-def _inputs_of(fit: "NGMMResults", factor: str) -> set[str]:
-    blocks = [effects.block for effects in fit._encoder.plan.random if effects.group == factor]
-    return {name for block in blocks for v in block.variables for name in v.expression.columns}
