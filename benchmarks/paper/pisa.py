@@ -20,10 +20,15 @@ from examples.inputs import Assessment, read_assessment
 MODELS = ["FE-LIN", "ME-LIN", "FE-NN", "ME-NN", "FE-transformer", "ME-transformer"]
 
 
-def usable(table: pd.DataFrame) -> pd.DataFrame:
-    """The columns that vary, are at most 98% missing and have at most 500 categories."""
-    many = table.columns.isin(table.select_dtypes(exclude="number")) & (table.nunique() > 500)
-    return table.loc[:, (table.isna().mean() <= 0.98) & (table.nunique() > 1) & ~many]
+def usable(table: pd.DataFrame, train: np.ndarray) -> pd.DataFrame:
+    """The columns that vary, are at most 98% missing and have at most 500 categories.
+
+    A category that no training row has counts as missing.
+    """
+    known, labels = table[train], table.select_dtypes(exclude="number").columns
+    many = table.columns.isin(labels) & (known.nunique() > 500)
+    table = table.assign(**{n: table[n].where(table[n].isin(known[n])) for n in labels})
+    return table.loc[:, (known.isna().mean() <= 0.98) & (known.nunique() > 1) & ~many]
 
 
 def components(table: pd.DataFrame, train: np.ndarray) -> pd.DataFrame:
@@ -47,9 +52,8 @@ def specify(
 ) -> tuple[str, pd.DataFrame]:
     """The model's formula, and the columns that it reads for every student."""
     school = data.students["school"]
-    x = data.students[usable(data.students[train].drop(columns="school")).columns]
-    z = data.schools.loc[school].set_axis(school.index)
-    z = z[usable(z[train]).columns]
+    x = usable(data.students.drop(columns="school"), train)
+    z = usable(data.schools.loc[school].set_axis(school.index), train)
     z = z.set_axis([f"z{number}" for number in range(z.shape[1])], axis="columns")
     effects, kind = model.split("-")
     if kind == "LIN":
