@@ -43,7 +43,7 @@ def main(argv: list[str] | None = None) -> None:
             fits["GPBoost"] = boosting.predict(
                 listings, training, "log_price", "host", "gaussian", args.rounds, args.output
             )
-        scores = {name: score(listings["log_price"], part, fit) for name, fit in fits.items()}
+        scores = {name: score(listings, part, fit) for name, fit in fits.items()}
         if has_peer:
             scores["ngmm / GPBoost"] = scores["ngmm"] / scores["GPBoost"]
         records += [(name, *pair) for name, row in scores.items() for pair in row.items()]
@@ -53,10 +53,12 @@ def main(argv: list[str] | None = None) -> None:
     harness.show(title, harness.summarise(table, ["model"], ["measure"]))
 
 
-def score(y: pd.Series, part: np.ndarray, fit: dict) -> pd.Series:
-    mean = np.asarray(fit["mean"])
-    errors = {f"{t} hosts": grouped.rmse(y[part == t], mean[part == t]) for t in grouped.TESTS}
-    return pd.Series({**errors, "seconds": fit["seconds"]})
+def score(listings: pd.DataFrame, part: np.ndarray, fit: dict) -> pd.Series:
+    """One host can own a fifth of the new listings, so hosts are also given equal weights."""
+    squares = (listings["log_price"] - np.asarray(fit["mean"])) ** 2
+    errors = {f"{test} hosts": squares[part == test].mean() for test in grouped.TESTS}
+    errors["new, by host"] = squares[part == "new"].groupby(listings["host"]).mean().mean()
+    return pd.Series({**{name: x**0.5 for name, x in errors.items()}, "seconds": fit["seconds"]})
 
 
 if __name__ == "__main__":

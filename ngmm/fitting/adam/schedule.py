@@ -8,10 +8,11 @@ import torch
 from ngmm.fitting.adam.folds import FOLDS
 from ngmm.fitting.adam.problem import Problem
 from ngmm.fitting.training import Training
+from ngmm.terms.deep.blueprint import Blueprint
 
-# The learning rate and the decoupled weight decay of each kind of network.
-_PACES = {"mlp": (0.005, 0.05), "cnn": (0.003, 0.05), "transformer": (0.003, 0.05)}
-_CUSTOM_PACE = (0.003, 0.01)
+_RATES = {"mlp": 0.01, "cnn": 0.003, "transformer": 0.005}
+# Weight decay is set by the epoch, so that it fades as the data grow.
+_DECAY_AN_EPOCH = 12.0
 _MOST_EPOCHS = 200
 _MOST_STEPS_ON_LITTLE_DATA = 4000
 
@@ -36,30 +37,35 @@ def batch_size(training: Training, problem: Problem) -> int:
         return int(training.batch_size)
     if any(slot.blueprint.encoding.image_shape for slot in problem.slots):
         return 64
-    return int(np.clip(2 * np.sqrt(len(problem.design)), 64, 512))
+    return int(np.clip(4 * np.sqrt(len(problem.design)), 64, 512))
 
 
 def plan(training: Training, problem: Problem, steps_an_epoch: int) -> Schedule:
     steps = max(_MOST_EPOCHS * steps_an_epoch, _MOST_STEPS_ON_LITTLE_DATA)
     if training.epochs:
         steps = int(training.epochs) * steps_an_epoch
-    rates, decays = [], []
-    for slot in problem.slots:
-        shape = slot.blueprint.architecture
-        rate, decay = _CUSTOM_PACE if slot.blueprint.is_custom else _PACES[shape.net]
-        if shape.heads:
-            rate *= min(1, 32 / shape.hidden[0])
-        rates.append(float(training.learning_rate or rate))
-        decays.append(decay if training.penalty is None else 0.0)
+    blueprints = [slot.blueprint for slot in problem.slots]
+    decay = min(1.0, _DECAY_AN_EPOCH / steps_an_epoch) if training.penalty is None else 0.0
     return Schedule(
         members(training),
         batch_size(training, problem),
         steps,
         int(np.clip(steps_an_epoch, 20, 200)),
-        tuple(rates),
-        tuple(decays),
+        tuple(float(training.learning_rate or _rate(x)) for x in blueprints),
+        # A user's weights may be pretrained, and decay would erase them.
+        tuple(0.0 if x.is_custom else decay for x in blueprints),
         float(training.penalty or 0) / steps_an_epoch,
     )
+
+
+def _rate(blueprint: Blueprint) -> float:
+    """Networks larger than the defaults take smaller steps."""
+    shape = blueprint.architecture
+    if blueprint.template is not None:
+        weights = sum(x.numel() for x in blueprint.template.parameters() if x.requires_grad)
+        usual = _RATES["cnn" if blueprint.encoding.image_shape else "mlp"]
+        return min(usual, max(weights, 1) ** -0.5)
+    return _RATES[shape.net] * min(1.0, (32 if shape.heads else 128) / max(shape.hidden))
 
 
 def device(training: Training) -> torch.device:

@@ -9,19 +9,25 @@ from ngmm.likelihood.methods import Method
 
 _PATIENCE = 4  # looks without a gain, at least
 _PATIENT_SHARE = 0.2  # or this share of all looks so far
-_PLATEAU = 0.01  # in the log-likelihood of a row
+_PLATEAU_STEPS = 250  # A young network can stay level this long, and then go on learning.
+_COOLING = 0.3  # of the learning rate, after a plateau
+_OVERFIT = 0.003  # a fall from the best, in the log-likelihood of a row
 _LEAST_GAIN = 3e-4  # in the log-likelihood of a row
+_LEAST_TOTAL_GAIN = 0.1
 
 
 class Best:
-    """The state with the best held-out likelihood so far.
+    """The state with the best held-out likelihood so far, and whether to look for a better.
+
+    Overfitting ends the training. A plateau first lowers the learning rate, and a second ends it.
 
     The networks on the two sides of the bar are chosen apart. A spread is learnt from groups and
     a mean from rows, so the one may overfit long before the other has finished.
     """
 
-    def __init__(self, judge: Judge, method: Method) -> None:
-        self.judge, self.method = judge, method
+    def __init__(self, judge: Judge, method: Method, interval: int) -> None:
+        self.judge, self.method, self.interval = judge, method, interval
+        self.cooling, self.is_final = 1.0, False
         self.candidate: Candidate | None = None
         self.loglik = -math.inf
         self._first = self._last = judge.variances(judge.problem.start)
@@ -37,24 +43,18 @@ class Best:
             self._try(_join(self.candidate, new, sides))
         self._looks += 1
         self._idle += 1
-        if self.loglik > self._mark + _LEAST_GAIN * self.judge.nobs:
+        if self.loglik > self._mark + max(_LEAST_GAIN * self.judge.nobs, _LEAST_TOTAL_GAIN):
             self._idle, self._mark = 0, self.loglik
+        if self._idle >= max(_PATIENCE, _PATIENT_SHARE * self._looks):
+            if self.cooling < 1 or not self.loglik - loglik < _OVERFIT * self.judge.nobs:
+                self.is_final = True
+            elif self._idle * self.interval >= _PLATEAU_STEPS:
+                self.cooling, self._idle = _COOLING, 0
         return -loglik / self.judge.nobs
 
     @property
-    def has_stalled(self) -> bool:
-        return self._idle >= max(_PATIENCE, _PATIENT_SHARE * self._looks)
-
-    @property
     def is_improving(self) -> bool:
-        return self._idle == 0
-
-    def is_near(self, loss: float) -> bool:
-        """Whether a loss is on a plateau, which smaller steps may leave, rather than overfitted."""
-        return loss + self.loglik / self.judge.nobs < _PLATEAU
-
-    def wait_again(self) -> None:
-        self._idle = 0
+        return self._idle == 0 and self.cooling == 1
 
     def _try(self, candidate: Candidate) -> float:
         outputs = (candidate.fixed, *(snapshot.held_out for snapshot in candidate.snapshots))

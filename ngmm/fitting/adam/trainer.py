@@ -21,16 +21,11 @@ from ngmm.fitting.newton import fit_linear
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 
-_COOLING = 0.3  # of the learning rate, at the first stall; the second ends the training
 _FEWEST_ROWS_A_FOLD = 2
 
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
     """`baseline` has a zero for each fixed network, and an intercept for each random one."""
-    if not source.is_local:
-        raise ValueError(
-            "Adam trains on one machine. Leave out client= and pass a frame that fits in memory."
-        )
     with torch.inference_mode(False), torch.enable_grad():
         return _train(source, baseline, settings, progress)
 
@@ -57,11 +52,11 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
     scorer = Scorer(problem, settings.method)
     ascent = Ascent(members, scorer, plan)
     judge = Judge(problem, [np.flatnonzero(fold == k) for k in range(count)])
-    best = Best(judge, scorer.method)
+    best = Best(judge, scorer.method, plan.interval)
 
     progress.stage("Training")
     batches = zip(*(sampler.forever(rng) for sampler in samplers), strict=False)
-    trace, is_cut_short = _run(ascent, best, batches, plan, progress)
+    trace = _run(ascent, best, batches, plan, progress)
     if best.candidate is None:
         raise ValueError(
             "The networks never gave a finite likelihood. Check that a module of your own returns "
@@ -70,7 +65,7 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
     start = judge.variances(problem.start)
     held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
     found = finish(judge, best.candidate, held_out, settings)
-    doubts = _doubts(ascent, is_cut_short, held_out)
+    doubts = _doubts(ascent, best.is_improving, held_out)
     notes = _notes(ascent, folds.recognisable(design, fold))
     return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
 
@@ -81,8 +76,8 @@ def _run(
     batches: Iterator[tuple[Batch, ...]],
     plan: schedule.Schedule,
     progress: Progress,
-) -> tuple[dict[str, list[float]], bool]:
-    """The losses at each look, and whether the epochs ran out while they were still falling."""
+) -> dict[str, list[float]]:
+    """The losses at each look at the held-out rows."""
     count = ascent.problem.design.count
     trace: dict[str, list[float]] = {"training": [], "held out": []}
     best.offer(best.judge.look(ascent.members))
@@ -96,12 +91,10 @@ def _run(
             progress.advance()
         trace["training"].append(-loglik / rows if rows else np.nan)
         trace["held out"].append(best.offer(best.judge.look(ascent.members)))
-        if best.has_stalled:
-            if ascent.cooling < 1 or not best.is_near(trace["held out"][-1]):
-                return trace, False
-            ascent.cooling = _COOLING
-            best.wait_again()
-    return trace, best.is_improving and ascent.cooling == 1
+        if best.is_final:
+            break
+        ascent.cooling = best.cooling
+    return trace
 
 
 def _doubts(ascent: Ascent, is_cut_short: bool, held_out: Solution) -> tuple[str, ...]:
@@ -127,8 +120,9 @@ def _notes(ascent: Ascent, recognisable: list[str]) -> tuple[str, ...]:
     ]
     if len(ascent.members) < folds.FOLDS:
         notes.append(
-            f"With ensemble={len(ascent.members)}, only part of the data was held out, so the AIC "
-            f"is rough, and the groups' variances may be too small. Use {folds.FOLDS} or more."
+            f"With ensemble={len(ascent.members)}, only part of the data was held out, so the edf "
+            "and AIC are too rough to compare models by, and the groups' variances may be too "
+            f"small. Use {folds.FOLDS} or more."
         )
     notes += [
         f"The groups of '{name}' could not be held out whole, and an input is constant within "

@@ -141,11 +141,7 @@ def _try_out(
 ) -> Blueprint:
     """Call a user's module once, to explain a misfit and to count its outputs."""
     shape = blueprint.architecture
-    if not isinstance(blueprint.template, nn.Module):
-        raise ValueError(
-            f"networks['{shape.net}'] must be a torch.nn.Module, not {blueprint.template!r}. "
-            "If that is a class, pass an instance of it."
-        )
+    assert blueprint.template is not None
     module = Custom(shape.net, blueprint.template, blueprint.encoding, Generator()).to(CPU).eval()
     feed = Feed(blueprint.encoding, inputs.take(slice(3)), blueprint.dtype, CPU)
     try:

@@ -81,10 +81,9 @@ class Convolutional(Perceptron):
         reader = nn.Sequential(
             Standardise(encoding),
             *(Convolution(*pair, shape.activation, generator) for pair in pairs),
-            nn.AdaptiveAvgPool2d((height, width)),
-            nn.Flatten(),
+            Pooling(height, width),
         )
-        return reader, height * width * shape.channels[-1]
+        return reader, (height * width + 1) * shape.channels[-1]
 
 
 class Standardise(nn.Module):
@@ -105,6 +104,18 @@ class Convolution(nn.Module):
     def forward(self, images: Tensor) -> Tensor:
         maps = functional.conv2d(images, self.weight, self.bias, padding=1)
         return self.activation(functional.max_pool2d(maps, 2, ceil_mode=True))
+
+
+class Pooling(nn.Module):
+    """Each map's peak says whether a feature is there, and its means on a grid say where."""
+
+    def __init__(self, height: int, width: int) -> None:
+        super().__init__()
+        self.grid = height, width
+
+    def forward(self, maps: Tensor) -> Tensor:
+        means = functional.adaptive_avg_pool2d(maps, self.grid).flatten(1)
+        return torch.cat([maps.amax(dim=(2, 3)), means / self.grid[0]], dim=1)
 
 
 class Transformer(nn.Module):
