@@ -258,3 +258,11 @@ def test_mode_is_found_from_far_away_and_from_outside_the_range_of_the_mean(fami
     joint = family.log_kernel(y, predictor.fixed + grid[:, None], ones[0]).sum(dim=1) - grid**2 / 2
     (moments,) = Laplace(family, rows).moments(predictor)
     assert float(moments.mean) == pytest.approx(float(grid[joint.argmax()]), abs=1e-3)
+
+
+def test_group_whose_mode_is_on_the_edge_of_the_range_has_no_laplace_value():
+    y, ones = torch.tensor([0.0, 0, 3, 4]).double(), torch.ones(4, dtype=torch.float64)
+    rows = Observations(y, ones, ones, (Factor(torch.tensor([0, 0, 1, 1]), 2, 1),))
+    integrator = Laplace(families.Poisson("identity"), rows)
+    loglik = integrator.integrate(Predictor(0.7 * ones, (ones[:, None],), ones[0])).loglik
+    assert loglik.isnan().tolist() == [True, False]

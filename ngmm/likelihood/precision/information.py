@@ -57,7 +57,10 @@ def average_information(
     total[:, first:] /= math.sqrt(2)
     loadings = precision.pattern.unjoin(precision.loadings.values)
     for k, _, own in _channels(mode, tangents):
-        total[own, own] += _boundary(tangents.matrix[:, own], loadings[k], loading_scores[k])
+        extra = _boundary(tangents.matrix[:, own], loadings[k], loading_scores[k])
+        # It vanishes at an inner maximum, where a trace of it would hide unidentified variances.
+        if (extra.diagonal() > 1e-2 * total[own, own].diagonal()).any():
+            total[own, own] += extra
     return _positive(total, concave=not (mode.curvature < 0).any())
 
 
@@ -119,7 +122,7 @@ def _boundary(columns: Tensor, loadings: Tensor, scores: Tensor) -> Tensor:
     """
     gram, slopes = loadings.T @ loadings, scores.T @ columns
     if not (gram.isfinite().all() and slopes.isfinite().all()):
-        return columns.new_zeros(())
+        return columns.new_zeros(columns.shape[1], columns.shape[1])
     found = (columns.T @ loadings) @ torch.linalg.pinv(gram, hermitian=True, rtol=1e-13) @ slopes
     values, vectors = torch.linalg.eigh(-0.5 * (found + found.T))
     return (vectors * values.clamp(min=0)) @ vectors.T

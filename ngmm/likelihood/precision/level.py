@@ -1,5 +1,7 @@
 """The elimination of one factor of the chain, for all its groups at once."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,9 @@ class Level:
         self.rank, self.edges = rank, edges
         self.root = inverse_root(front[:, :rank, :rank] + torch.eye(rank, dtype=front.dtype))
         self.inverse = product(self.root.mT, self.root)
-        self.logdet = -2 * self.root.diagonal(dim1=1, dim2=2).log().sum(dim=1)  # (groups,)
+        logdet = -2 * self.root.diagonal(dim1=1, dim2=2).log().sum(dim=1)  # (groups,)
+        # A pivot that rounds to zero must not pass for an infinite likelihood.
+        self.logdet = logdet.masked_fill(logdet.isinf(), math.nan)
         self.upward = product(self.inverse, front[:, :rank, rank:])  # K, to the ancestors
         self.front = front[:, rank:, rank:] - product(front[:, rank:, :rank], self.upward)
         self.border = border

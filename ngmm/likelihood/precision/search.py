@@ -40,19 +40,23 @@ class Search:
         self.stale = None if previous is None else previous.precision
 
     def run(self) -> Mode:
-        """A block whose mode is not found has NaN for its gammas."""
+        """A block with no smooth peak to be found has NaN for its gammas."""
         point = self._start()
         active = point.value.isfinite()
+        stuck = torch.zeros_like(active)
         for _ in range(_MOST_STEPS):
             gradient = self.loadings.matrix.transposed_times(point.score) - point.gammas
             step = self._direction(point, gradient)
             decrement = self.blocks.dot(step, gradient)
             active = active & decrement.isfinite()
             point, moved = self._advance(point, step, decrement, active)
+            if self.integrator.family._restricted:
+                # At the edge of the mean's range the density has a kink, and so no curvature.
+                stuck = stuck | (active & ~moved & (decrement > 1e-4))
             active = active & moved & (decrement > _LAST_STEP)
             if not active.any():
                 break
-        gammas = point.gammas.masked_fill(self.blocks.to_gammas(active), math.nan)
+        gammas = point.gammas.masked_fill(self.blocks.to_gammas(active | stuck), math.nan)
         precision = Precision(self.loadings, point.curvature)
         return Mode(gammas, point.eta, point.kernel, point.score, point.curvature, precision)
 
@@ -146,7 +150,7 @@ class Search:
             short = active & ~(gain >= 0.1 * length * decrement - rounding)
             if not short.any():
                 # A shortened step that gains nothing has met a kink, or the limit of precision.
-                return trial, (length == 1) | (gain > rounding)
+                return trial, (length == 1) | (gain > rounding + 1e-3 * (length < 1e-3))
             length = torch.where(short, length / 2, length)
         length = length.masked_fill(short, 0)
         return self._at(point.gammas + self.blocks.to_gammas(length) * step), ~short
