@@ -3,6 +3,7 @@
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.average import join, settle
 from ngmm.fitting.gauss_newton.member import network_places
+from ngmm.fitting.gauss_newton.pieces import in_pieces
 from ngmm.fitting.gauss_newton.scope import refusal, suits
 from ngmm.fitting.gauss_newton.search import Search
 from ngmm.fitting.gauss_newton.shares import weigh
@@ -20,7 +21,7 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     model, params = join(source, members, shares)
     allowances = sum(a * member.allowances for a, member in zip(shares, members, strict=True))
     params, settled = settle(source, settings.method, model, params, allowances)
-    objective = source.objective(model, settings.method)
+    objective = in_pieces(source, settings.method, model)
     final = objective.evaluate(params)
     assert final.information is not None
     spread = between(model, members, shares)

@@ -9,6 +9,7 @@ from ngmm.fitting.gauss_newton.member import (
     network_places,
     with_terms,
 )
+from ngmm.fitting.gauss_newton.pieces import in_pieces
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.source import Source
 from ngmm.likelihood.methods import Method
@@ -58,6 +59,6 @@ def settle(
     held = with_terms(model, terms)
     allowances = allowances * (allowances > _NEGLIGIBLE)
     member = Member(held, params[free], Prior.start(held, None), allowances, spent=1.0)
-    ascent = Ascent(source.objective(held, method), member, draft=False)
+    ascent = Ascent(in_pieces(source, method, held), member, draft=False)
     converged = any(ascent.step() < 1e-6 for _ in range(_MOST_STEPS))
     return params.masked_scatter(free, ascent.member.params), converged

@@ -14,8 +14,8 @@ from ngmm.fitting.progress import Progress
 from ngmm.terms.model import Model
 
 _WARM_UP = 6  # steps before the penalties move: a network that is still flat would be shrunk away
-_FIRST_DAMPING = 10.0
 _MEASURED_AT = (3, 12, 30)  # the steps at which the allowances are measured
+_AMPLE_ROWS = 50_000  # with more, those measured on a subsample will do
 _ROUNDS = 4  # penalty updates a step, where the weights' response to them can be foreseen
 
 
@@ -36,13 +36,13 @@ class Climber:
 
     def climb(self, member: Member, steps: int, work: float) -> Member:
         """Stop at the top, or after `steps` or `work`."""
-        is_new = not member.losses
-        ascent = self._ascent(member, _FIRST_DAMPING if member.has_layers else 0.0)
+        is_new = not len(member.edf)
+        ascent = self._ascent(member, member.damping if member.has_layers else 0.0)
         warm_up = _WARM_UP if member.has_layers and is_new else int(is_new)
         limit = self.work + work
-        losses = [*member.losses, -ascent.evaluation.value]
+        losses = [-ascent.evaluation.value]
         # Gains that are small beside the noise of a large sample are not worth a pass over it.
-        tolerance = (0.05 if is_new else 0.15) + 1e-5 * self.rows
+        tolerance = (0.05 if is_new else 0.15) + 2e-5 * self.rows
         history = [ascent.posterior.evidence(ascent.evaluation.value)]
         for step in range(1, steps + 1):
             promised = ascent.step()
@@ -61,7 +61,7 @@ class Climber:
             if ascent.failures and pace:
                 continue
             if not self.rehearsing:
-                if taken in _MEASURED_AT:
+                if taken in _MEASURED_AT and self.rows < _AMPLE_ROWS:
                     member = replace(
                         member, rates=measure_rates(ascent.objective, member, posterior)
                     )
@@ -81,11 +81,13 @@ class Climber:
             loglik=loglik,
             evidence=posterior.evidence(loglik),
             edf=posterior.edf,
-            converged=pace < 5 * tolerance,
-            losses=tuple(losses),
+            converged=pace < 0.5 + 1e-4 * self.rows,
+            damping=ascent.damping,
+            losses=(*member.losses, *(() if self.rehearsing else losses)),
         )
 
     def _ascent(self, member: Member, damping: float) -> Ascent:
+        self.work += self.step_work(member)
         return Ascent(self.objective(member.model), member, True, damping)
 
 

@@ -25,6 +25,7 @@ class Member:
     evidence: float = -torch.inf
     edf: Tensor = field(default_factory=lambda: torch.zeros(0))  # (parameters,) once trained
     converged: bool = False
+    damping: float = 10.0  # of its next step
     losses: tuple[float, ...] = ()  # minus the log-likelihood at each step
 
     def own(self, place: int) -> Tensor:
