@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.base import Tangents
-from ngmm.likelihood.precision.arrays import product, sum_by
+from ngmm.likelihood.precision.arrays import CHUNK, Sparse, product, sum_by
 from ngmm.likelihood.precision.posterior import Mode
 
 
@@ -108,9 +108,11 @@ def _projected(mode: Mode, moves: Tensor) -> tuple[Tensor, Tensor]:
     weighted = loadings.pattern.slots.fill(loadings.values * curvature)
     solved = mode.precision.solve(weighted.transposed_times(moves))
     total = solved.T @ solved
-    left = loadings.matrix.times(solved).sub_(moves)
-    for block, weights in zip(left.split(8192), curvature.split(8192), strict=True):
-        total.addmm_(block.T, block * weights)
+    step = max(2048, CHUNK // moves.shape[1])
+    for rows in (slice(first, first + step) for first in range(0, len(moves), step)):
+        part = loadings.matrix if len(moves) <= step else Sparse(loadings.matrix.matrix[rows])
+        left = part.times(solved).sub_(moves[rows])
+        total.addmm_(left.T, left * curvature[rows])
     return total, solved
 
 
