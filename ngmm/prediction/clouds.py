@@ -82,9 +82,9 @@ def gather(blocks: Blocks, which: Tensor, size: int = SHORT) -> Clouds:
             settled = (change < _TOLERANCE) | (order == ladder[-1])
             report(change[settled] / 10)
             done = at[settled]
-            size = torch.full_like(done, order)
+            sides = torch.full_like(done, order)
             parts.append(
-                Clouds(peak.point[done], peak.root[done], size, weights[settled].flatten())
+                Clouds(peak.point[done], peak.root[done], sides, weights[settled].flatten())
             )
             places.append(done)
             unsettled.append(at[~settled])

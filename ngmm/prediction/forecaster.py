@@ -94,27 +94,18 @@ class Forecaster:
         return self._forecast(design, effects).mean
 
     def mean_slopes(self, design: Design, effects: str) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The derivatives of each row's mean in its fixed part and in its loadings.
-
-        The posteriors of gamma are held as they are.
-        """
-        forecast = self._forecast(design, effects)
-        fixed, loadings = forecast.fixed, forecast.loadings
-        step = 1e-3 * self.solution.model.unit
-
-        def along(factor: int, column: int) -> Tensor:
-            def moved(by: float) -> Tensor:
-                changed = [z.clone() for z in loadings]
-                changed[factor][:, column] += by
-                return replace(forecast, loadings=tuple(changed)).mean
-
-            return (moved(step) - moved(-step)) / (2 * step)
-
-        above, below = (replace(forecast, fixed=fixed + by).mean for by in (step, -step))
-        return (above - below) / (2 * step), tuple(
-            torch.stack([along(factor, column) for column in range(z.shape[1])], dim=1)
-            for factor, z in enumerate(loadings)
-        )
+        """The derivatives of each row's mean in its fixed part and in its loadings."""
+        check_choice("effects", effects, ("marginal", "zero"))
+        forecast, step = self._forecast(design, effects), 1e-3 * self.solution.model.unit
+        above, below = (replace(forecast, fixed=forecast.fixed + by).mean for by in (step, -step))
+        by_fixed = (above - below) / (2 * step)
+        if not forecast.loadings:
+            return by_fixed, ()
+        # Under the prior the loadings matter only through their length.
+        sd = torch.cat(forecast.loadings, dim=1).norm(dim=1, keepdim=True)
+        above, below = (replace(forecast, loadings=(sd + by,)).mean for by in (step, -step))
+        ratio = ((above - below)[:, None] / (2 * step * sd)).masked_fill(sd == 0, 0)
+        return by_fixed, tuple(z * ratio for z in forecast.loadings)
 
     @property
     def _reads_weights(self) -> bool:

@@ -18,7 +18,7 @@ _ROUGHEST = 1e-3
 _ROUGHEST_WITHOUT_ROWS = 5e-2  # where the only other choice is a normal approximation
 
 
-T = TypeVar("T", Rules, Curves)
+T = TypeVar("T")
 
 
 class _Growing(Generic[T]):
@@ -26,7 +26,7 @@ class _Growing(Generic[T]):
 
     def __init__(self, size: int, join: Callable[[Sequence[T]], T]) -> None:
         self._join: Callable[[Sequence[T]], T] = join
-        self._state: tuple[list[T], Tensor] = [], torch.full((size,), -1)
+        self._state: tuple[list[T], Tensor] = ([], torch.full((size,), -1))
 
     def get(self, keys: Tensor, make: Callable[[Tensor], T]) -> tuple[T, Tensor]:
         made, slot = self._state

@@ -13,7 +13,7 @@ from torch import Tensor
 from ngmm.prediction.batches import where
 from ngmm.prediction.curves import Curves, log_normal
 from ngmm.prediction.integrals import LogFunction, log_integral
-from ngmm.prediction.rules import SHORT, Rules
+from ngmm.prediction.rules import LONG, Rules
 
 _ROUGHEST = 2e-4
 
@@ -127,7 +127,7 @@ class LineLaw:
     def _rules(self) -> tuple[Rules, Tensor]:
         """Rules for x, and which is each row's."""
         if self.curves is None or self.index is None:
-            return Rules.normal(SHORT), torch.zeros_like(self.shift, dtype=torch.int64)
+            return Rules.normal(LONG), torch.zeros_like(self.shift, dtype=torch.int64)
         used, index = self.index.unique(return_inverse=True)
         return self.curves.rules(used), index
 

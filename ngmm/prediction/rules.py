@@ -53,13 +53,14 @@ class Rules:
         value, roughness = torch.empty_like(width), torch.empty_like(width)
         size = self.points.shape[1]
         for at in chunks(len(index), size):
-            own = self.take(index[at])
-            logs = function(at, own.points)
+            own = self if len(self.points) == 1 else self.take(index[at])
+            logs = function(at, own.points.expand(len(at), -1))
             top = logs.amax(dim=1, keepdim=True)
-            terms = (own.weights * (logs - top).exp()[:, None]).sum(dim=2)
+            # With one rule for all, this is a single matrix product.
+            terms = torch.einsum("rkp,rp->rk", own.weights, (logs - top).exp_())
             value[at] = terms[:, 0].log() + top[:, 0]
             last = (terms[:, 1:].abs().amax(dim=1) / terms[:, 0]).nan_to_num(torch.inf)
-            narrow = width[at] < (own.points[:, -1] - own.points[:, 0]) / (4 * size)
+            narrow = width[at] < (own.points[:, -1] - own.points[:, 0]) / (4 * SHORT)
             roughness[at] = last.masked_fill(narrow, torch.inf)
         return value, roughness
 
