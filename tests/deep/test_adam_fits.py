@@ -10,8 +10,8 @@ from scipy import special, stats
 import ngmm
 
 FORMULA = "y ~ nn(x1, x2, hidden=32) + (1 | g)"
-ADAM = ngmm.Training(trainer="adam")
-ONE = ngmm.Training(trainer="adam", ensemble=1, learning_rate=0.02, epochs=40)
+ADAM = ngmm.Training(trainer="adam", epochs=50)
+ONE = ngmm.Training(trainer="adam", ensemble=1, learning_rate=0.02, epochs=25)
 BRIEF = ngmm.Training(trainer="adam", ensemble=2, epochs=2)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The networks were still improving")
@@ -108,6 +108,12 @@ def test_threads_reproduce_a_fit_and_leave_the_global_state(curved):
 def test_running_out_of_epochs_is_reported(curved):
     with pytest.warns(ngmm.ConvergenceWarning, match="still improving"):
         assert not ngmm.glmm(FORMULA, curved(), training=BRIEF).converged
+
+
+def test_divergence_is_reported(curved):
+    training = ngmm.Training(ensemble=1, learning_rate=1e3, penalty=0)
+    with pytest.warns(ngmm.ConvergenceWarning, match="Lower Training"):
+        assert not ngmm.glmm(FORMULA, curved(), training=training).converged
 
 
 def test_a_heavy_penalty_flattens_the_network(curved):

@@ -1,6 +1,7 @@
 """Adam's steps, taken by all members together."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ class Adam:
     """Uphill, on the tensors' `grad`. `decay` is decoupled; `penalty` is part of the objective."""
 
     def __init__(
-        self, tensors: list[Tensor], rate: float, decay: float = 0, penalty: float = 0
+        self, tensors: Sequence[Tensor], rate: float, decay: float = 0, penalty: float = 0
     ) -> None:
         self.tensors, self.rate, self.decay, self.penalty = tensors, rate, decay, penalty
         self._moments = [

@@ -22,6 +22,7 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 
 _FEWEST_ROWS_A_FOLD = 2
+_DIVERGED = 0.3  # a rise in the held-out loss of a row
 
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
@@ -53,8 +54,9 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
     ascent = Ascent(members, scorer, plan)
     judge = Judge(problem, [np.flatnonzero(fold == k) for k in range(count)])
     best = Best(judge, scorer.method, plan.interval)
+    first_loss = best.offer(judge.look(members))
 
-    progress.stage("Training")
+    progress.stage("Training", plan.steps if training.epochs else None)
     batches = zip(*(sampler.forever(rng) for sampler in samplers), strict=False)
     trace = _run(ascent, best, batches, plan, progress)
     if best.candidate is None:
@@ -65,7 +67,7 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
     start = judge.variances(problem.start)
     held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
     found = finish(judge, best.candidate, held_out, settings)
-    doubts = _doubts(ascent, best.is_improving, held_out)
+    doubts = _doubts(ascent, best, np.array(trace["held out"]) - first_loss, held_out)
     notes = _notes(ascent, folds.recognisable(design, fold))
     return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
 
@@ -80,7 +82,6 @@ def _run(
     """The losses at each look at the held-out rows."""
     count = ascent.problem.design.count
     trace: dict[str, list[float]] = {"training": [], "held out": []}
-    best.offer(best.judge.look(ascent.members))
     for done in range(0, plan.steps, plan.interval):
         loglik, rows = 0.0, 0.0
         for _ in range(min(plan.interval, plan.steps - done)):
@@ -97,14 +98,19 @@ def _run(
     return trace
 
 
-def _doubts(ascent: Ascent, is_cut_short: bool, held_out: Solution) -> tuple[str, ...]:
+def _doubts(ascent: Ascent, best: Best, rises: np.ndarray, held_out: Solution) -> tuple[str, ...]:
     doubts = []
     if ascent.rejected > ascent.taken / 4:
         doubts.append(
             f"{ascent.rejected:,} of {ascent.rejected + ascent.taken:,} training steps were not "
             "finite, so the networks may be far from their best. Lower Training(learning_rate=)."
         )
-    elif is_cut_short:
+    elif (rises > _DIVERGED).all():
+        doubts.append(
+            "Training diverged, so the networks were left as they started. "
+            "Lower Training(learning_rate=)."
+        )
+    elif best.is_improving:
         doubts.append(
             "The networks were still improving at the last epoch. Raise Training(epochs=)."
         )

@@ -79,7 +79,9 @@ class _OwnDraws(TorchFunctionMode):
         super().__init__()
         self.generator = generator
 
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None):
+    def __torch_function__(
+        self, func: Callable, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         if func in _DROPOUTS and kwargs["training"] and 0 < kwargs["p"] < 1:
             x, shared, kept = args[0], _DROPOUTS[func], 1 - kwargs["p"]
