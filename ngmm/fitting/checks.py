@@ -10,6 +10,7 @@ from ngmm.errors import DataError
 from ngmm.families import Family
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Settings, Solution
+from ngmm.fitting.identification import unidentified
 from ngmm.fitting.optimiser import maximise
 from ngmm.fitting.source import Source
 from ngmm.fitting.start import without_random
@@ -76,7 +77,7 @@ def separation(source: Source, solution: Solution) -> list[str]:
         return []
     plain = without_random(model)
     found = maximise(source.objective(plain, "auto"), solution.params.new_zeros(plain.size))
-    variances, axes = torch.linalg.eigh(invert(found.information)[0][:size, :size])
+    variances, axes = torch.linalg.eigh(invert(found.information)[:size, :size])
     free = variances > 100 * _HUGE_VARIANCE
     if model.family._restricted or not free.any():
         return []
@@ -95,6 +96,12 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
     model, family = solution.model, solution.model.family
     notes, doubts = [], []
     sizes = {group: len(labels) for group, labels in model.layout.groups.items()}
+    if groups := unidentified(source, model):
+        doubts.append(
+            f"The variances are not identified for {_listing(groups)}: other values fit exactly as "
+            "well. Remove a random term that repeats another, or a slope whose variable does not "
+            "vary within its groups."
+        )
     allowed = quadrature.TOLERANCE
     if solution.method == "ode":
         allowed = max(allowed, 2 * ode.TOLERANCE * sum(sizes.values()))

@@ -26,13 +26,8 @@ def difference_hessian(objective: Objective, params: Tensor, guess: Tensor, firs
     return (found + found.T) / 2 if found.isfinite().all() else guess
 
 
-def invert(information: Tensor) -> tuple[Tensor, Tensor]:
-    """The covariance, and which parameters lie along a direction that the data do not inform.
-
-    Such a direction gets a very large variance, never the zero of a pseudo-inverse.
-    """
+def invert(information: Tensor) -> Tensor:
+    """A direction with no information gets a very large variance, not a pseudo-inverse's zero."""
     scale = information.diagonal().abs().clamp(min=1e-30).rsqrt()
     curvatures, axes = torch.linalg.eigh(information * scale * scale[:, None])
-    flat = axes[:, curvatures.abs() < 1e-6].square().sum(dim=1) > 0.05
-    inverse = (axes / curvatures.abs().clamp(min=1e-12)) @ axes.T
-    return inverse * scale * scale[:, None], flat
+    return (axes / curvatures.abs().clamp(min=1e-12)) @ axes.T * scale * scale[:, None]

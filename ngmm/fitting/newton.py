@@ -16,7 +16,7 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.reml import restricted
 from ngmm.fitting.source import Source
 from ngmm.fitting.start import random_start
-from ngmm.fitting.variances import diagonals, is_singular, long_step, random_span, zeros
+from ngmm.fitting.variances import diagonals, long_step, random_span, zeros
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
@@ -34,6 +34,8 @@ def fit_linear(
     )
     progress.stage("Fitting")
     best = _climb(objective, model, params, source.nobs, progress)
+    if not math.isfinite(best.value):  # large effects may have pushed a mean out of its range
+        best = _climb(objective, model, _with_sd(model, params, 0.05), source.nobs, progress)
     if not math.isfinite(best.value):
         raise DataError(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "
@@ -41,8 +43,7 @@ def fit_linear(
         )
     if len(zeros(model, best.params, best.information)):
         # A zero variance can be a local maximum, so come at it once more from far above.
-        again = best.params.clone()
-        again[random_span(model)] = random_start(model, 3.0)
+        again = _with_sd(model, best.params, 3.0)
         other = _climb(objective, model, again, source.nobs, progress)
         best = other if other.converged and other.value > best.value + 1e-6 else best
     params = best.params.index_fill(0, zeros(model, best.params, best.information), 0)
@@ -52,7 +53,6 @@ def fit_linear(
         # As in lme4, the coefficients' covariance is that of generalised least squares.
         size = model.linear.size
         information = torch.block_diag(information[:size, :size], information[size:, size:])
-    covariance, flat = invert(information)
 
     doubts = []
     if not best.converged:
@@ -60,16 +60,11 @@ def fit_linear(
             "The fit did not converge, so these are not the maximum likelihood estimates. "
             "Simplify the random terms, or look for extreme rows."
         )
-    elif flat[model.linear.size :].any() and not is_singular(model, params):
-        doubts.append(
-            "The variances are not identified: other values fit exactly as well. Remove a random "
-            "term that repeats another, or whose variable does not vary within its groups."
-        )
     networks = [*model.networks, *(t for t in model.random if not isinstance(t, RandomLinear))]
     return Solution(
         model=model,
         params=params,
-        covariance=covariance,
+        covariance=invert(information),
         loglik=best.value,
         error=best.error,
         method=objective.method,
@@ -80,6 +75,12 @@ def fit_linear(
         trace={"training": [-value / source.nobs for value in best.values]},
         doubts=tuple(doubts),
     )
+
+
+def _with_sd(model: Model, params: Tensor, sd: float) -> Tensor:
+    changed = params.clone()
+    changed[random_span(model)] = random_start(model, sd)
+    return changed
 
 
 def _climb(

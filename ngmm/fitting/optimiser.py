@@ -38,7 +38,7 @@ def maximise(
 
     A `rough` search stops early, to give another its start. Otherwise the last step is shorter than
     `precision`. `hessian`, if known at `params`, replaces an approximate information there.
-    Far from the maximum, `propose(params, gradient, information, step)` may improve on a step.
+    `propose(params, gradient, information, step)` may improve on Newton's step.
     """
     here = objective.evaluate(params, draft=draft)
     values, reach = [here.value], 1.0
@@ -68,7 +68,7 @@ def maximise(
                 params, here.value + gain / 2, here.error, _information(here), True, values
             )
 
-        if propose is not None and gain > 200:
+        if propose is not None:
             other = propose(params, here.gradient, information, step)
             step = other if other @ here.gradient > 0 else step
         step = step * min(1.0, reach / float(step.norm()))

@@ -6,6 +6,8 @@ from torch import Tensor
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
+_FAR = 200.0  # twice the gain in log-likelihood that a step promises
+
 
 def random_span(model: Model) -> slice:
     return slice(model.slices[len(model.networks)].stop, model.slices[-1].stop)
@@ -44,6 +46,12 @@ def long_step(
     Far from its maximum the likelihood is no parabola in s. It is close to that of G normal means,
     -G (log v + S / v) / 2 with v = s^2 + c, whose S and c follow from the slope and curvature.
     """
+    is_alpha = model.has_dispersion and model.family.support == "count"
+    if is_alpha and -30 < params[-1] < -4 and newton[-1] < -0.8:
+        # Such a step in log(alpha) means that the best alpha is zero, which it would creep towards.
+        return torch.cat([newton[:-1], -32 - params[-1:]])
+    if newton @ gradient < _FAR:
+        return newton
     places, groups = diagonals(model)
     sd = params[places]
     slope = sd * gradient[places] / groups

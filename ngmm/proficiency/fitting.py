@@ -116,10 +116,10 @@ def _refit(
 
     final = objective.evaluate(point)
     assert final.information is not None
-    whole, covariance = invert(final.information)[0], trained.covariance
+    whole, covariance = invert(final.information), trained.covariance
     if covariance is not None:
         # What the other parameters' covariance gains when the difficulties are not known.
-        gain = whole[:size, size:] @ invert(whole[size:, size:])[0] @ whole[size:, :size]
+        gain = whole[:size, size:] @ invert(whole[size:, size:]) @ whole[size:, :size]
         places, covariance = plain.nonzero(), covariance.clone()
         covariance[places, places.T] += gain
     solution = replace(

@@ -107,6 +107,8 @@ def test_links_that_can_leave_the_range_reach_the_maximum_of_a_dense_grid(family
         ("partly ~ x + f", "poisson", r"Separation: 'f\[T.q\]'"),
         ("odd ~ x + (1 | a)", "binomial", "Separation by groups"),
         ("y ~ x + (1 | a) + (1 | same)", "gaussian", "not identified"),
+        ("partly ~ x + (0 + C(odd) | a)", "poisson", "not identified for 'a'"),
+        ("partly ~ x + (odd | a) + (1 | c)", "binomial", "not identified for 'a':"),
     ],
 )
 def test_estimates_that_do_not_exist_are_named(formula, family, message):
@@ -114,6 +116,23 @@ def test_estimates_that_do_not_exist_are_named(formula, family, message):
     data = data.assign(sign=data.x > 0.1, partly=1 * ((data.y > 1) & (data.f == "p")))
     with pytest.warns(ngmm.ConvergenceWarning, match=message):
         ngmm.glmm(formula, data.assign(odd=data.a % 2, same=-data.a), family)
+
+
+def test_a_repeated_factor_is_named_under_reml_too():
+    data = simulate("gaussian", "").assign(same=lambda d: -d.a)
+    with pytest.warns(ngmm.ConvergenceWarning, match="not identified"):
+        ngmm.glmm("y ~ x + (1 | a) + (1 | same)", data, reml=True)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["auto", "laplace"])
+def test_counts_in_the_billions_give_the_variance_of_the_log_means(method):
+    rng = np.random.default_rng(6)
+    g, effects = np.arange(60) % 12, rng.normal(size=12)
+    data = {"y": rng.poisson(1e9 * np.exp(effects[g])), "g": g}
+    fit = ngmm.glmm("y ~ (1 | g)", data, "poisson", method=method)
+    assert fit.cov_re["g"].iloc[0, 0] == pytest.approx(effects.var(), rel=1e-4)
+    assert fit.bse["Intercept"] == pytest.approx(effects.std() / 12**0.5, rel=1e-3)
 
 
 def test_counts_with_no_extra_spread_give_the_poisson_fit():
