@@ -16,7 +16,6 @@ from ngmm.prediction.laws import polar
 from ngmm.prediction.nesting import Nest
 from ngmm.prediction.sections import integrate, marginals, summit
 from ngmm.prediction.shapes import Joints, Lines, Shapes
-from ngmm.prediction.tabulation import tabulate
 
 
 class Exact:
@@ -57,9 +56,9 @@ class Exact:
             nest, groups = Nest(self._blocks, self._parents), self._outer_groups
             moments = self._moments[self._outer]
             centre, variance = moments.mean[groups, 0], moments.covariance[groups, 0, 0]
-            curves = tabulate(nest.log_density, centre, variance.clamp(min=1e-16).sqrt())
+            curves, pairs = nest.posteriors(centre, variance.clamp(min=1e-16).sqrt())
             lines = Lines(groups, torch.ones_like(centre)[:, None], curves)
-            joints = Joints(self._groups, nest.pairs(curves), parents=self._parents)
+            joints = Joints(self._groups, pairs, parents=self._parents)
             return Shapes(lines, joints, self._outer)
         if self._axes is None:
             return Shapes(None, Joints(self._groups, self._blocks))

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ngmm.prediction.batches import chunks, spans, starts_of
 from ngmm.prediction.blocks import Blocks, Evidence
-from ngmm.prediction.curves import Curves, log_normal
+from ngmm.prediction.curves import TERMS, Curves, log_normal
 from ngmm.prediction.integrals import log_integral
 from ngmm.prediction.sections import climb, integrate
-from ngmm.prediction.tabulation import divide
+from ngmm.prediction.tabulation import divide, tabulate
 
 
 @dataclass(frozen=True)
@@ -20,21 +20,32 @@ class Nest:
     blocks: Blocks
     parents: Tensor  # (blocks,)
 
-    def log_density(self, outer: Tensor, x: Tensor) -> Tensor:
-        """The unnormalised log posterior of some outer effects."""
+    def log_density(
+        self, outer: Tensor, x: Tensor, record: list[tuple[Tensor, ...]] | None = None
+    ) -> Tensor:
+        """The unnormalised log posterior of some outer effects. `record` keeps its terms."""
         sizes = self.parents.bincount()
         owner, inner = spans(starts_of(sizes)[outer], sizes[outer])
         total = log_normal(x)
         for at in chunks(len(inner), 2 * x.shape[1]):
-            total.index_add_(0, owner[at], _inner_loglik(self.blocks, inner[at], x[owner[at]]))
+            points = x[owner[at]]
+            terms = _inner_loglik(self.blocks, inner[at], points)
+            total.index_add_(0, owner[at], terms)
+            if record is not None and x.shape[1] == TERMS:
+                record.append((inner[at], points, terms))
         return total
 
-    def pairs(self, outer: Curves) -> Blocks:
-        """Each inner effect with its outer one, whose prior now holds what the siblings say."""
-        priors = divide(outer.take(self.parents), lambda at, x: _inner_loglik(self.blocks, at, x))
+    def posteriors(self, centre: Tensor, spread: Tensor) -> tuple[Curves, Blocks]:
+        """Of the outer effects, given roughly where they lie; and of each inner one with its outer.
+
+        In such a pair, the outer effect's prior holds what the other inner groups say of it.
+        """
+        record: list[tuple[Tensor, ...]] = []
+        outer = tabulate(lambda at, x: self.log_density(at, x, record), centre, spread)
+        priors = divide(outer.take(self.parents), *map(torch.cat, zip(*record, strict=True)))
         own = torch.arange(len(self.parents))
         index = torch.stack([own, torch.full_like(own, -1)], dim=1)
-        return replace(self.blocks, priors=priors, prior_index=index)
+        return outer, replace(self.blocks, priors=priors, prior_index=index)
 
     def log_ratio(self, curves: Curves, outer: Tensor, inner: Tensor, new: Evidence) -> Tensor:
         """The log predictive density of each new row. `inner` is -1 for a new inner group."""

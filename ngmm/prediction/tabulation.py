@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks, where
+from ngmm.prediction.batches import chunks, distinct, find, where
 from ngmm.prediction.curves import TERMS, Curves
 from ngmm.prediction.integrals import LogFunction
 
@@ -26,14 +26,18 @@ def tabulate(function: LogFunction, centre: Tensor, spread: Tensor) -> Curves:
     return Curves.join([Curves.empty(), *parts])
 
 
-def divide(curves: Curves, function: LogFunction) -> Curves:
-    """Each curve without one of its own factors, which is smooth wherever the curve is."""
+def divide(curves: Curves, index: Tensor, x: Tensor, logs: Tensor) -> Curves:
+    """Each curve without one of its own factors, which is smooth wherever the curve is.
+
+    The factor of curve `index` has the values `logs` at `x`, for each panel that `tabulate` tried.
+    """
     owner = torch.repeat_interleave(curves.sizes)
-    coefficients = curves.coefficients.clone()
-    for at in chunks(len(owner), TERMS):
-        values = function(owner[at], _points(curves.edges[at]))
-        coefficients[at] -= _fit(values, straight=~coefficients[at, 2:].any(dim=1))
-    return Curves(curves.sizes, curves.edges, coefficients)
+    ends = torch.cat([x, _points(curves.edges)])[:, [0, -1]]
+    key = distinct(torch.cat([index, owner]), ends)[1]
+    tried = find(key[: len(index)], key[len(index) :])
+    assert (tried >= 0).all()
+    factor = _fit(logs[tried], straight=~curves.coefficients[:, 2:].any(dim=1))
+    return Curves(curves.sizes, curves.edges, curves.coefficients - factor)
 
 
 def leniency(fall: Tensor) -> Tensor:
@@ -100,7 +104,8 @@ def _normalise(owner: Tensor, edges: Tensor, coefficients: Tensor) -> Curves:
 
 
 def _points(edges: Tensor) -> Tensor:
-    return edges.mean(dim=1, keepdim=True) + edges.diff() / 2 * _matrices()[0]
+    left, right = edges[:, :1], edges[:, 1:]
+    return (left + right) / 2 + (right - left) / 2 * _matrices()[0]
 
 
 def _fit(values: Tensor, straight: Tensor) -> Tensor:
