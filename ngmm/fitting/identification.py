@@ -24,7 +24,7 @@ def unidentified(source: Source, model: Model) -> list[str]:
         spec.group
         for spec, term in zip(model.layout.random, model.random, strict=True)
         if isinstance(term, RandomLinear)
-        for _ in range(term.size)
+        for _ in term.entries()[0]
     ]
     if len(owners) < 2 or len(owners) ** 2.5 * source.nobs > _MOST_WORK:
         return []
@@ -41,7 +41,9 @@ def _gram(model: Model, design: Design) -> np.ndarray:
     pairs = []
     for spec, term, inputs in zip(model.layout.random, model.random, design.random, strict=True):
         if isinstance(term, RandomLinear):
-            z, codes = term.prepare(np.asarray(inputs)).numpy().T, design.codes[spec.group]
+            # The latent model repeats the columns for each domain, and the first tells for all.
+            z = term.prepare(np.asarray(inputs)).flatten(1)[:, : term.outputs].numpy().T
+            codes = design.codes[spec.group]
             pairs += [(z[a], z[b], codes) for a, b in zip(*term.entries(), strict=True)]
     # A repeated row shows the residual variance by itself.
     residual = has_closed_form(model.family) and bool((design.count <= 1).all())
