@@ -70,6 +70,7 @@ class NestedIntegrator(Integrator):
         self.follows_posterior = method.adaptive
         self.exact_information = not family._restricted
         self._rows = torch.bincount(self.outer.codes, minlength=self.outer.size)
+        self._inner_starts = torch.zeros(self.inner.size, 2, dtype=torch.float64)
         self._starts = torch.zeros(self.outer.size, 1, dtype=torch.float64)
 
     def integrate(
@@ -114,19 +115,6 @@ class NestedIntegrator(Integrator):
         known = None if tangents is None else information
         return Integral(loglik, error, fixed_score, loadings, dispersion, known)
 
-    def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
-        return map(_outer_nodes, self._tiers(predictor))
-
-    def joint_nodes(self, predictor: Predictor) -> Iterator[Nodes]:
-        """For each inner group, the joint posterior of its outer effect and its own.
-
-        The two coordinates are in the order of the factors. The nodes come in equal runs, one for
-        each outer node of `nodes`, in which the outer coordinate is constant.
-        """
-        for tier in self._tiers(predictor):
-            for some in _joint_nodes(tier):
-                yield replace(some, points=some.points.flip(2)) if self.flipped else some
-
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
         tiers = list(self._tiers(predictor))
         joint = (some for tier in tiers for some in _joint_nodes(tier))
@@ -150,24 +138,29 @@ class NestedIntegrator(Integrator):
         if self.flipped:
             predictor = replace(predictor, loadings=predictor.loadings[::-1])
         inner = [
-            InnerGroups.of(Integrand.of(self, block, predictor), self.parents[block.groups])
+            InnerGroups.of(
+                Integrand.of(self, block, predictor), self.parents[block.groups], self._inner_starts
+            )
             for block in self.blocks
         ]
         chosen, nodes = self._rows > 0, self.method.nodes
         if nodes is not None or draft:
-            yield self._apply(gauss_hermite(nodes, 1) if nodes else draft_rule(1), inner, chosen)
+            rule = gauss_hermite(nodes, 1) if nodes else draft_rule(1)
+            yield self._apply(rule, inner, chosen, self._frame(rule, inner, chosen))
             return
         budget = affordable_nodes(self.family, len(predictor.fixed)) * len(predictor.fixed)
         tolerance = torch.full_like(self._starts[:, 0], group_tolerance(self.outer.size))
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
-        rules = ladder(1)
-        crudest = self._apply(next(rules), inner, chosen).joint.logsumexp(dim=1)
-        tier, rule = self._apply(next(rules), inner, chosen), next(rules)
+        rules, frame = ladder(1), self._frame(draft_rule(1), inner, chosen)
+        crudest = self._apply(next(rules), inner, chosen, frame).joint.logsumexp(dim=1)
+        tier, rule = self._apply(next(rules), inner, chosen, frame), next(rules)
         previous = (tier.joint.logsumexp(dim=1) - crudest).abs()
         while True:
             coarse = tier.joint.logsumexp(dim=1)
-            tier = self._apply(rule, inner, chosen)
+            if len(rule) > 2 * len(draft_rule(1)):  # the draft was too rough to have found the mode
+                frame = self._frame(rule, inner, chosen)
+            tier = self._apply(rule, inner, chosen, frame)
             change = (tier.joint.logsumexp(dim=1) - coarse).abs()
             error = guarded(change, previous)
             rough = chosen & (error > tolerance)
@@ -179,12 +172,11 @@ class NestedIntegrator(Integrator):
                 yield replace(tier, chosen=done, error=error)
             chosen, rule, previous = rough, following, change
 
-    def _apply(self, rule: Rule, inner: list[InnerGroups], chosen: Tensor) -> _Tier:
+    def _apply(
+        self, rule: Rule, inner: list[InnerGroups], chosen: Tensor, frame: tuple[Tensor, Tensor]
+    ) -> _Tier:
         inner = [some for part in inner if len(some := part.within(chosen))]
-        centre, scale = torch.zeros_like(self._starts), torch.ones_like(self._starts)[:, :, None]
-        if self.follows_posterior:
-            centre[chosen], scale[chosen] = self._frame(rule, inner, chosen)
-        points, joint = rule.placed(centre, scale)
+        points, joint = rule.placed(*frame)
         placed = []
         for part in inner:
             for some in part.placed(points[:, :, 0], rule, self.follows_posterior):
@@ -197,7 +189,10 @@ class NestedIntegrator(Integrator):
 
         The joint mode would not do: with many small inner groups it is far from this one.
         """
-        places = chosen.nonzero()[:, 0]
+        centre, scale = torch.zeros_like(self._starts), torch.ones_like(self._starts)[:, :, None]
+        if not self.follows_posterior:
+            return centre, scale
+        places, starts = chosen.nonzero()[:, 0], self._inner_starts.clone()
 
         def expand(moving: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             active = places[moving]
@@ -207,6 +202,7 @@ class NestedIntegrator(Integrator):
             for part in (some for part in inner if len(some := part.within(mask))):
                 for some in part.placed(points, rule, adaptive=True):
                     sums.index_add_(0, some.parents, some.expand())
+                    starts[some.integrand.block.groups] = torch.cat([some.outer, some.centre], 1)
             value, slope, curvature = sums[active, :, None].unbind(1)
             return value[:, 0] + log_prior(effects), slope - effects, curvature[:, None].abs() + 1
 
@@ -214,7 +210,9 @@ class NestedIntegrator(Integrator):
         self._starts = self._starts.index_copy(
             0, places, modes.point.where(modes.point.abs() < 30, 0)
         )
-        return modes.point, modes.scale()
+        self._inner_starts = starts.where(starts.abs() < 30, 0)
+        centre[places], scale[places] = modes.point, modes.scale()
+        return centre, scale
 
 
 def _outer_nodes(tier: _Tier) -> Nodes:

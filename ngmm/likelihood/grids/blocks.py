@@ -23,11 +23,16 @@ class Block:
     mass: Tensor  # weight * count
 
     def take(self, groups: Tensor | slice) -> "Block":
-        return Block(*(x[groups] for x in vars(self).values()))
+        return Block(*(pick(x, groups) for x in vars(self).values()))
 
     def gather(self, values: Tensor) -> Tensor:
         """(rows, ...) to (groups, width, ...)."""
         return values.index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
+
+
+def pick(values: Tensor, groups: Tensor | slice) -> Tensor:
+    """As `values[groups]`, which takes several times as long for a tensor of places."""
+    return values[groups] if isinstance(groups, slice) else values.index_select(0, groups)
 
 
 def stable_order(codes: np.ndarray) -> np.ndarray:

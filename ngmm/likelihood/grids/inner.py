@@ -26,9 +26,10 @@ class InnerGroups:
     rule: Rule
 
     @classmethod
-    def of(cls, integrand: Integrand, parents: Tensor) -> "InnerGroups":
-        zero = integrand.fixed.new_zeros(len(integrand), 1)
-        return cls(integrand, parents, zero, zero, zero + 1, draft_rule(1))
+    def of(cls, integrand: Integrand, parents: Tensor, starts: Tensor) -> "InnerGroups":
+        """`starts` holds, for every inner group, an outer effect and its own mode there."""
+        outer, centre = starts[integrand.block.groups].split(1, dim=1)
+        return cls(integrand, parents, outer, centre, torch.ones_like(centre), draft_rule(1))
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -60,9 +61,15 @@ class InnerGroups:
                 copies = part.integrand.take(torch.arange(len(part)).repeat_interleave(nodes))
                 fixed = torch.addcmul(copies.fixed, effects.view(-1, 1, 1), copies.loadings[:, :1])
                 given = replace(copies, fixed=fixed, loadings=copies.loadings[:, 1:])
-                modes = find_modes(given, centre.view(-1, 1), MODE_TOLERANCE)
+                modes = find_modes(given, part._guess(effects).reshape(-1, 1), MODE_TOLERANCE)
                 centre, scale = modes.point.view_as(effects), modes.scale().view_as(effects)
             yield replace(part, outer=effects, centre=centre, scale=scale, rule=rule)
+
+    def _guess(self, effects: Tensor) -> Tensor:
+        """The modes at other outer effects, along the tangent at the one that is known."""
+        _, _, curvature = self.integrand.expand(torch.cat([self.outer, self.centre], dim=1))
+        slope = (curvature[:, 1, :1] / curvature[:, 1, 1:]).nan_to_num(0, 0, 0)
+        return self.centre - slope * (effects - self.outer)
 
     def nodes(self) -> tuple[Tensor, Tensor]:
         """Points, (groups, outer nodes * inner nodes, 2), and the inner level's log weights."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.families.derivatives import in_eta
 from ngmm.likelihood.base import Integrator, Predictor
-from ngmm.likelihood.grids.blocks import Block
+from ngmm.likelihood.grids.blocks import Block, pick
 
 CHUNK = 1 << 18  # cells evaluated at once: few enough to stay in the cache
 
@@ -43,7 +43,7 @@ class Integrand:
     def take(self, groups: Tensor | slice) -> "Integrand":
         if isinstance(groups, slice) and groups == slice(0, len(self)):
             return self
-        parts = (x[groups] for x in (self.fixed, self.loadings, self.constant))
+        parts = (pick(x, groups) for x in (self.fixed, self.loadings, self.constant))
         return Integrand(self.family, self.dispersion, self.block.take(groups), *parts)
 
     def where(self, chosen: Tensor) -> "Integrand":
