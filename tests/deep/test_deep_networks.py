@@ -66,7 +66,7 @@ def test_an_unseen_level_is_the_average_and_wild_numbers_stay_tame(curved):
 
 
 def test_own_module_is_trained_on_a_copy_with_repeatable_dropout(curved, tmp_path):
-    layers = nn.Linear(2, 32), nn.BatchNorm1d(32), nn.SiLU(), nn.Dropout(0.05), nn.Linear(32, 1)
+    layers = nn.Linear(2, 32), nn.BatchNorm1d(32), nn.ReLU(), nn.Dropout(0.05), nn.Linear(32, 1)
     networks, data = {"own": seeded(*layers)}, curved()
     weights, state = copy.deepcopy(networks["own"].state_dict()), torch.get_rng_state()
     fit = ngmm.glmm(OWN, data, networks=networks, training=LONGER)

@@ -12,6 +12,7 @@ _PATIENT_SHARE = 0.2  # or this share of all looks so far
 _PLATEAU_STEPS = 250  # A young network can stay level this long, and then go on learning.
 _COOLING = 0.3  # of the learning rate, after a plateau
 _OVERFIT = 0.003  # a fall from the best, in the log-likelihood of a row
+_TOTAL_OVERFIT = 3.0  # Among few rows, a smaller fall may be chance.
 _LEAST_GAIN = 3e-4  # in the log-likelihood of a row
 _LEAST_TOTAL_GAIN = 0.1
 
@@ -46,7 +47,8 @@ class Best:
         if self.loglik > self._mark + max(_LEAST_GAIN * self.judge.nobs, _LEAST_TOTAL_GAIN):
             self._idle, self._mark = 0, self.loglik
         if self._idle >= max(_PATIENCE, _PATIENT_SHARE * self._looks):
-            if self.cooling < 1 or not self.loglik - loglik < _OVERFIT * self.judge.nobs:
+            margin = max(_OVERFIT * self.judge.nobs, _TOTAL_OVERFIT)
+            if self.cooling < 1 or not self.loglik - loglik < margin:
                 self.is_final = True
             elif self._idle * self.interval >= _PLATEAU_STEPS:
                 self.cooling, self._idle = _COOLING, 0
