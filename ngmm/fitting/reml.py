@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ngmm.fitting.estimate import Satterthwaite
 from ngmm.fitting.gaussian import Condensed, inverse_upper_root, restricted_constant, to_user
-from ngmm.fitting.objective import Evaluation, fold
+from ngmm.fitting.objective import Evaluation, Likelihood, fold
 from ngmm.formula.design import Design
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.precision.posterior import Mode
@@ -84,8 +84,34 @@ class Restricted:
         return _Fixed(turn, effects @ turn, left @ turn)
 
 
-def restricted(model: Model, design: Design) -> Condensed | Restricted:
+class RestrictedPlain:
+    """With no random term it is least squares, whose variance is divided by n - p."""
+
+    method, exact_information = ClosedForm.name, True
+
+    def __init__(self, model: Model, design: Design) -> None:
+        self.likelihood, self.constant = (
+            Likelihood(model, design, "auto"),
+            restricted_constant(model),
+        )
+
+    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+        found = self.likelihood.evaluate(params)
+        assert found.information is not None
+        found.gradient[-1] += (len(params) - 1) / 2
+        correction = self.constant - 0.5 * float(found.information[:-1, :-1].logdet())
+        return replace(found, value=found.value + correction)
+
+    def slopes(self, params: Tensor) -> Tensor:
+        information = self.likelihood.evaluate(params).information
+        assert information is not None
+        return information[None, :-1, :-1].inverse()
+
+
+def restricted(model: Model, design: Design) -> Condensed | Restricted | RestrictedPlain:
     """The quickest objective for REML."""
+    if not model.random:
+        return RestrictedPlain(model, design)
     if Condensed.serves(model):
         return Condensed(model, design, reml=True)
     return Restricted(model, design)

@@ -118,6 +118,15 @@ def test_estimates_that_do_not_exist_are_named(formula, family, message):
         ngmm.glmm(formula, data.assign(odd=data.a % 2, same=-data.a), family)
 
 
+def test_reml_without_a_bar_is_least_squares():
+    data = simulate("gaussian", "").head(12)
+    fit, line = ngmm.glmm("y ~ x", data, reml=True), stats.linregress(data.x, data.y)
+    assert (fit.bse["x"], fit.pvalues["x"]) == pytest.approx((line.stderr, line.pvalue), rel=1e-5)
+    x = np.column_stack([np.ones(12), data.x])
+    expected = -5 * (np.log(2 * np.pi * fit.scale) + 1) - np.linalg.slogdet(x.T @ x)[1] / 2
+    assert fit.llf == pytest.approx(expected)
+
+
 def test_a_repeated_factor_is_named_under_reml_too():
     data = simulate("gaussian", "").assign(same=lambda d: -d.a)
     with pytest.warns(ngmm.ConvergenceWarning, match="not identified"):
