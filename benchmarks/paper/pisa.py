@@ -102,6 +102,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--data", help="a folder with one country's four tables")
     parser.subset("--methods", MODELS, quick=["FE-LIN", "ME-LIN", "FE-NN", "ME-transformer"])
     parser.count("--repetitions", 3, quick=1)
+    parser.count("--transformer-repetitions", 1, quick=1)
     parser.count("--width", 16, quick=8, about="of the transformer; the paper has 128")
     parser.count("--layers", 1, quick=1, about="of the transformer; the paper has 4")
     parser.count("--heads", 1, quick=1, about="of the transformer; the paper has 8")
@@ -109,7 +110,11 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     args = parser.read(argv)
     data = made_up.assessment() if args.quick and not args.data else read_assessment(args.data)
     data = without_small_schools(data)
-    cases = [(model, seed) for model in args.methods for seed in range(1, args.repetitions + 1)]
+    counts = {
+        model: args.transformer_repetitions if "transformer" in model else args.repetitions
+        for model in args.methods
+    }
+    cases = [(model, seed + 1) for model, count in counts.items() for seed in range(count)]
     records = pd.concat(measure(*case, data, args) for case in progress(cases, "fits"))
 
     layout = {"rows": ["domain", "method"], "columns": ["metric", "groups"], "digits": 4}

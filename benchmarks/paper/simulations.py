@@ -70,7 +70,8 @@ def measure(setting: tuple, args: argparse.Namespace, with_lme4: bool) -> pd.Dat
     scores = [task.score("GLMM", mean) for task, mean in zip(tasks, means, strict=True)]
     for method in METHODS[truth]:
         if method in args.methods:
-            scores += [t.score(method, predict(method, t, effect, args.epochs)) for t in tasks]
+            some = tasks[: args.paper_repetitions] if method == PAPER else tasks
+            scores += [t.score(method, predict(method, t, effect, args.epochs)) for t in some]
     records = pd.concat(scores).assign(truth=truth, family=family, effect=effect, tau=tau)
     return records[records["metric"] != "accuracy"]
 
@@ -96,6 +97,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.subset("--effects", BARS, quick=["slope"])
     parser.subset("--taus", ["0.1", "0.3", "0.5"], quick=["0.5"])
     parser.count("--repetitions", 10, quick=1)
+    parser.count("--paper-repetitions", 3, quick=1, about="of those, for the paper's network")
     parser.count("--groups", 50, quick=12)
     parser.count("--epochs", 200, quick=10, about="the most that the paper's network may train")
     args = parser.read(argv)
