@@ -81,4 +81,14 @@ SURFACES = {
     "cone": Surface(2, lambda a, b: 1.5 - np.hypot(a, b), PAIR, normal=True),
     "gu-wahba": Surface(4, _gu_wahba, "s(x1) + s(x2) + s(x3, k = 20) + s(x4)"),
     "two-pairs": Surface(5, _two_pairs, "te(x1, x2) + te(x3, x4) + s(x5)"),
+    "chirp": Surface(1, lambda a: np.sin(0.6 * (a + 2) ** 2), CURVE),
+    "ring": Surface(2, lambda a, b: np.cos(2 * np.hypot(a, b)), PAIR),
+    "checks": Surface(2, lambda a, b: np.tanh(3 * a) * np.tanh(3 * b), PAIR),
+    "triple": Surface(
+        3, lambda a, b, c: 0.4 * a * b * c + 0.5 * np.cos(a), "te(x1, x2, x3, k = 4)"
+    ),
+    "maximum-sparse": Surface(
+        4, lambda a, b, *_: np.maximum(a, b) - 0.7, f"s(x1, x2) + {_additive(3, 4)}"
+    ),
+    "linear-sparse": Surface(8, lambda a, b, *_: 0.5 * a - 0.3 * b, _additive(1, 8), normal=True),
 }

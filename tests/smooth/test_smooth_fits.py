@@ -70,8 +70,8 @@ def test_a_confounded_coefficient_matches_the_fit_that_knows_the_curve():
 def test_a_network_of_group_level_inputs_leaves_the_groups_their_variance():
     data = simulate(lambda d: np.sin(2 * d.z), groups=40, sd=0.7)
     fit = ngmm.glmm("y ~ nn(z) + (1 | g)", data)
-    oracle = ngmm.glmm("y ~ f + (1 | g)", data)
-    assert fit.random_sd().iloc[0] == pytest.approx(oracle.random_sd().iloc[0], rel=0.15)
+    spline = ngmm.glmm("y ~ bs(z, df=6) + (1 | g)", data, reml=True)
+    assert fit.random_sd().iloc[0] == pytest.approx(spline.random_sd().iloc[0], rel=0.05)
 
 
 def test_several_terms_categories_and_missing_values_are_learnt():
@@ -93,21 +93,25 @@ def test_a_spread_that_curves_with_a_group_input_is_recovered():
 
 def test_a_curved_random_slope_is_recovered_at_rank_two():
     data = simulate(lambda d: d.a, groups=100, sd=1.0)
-    slope = 1.5 * np.tanh(2 * data.w)
-    data["y"] += slope * np.random.default_rng(5).normal(size=100)[data.g]
-    fit = ngmm.glmm("y ~ a + (nn(w) | g)", data, training=ngmm.Training(ensemble=2))
-    assert rmse(np.hypot(1, slope), fit.random_sd()) < 0.25
+    data["curve"] = np.tanh(2 * data.w)
+    data["y"] += 1.5 * data.curve * np.random.default_rng(5).normal(size=100)[data.g]
+    fit = ngmm.glmm("y ~ a + (nn(w) | g)", data)
+    oracle = ngmm.glmm("y ~ a + (curve | g)", data).random_sd()
+    assert rmse(oracle, fit.random_sd()) < rmse(oracle, fit.linear().random_sd()) / 3
 
 
 def test_a_deep_relu_network_fits_kinks():
     data = simulate(lambda d: 3 * d.a.abs())
     formula = "y ~ nn(a, hidden=(16, 8, 4), activation='relu') + (1 | g)"
-    assert error(ngmm.glmm(formula, data, training=ONE), data) < 0.3
+    fit, oracle = ngmm.glmm(formula, data, training=ONE), ngmm.glmm("y ~ f + (1 | g)", data)
+    assert rmse(oracle.fittedvalues, fit.fittedvalues) < 0.25  # a line is off by 1.8
 
 
 def test_the_network_holds_the_constant_when_there_is_no_intercept():
     data = simulate(lambda d: 50 + wave(d))
-    assert error(ngmm.glmm("y ~ 0 + nn(a) + (1 | g)", data, training=ONE), data) < 0.35
+    bare = ngmm.glmm("y ~ 0 + nn(a) + (1 | g)", data, training=ONE)
+    usual = ngmm.glmm("y ~ nn(a) + (1 | g)", data, training=ONE)
+    assert rmse(usual.fittedvalues, bare.fittedvalues) < 0.01
 
 
 def test_a_heavier_penalty_leaves_fewer_degrees_of_freedom():

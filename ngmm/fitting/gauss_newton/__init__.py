@@ -2,6 +2,7 @@
 
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.average import join, settle
+from ngmm.fitting.gauss_newton.confounding import deconfound
 from ngmm.fitting.gauss_newton.member import network_places
 from ngmm.fitting.gauss_newton.pieces import in_pieces
 from ngmm.fitting.gauss_newton.scope import refusal, suits
@@ -16,16 +17,21 @@ __all__ = ["refusal", "suits", "train"]
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
     """Fit the networks that `baseline` has placeholders for."""
-    members, shares = weigh(*Search(source, baseline, settings, progress).run())
+    search = Search(source, baseline, settings, progress)
+    members, shares = weigh(*search.run())
     progress.stage("Averaging")
     model, params = join(source, members, shares)
-    allowances = sum(a * member.allowances for a, member in zip(shares, members, strict=True))
-    params, settled = settle(source, settings.method, model, params, allowances)
+    params, settled = settle(source, settings.method, model, params, members, shares)
     objective = in_pieces(source, settings.method, model)
     final = objective.evaluate(params)
     assert final.information is not None
     spread = between(model, members, shares)
     disagreement = float((spread * final.information).sum())
+    covariance = within(model, final.information, members, shares)
+    probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
+    if adjusted := deconfound(source, settings.method, model, params, covariance, probes):
+        params, covariance = adjusted
+        final = objective.evaluate(params, information=False)
     edfs = network_edf(members, shares, disagreement, settings.training.penalty is None)
     others = model.size - sum(model.terms[place].size for place in network_places(model))
     converged = settled and any(member.converged for member in members)
@@ -36,7 +42,7 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     return Solution(
         model,
         params,
-        spread + within(model, final.information, members, shares),
+        covariance + spread,
         final.value,
         final.error,
         objective.method,

@@ -17,6 +17,8 @@ from ngmm.terms.smooth.network import Block, Network
 from ngmm.terms.smooth.product import Margin, Product
 from ngmm.terms.smooth.radial import Radial
 
+Span = tuple[int, ...]  # the inputs that a block reads
+
 _FEW = 3  # inputs that one radial block can span
 _FIRST_LAYER = 320  # weights, beyond which the hidden layer is made narrower
 _SURFACE_SIZE = 80
@@ -84,6 +86,14 @@ class Architect:
         straight = recipe.kind == "linear" and not self.scale
         return Network(self.columns, blocks, layers, self.rank, self.bias, self.scale, straight)
 
+    def probe(self) -> Network:
+        """Every curve and as many products as fit, whatever options the term has."""
+        return Network(self.columns, self._scout(self.inputs), None, 1, False, False, False)
+
+    def _scout(self, order: list[int]) -> tuple[Block, ...]:
+        pairs = [(a, b) for k, b in enumerate(order) for a in order[:k]]
+        return (*self.curves.values(), *self._products(pairs, 1 if len(pairs) > 6 else 3))
+
     def _plan(
         self, recipe: Recipe, found: list[Network], order: list[int]
     ) -> tuple[tuple[Block, ...], list[int]]:
@@ -92,17 +102,15 @@ class Architect:
             return (), []
         if self.plain:
             return (), self.inputs
+        if not recipe.focused and recipe.kind == "layers":
+            return tuple(self.curves.values()), self.inputs
+        if not recipe.focused:
+            return self._scout(order), []
         spans = {self._span(block.columns) for network in found for block in network.blocks}
-        pairs = sorted(span for span in spans if len(span) == 2)
+        pairs: list[Span] = sorted(span for span in spans if len(span) == 2)
         wired = {j for n in found if n.layers for j in self._span(n.layers.columns)}
         joint = sorted(wired.union(*pairs))
         curved = [j for j in self.curves if (j,) in spans or j in joint]
-        if not recipe.focused:
-            curves = tuple(self.curves.values())
-            if recipe.kind == "layers":
-                return curves, self.inputs
-            pairs = [(a, b) for k, b in enumerate(order) for a in order[:k]]
-            return (*curves, *self._products(pairs, 1 if len(pairs) > 6 else 3)), []
         if not joint and len(curved) <= _FEW:
             joint = curved
         if len(self.inputs) <= _FEW and (recipe.kind == "layers" or len(joint) < 2):
@@ -120,7 +128,7 @@ class Architect:
         return self._surfaces(joint, pairs, curved), []
 
     def _surfaces(
-        self, joint: list[int], pairs: list[tuple[int, ...]], curved: list[int]
+        self, joint: list[int], pairs: list[Span], curved: list[int]
     ) -> tuple[Block, ...]:
         """One surface over the interacting numbers if they are few, or else one for each pair."""
         numbers = tuple(j for j in joint if j < self.numeric)
@@ -133,13 +141,13 @@ class Architect:
         others = [pair for pair in pairs if pair[1] >= self.numeric] if surfaces else []
         return (*curves, *surfaces, *self._products(others, 3))
 
-    def _products(self, pairs: Iterable[tuple[int, ...]], bends: int) -> list[Product]:
+    def _products(self, pairs: Iterable[Span], bends: int) -> list[Product]:
         products = [Product(self.margins[a], self.margins[b], bends) for a, b in pairs]
         products = [product for product in products if product.size <= _LARGEST_PRODUCT]
         totals = accumulate(product.size * self.rank for product in products)
         return [p for p, total in zip(products, totals, strict=True) if total <= _ALL_PRODUCTS]
 
-    def _span(self, columns: Tensor) -> tuple[int, ...]:
+    def _span(self, columns: Tensor) -> Span:
         return tuple(self.sources[columns].unique().tolist())
 
     def _columns_of(self, inputs: list[int]) -> Tensor:

@@ -47,7 +47,12 @@ def _rotations(source: Source, members: list[Member], place: int) -> Tensor:
 
 
 def settle(
-    source: Source, method: Method, model: Model, params: Tensor, allowances: Tensor
+    source: Source,
+    method: Method,
+    model: Model,
+    params: Tensor,
+    members: list[Member],
+    shares: Tensor,
 ) -> tuple[Tensor, bool]:
     """Refit the coefficients and variances on the exact likelihood, with the networks held."""
     terms, free = list(model.terms), torch.ones(model.size, dtype=torch.bool)
@@ -57,6 +62,7 @@ def settle(
     if not free.any():
         return params, True
     held = with_terms(model, terms)
+    allowances = shares @ torch.stack([member.allowances for member in members])
     allowances = allowances * (allowances > _NEGLIGIBLE)
     member = Member(held, params[free], Prior.start(held, None), allowances, spent=1.0)
     ascent = Ascent(in_pieces(source, method, held), member, draft=False)

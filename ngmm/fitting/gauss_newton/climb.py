@@ -46,26 +46,20 @@ class Climber:
         history = [ascent.posterior.evidence(ascent.evaluation.value)]
         for step in range(1, steps + 1):
             promised = ascent.step()
-            member, posterior = ascent.member, ascent.posterior
             losses.append(-ascent.evaluation.value)
-            self.work += self.step_work(member)
+            self.work += self.step_work(ascent.member)
             self.progress.advance()
             if not ascent.failures:
-                history.append(posterior.evidence(ascent.evaluation.value))
+                history.append(ascent.posterior.evidence(ascent.evaluation.value))
             taken = len(history) - 1
             pace = _pace(history[warm_up:], 1 if not member.has_layers else 4 if is_new else 2)
-            if promised < (tolerance / 10 if ascent.failures else 1e-4 * (not self.learn)):
-                pace = 0.0
+            if promised < tolerance / 10 and (ascent.failures or not self.learn):
+                pace = 0.0  # there is nothing left to gain
             if step == steps or self.work > limit:
                 break
             if ascent.failures and pace:
                 continue
-            if not self.rehearsing:
-                if taken in _MEASURED_AT and self.rows < _AMPLE_ROWS:
-                    member = replace(
-                        member, rates=measure_rates(ascent.objective, member, posterior)
-                    )
-                member = replace(member, spent=float(posterior.edf[member.prior.learnt].sum()))
+            member = self._allow(ascent, taken)
             if self.learn and taken >= warm_up:
                 review = pace < tolerance or taken % (20 if member.has_layers else 3) == 0
                 member, idle = _learn(member, ascent, review)
@@ -85,6 +79,15 @@ class Climber:
             damping=ascent.damping,
             losses=(*member.losses, *(() if self.rehearsing else losses)),
         )
+
+    def _allow(self, ascent: Ascent, taken: int) -> Member:
+        """The ascent's member, with its allowances brought up to date."""
+        member, posterior = ascent.member, ascent.posterior
+        if self.rehearsing:
+            return member
+        if taken in _MEASURED_AT and self.rows < _AMPLE_ROWS:
+            member = replace(member, rates=measure_rates(ascent.objective, member, posterior))
+        return replace(member, spent=float(posterior.edf[member.prior.learnt].sum()))
 
     def _ascent(self, member: Member, damping: float) -> Ascent:
         self.work += self.step_work(member)

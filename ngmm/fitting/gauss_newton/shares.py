@@ -10,7 +10,7 @@ TEMPERATURE = 2.5
 _SYMMETRY = 0.8
 _MOST_CREDIT = 28.0  # the log of the number of ways to reorder and flip twelve units
 _LEAST_SHARE = 0.06  # beside the largest
-_LINEAR_BONUS = 1.0  # its prior log odds
+_LINEAR_BONUS = 3.0  # its prior log odds
 
 
 def merit(member: Member) -> float:

@@ -63,5 +63,6 @@ def network_edf(
         counts = member.edf + chosen * member.prior.choices(member.edf) / 2
         table.append([float(counts[member.model.slices[place]].sum()) for place in places])
     found = shares @ shares.new_tensor(table)
-    extra = max(disagreement, 0) / TEMPERATURE
+    # The linear member's share is not tempered, so it responds to the data in full.
+    extra = max(disagreement, 0) / (TEMPERATURE if all(m.is_curved for m in members) else 1)
     return tuple((found + extra * found / found.sum().clamp(min=1e-9)).tolist())

@@ -1,0 +1,138 @@
+"""Freeing linear coefficients of the bias that a network's penalty gives them.
+
+Where a linear column t is itself a curved function of a network's inputs, whatever the penalty
+shrinks out of the network is credited to t. The remedy is that of Hahn, Murray and Carvalho (2020):
+let the fitted E[t | inputs] into the model almost unpenalised. Here that is one Newton step, and
+only the coefficients and their covariance are kept from it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.fitting.gauss_newton.member import with_terms
+from ngmm.fitting.gauss_newton.pieces import in_pieces
+from ngmm.fitting.gauss_newton.posterior import positive
+from ngmm.fitting.gauss_newton.prior import Prior
+from ngmm.fitting.source import Source
+from ngmm.formula.design import Design
+from ngmm.likelihood.methods import Method
+from ngmm.terms.model import Model
+from ngmm.terms.smooth.ensemble import Ensemble
+from ngmm.terms.smooth.network import Network
+from ngmm.terms.smooth.parts import without
+
+_MOST_ROWS = 20_000
+_ROUNDS = 12
+_NOTICEABLE = 10.0  # a curved part's sum of squares, over the column's residual variance
+
+
+def deconfound(
+    source: Source,
+    method: Method,
+    model: Model,
+    params: Tensor,
+    covariance: Tensor,
+    probes: list[Network],
+) -> tuple[Tensor, Tensor] | None:
+    """The new parameters and covariance, or None if no column curves with a network's inputs.
+
+    `probes` has a network for each fixed one, that is linear in its weights.
+    """
+    if not (columns := _outside_columns(model)):
+        return None
+    found = [
+        _curved_parts(source.sample, model, k, probe, columns) for k, probe in enumerate(probes)
+    ]
+    if not any(weights.numel() for _, weights in found):
+        return None
+    wider, is_old, is_probe, point = _widen(model, params, [probe for probe, _ in found])
+    evaluation = in_pieces(source, method, wider).evaluate(point, draft=True)
+    assert evaluation.information is not None
+    directions = torch.block_diag(*(weights for _, weights in found))
+    along = evaluation.information[:, is_probe] @ directions
+    pull = covariance @ along[is_old]
+    # Each direction is of unit size, and has a standard normal prior.
+    precision = directions.T @ along[is_probe] - along[is_old].T @ pull
+    precision = positive(precision) + torch.eye(len(precision), dtype=torch.float64)
+
+    picks = params.new_zeros(len(columns), model.size)
+    picks[:, model.slices[0]] = model.linear.whitening[columns]
+    picks /= picks.norm(dim=1, keepdim=True)
+    # The other parameters follow the coefficients, as their posterior says that they should.
+    follow = torch.linalg.solve(picks @ covariance @ picks.T, picks @ covariance).T @ (picks @ pull)
+    step = torch.linalg.solve(precision, evaluation.gradient[is_probe] @ directions)
+    return params - follow @ step, covariance + follow @ torch.linalg.solve(precision, follow.T)
+
+
+def _outside_columns(model: Model) -> list[int]:
+    """The linear columns that are not built from one network's own inputs."""
+    layout = model.layout
+    return [
+        k
+        for k, read in enumerate(layout.fixed_columns)
+        if model.linear.kept[k] and not any(set(read) <= set(s.columns) for s in layout.networks)
+    ]
+
+
+def _curved_parts(
+    sample: Design, model: Model, k: int, probe: Network, columns: list[int]
+) -> tuple[Network, Tensor]:
+    """The probe, trimmed, and its weights (size, some) for the columns that curve with it."""
+    found = [torch.zeros(probe.size, 0, dtype=torch.float64)]
+    alone = replace(model, networks=(probe,), random=())
+    is_own = torch.zeros(alone.size, dtype=torch.bool)
+    is_own[alone.slices[1]] = True
+    prior = Prior.start(alone, None).take(is_own)
+    if prior.learnt.any():
+        rows = sample.take(slice(None, None, 1 + len(sample) // _MOST_ROWS))
+        features = probe.prepare(rows.networks[k])[0]
+        features = features - features.mean(dim=0)
+        gram = features.T @ features / len(rows)
+        for t in rows.fixed[:, columns].T:
+            # A column that is constant within groups has only as many values as there are groups.
+            groups = [codes for g, codes in rows.codes.items() if rows.constant_within(t, g)]
+            count = min((len(np.unique(codes)) for codes in groups), default=len(rows))
+            scaled = torch.from_numpy((t - t.mean()) / (t.std() or 1.0))
+            found.append(_regress(gram, scaled @ features / len(rows), count, prior))
+    weights = torch.cat(found, dim=1)
+    probe, kept = without(probe, ~weights.any(dim=1))
+    return probe, weights[kept]
+
+
+def _regress(gram: Tensor, cross: Tensor, count: int, prior: Prior) -> Tensor:
+    """The penalised part of a standardised column's fit: (size, 1), or (size, 0) if it is slight."""
+    variance = 1.0
+    for _ in range(_ROUNDS):
+        inverse = torch.linalg.inv(gram * (count / variance) + prior.precision.diag())
+        weights = inverse @ cross * (count / variance)
+        edf = (1 - prior.precision * inverse.diagonal()).clamp(min=0)
+        left = float(1 - 2 * weights @ cross + weights @ gram @ weights)
+        variance = max(left, 1e-4) * count / max(count - float(edf.sum()), 1)
+        prior = prior.updated(weights, edf)
+    weights = weights * (prior.learnt & ~prior.idle(edf))
+    size = float(weights @ gram @ weights)
+    if size * count / variance < _NOTICEABLE:
+        return weights.new_zeros(len(weights), 0)
+    return weights[:, None] / size**0.5
+
+
+def _widen(
+    model: Model, params: Tensor, probes: list[Network]
+) -> tuple[Model, Tensor, Tensor, Tensor]:
+    """The model with a probe of zero in each ensemble; masks of the old and new weights; a point."""
+    terms, kinds = list(model.terms), [torch.zeros(model.linear.size, dtype=torch.int64)]
+    old, share, weight = range(3)
+    for place, probe in enumerate(probes, start=1):
+        term = terms[place]
+        assert isinstance(term, Ensemble)
+        count = len(term.members)
+        terms[place] = Ensemble((*term.members, probe), params.new_ones(count + 1, 1, 1))
+        sizes = torch.tensor([count, 1, term.size - count, probe.size])
+        kinds.append(torch.tensor([old, share, old, weight]).repeat_interleave(sizes))
+    wider, kind = with_terms(model, terms), torch.cat(kinds)
+    kind = torch.cat([kind, kind.new_zeros(wider.size - len(kind))])
+    point = (kind == share).double().masked_scatter(kind == old, params)
+    return wider, kind == old, kind == weight, point
