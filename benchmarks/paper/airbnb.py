@@ -17,12 +17,25 @@ from benchmarks.grouped import split
 from benchmarks.harness import Options, has_module, progress
 from benchmarks.paper import baselines
 from benchmarks.paper.report import draw_dots, keep, show_methods
+from benchmarks.paper.same_loop import SAME_LOOP, same_loop
 from benchmarks.paper.task import DEFAULT, PAPER, PILOT, Task, tune_rate
 from benchmarks.peers import boosting
 from examples.inputs import InputError, read_listings
 
 RESPONSES = {"gaussian": "log_price", "poisson": "bedrooms"}
-METHODS = [DEFAULT, PAPER, "LMMNN", "PGNN", "one-hot", "embedding", "BBVI", "GLMM", "GPBoost"]
+METHODS = [
+    DEFAULT,
+    PAPER,
+    SAME_LOOP,
+    "LMMNN",
+    "PGNN",
+    "one-hot",
+    "embedding",
+    "BBVI",
+    "GLMM",
+    "GPBoost",
+]
+REFERENCES = [DEFAULT, SAME_LOOP]
 CANNOT_FIT = [("LMMNN", "poisson"), ("PGNN", "gaussian")]
 
 
@@ -64,6 +77,8 @@ def prepare(method: str, pilot: Task, args: argparse.Namespace) -> Callable[[Tas
         return lambda task: task.predict(f"y ~ {' + '.join(task.inputs)} + (1 | group)")
     if method == "GPBoost":
         return lambda task: boost(task, args.rounds, args.output)
+    if method == SAME_LOOP:
+        return same_loop(pilot, args.rates, args.epochs)
     return baselines.tuned(method, pilot, args.rates, args.epochs, args.output)
 
 
@@ -99,7 +114,9 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     records = pd.concat(scores).sort_values(
         "method", key=lambda c: c.map(METHODS.index), kind="stable"
     )
-    show_methods("RMSE of the standardised log price, and deviance of bedrooms", records, PAPER)
+    show_methods(
+        "RMSE of the standardised log price, and deviance of bedrooms", records, REFERENCES
+    )
     figure = draw_dots(records.assign(hue=""), "metric", "groups", "method", "hue")
     keep("airbnb", records, figure, args.output)
     return records

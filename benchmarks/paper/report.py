@@ -20,14 +20,15 @@ def against(records: pd.DataFrame, reference: str, relative: bool = False) -> pd
     return pairs.drop(columns="base").assign(value=change)
 
 
-def show_methods(title: str, records: pd.DataFrame, reference: str, digits: int = 3) -> None:
+def show_methods(title: str, records: pd.DataFrame, references: list[str]) -> None:
     """The scores, then paired differences, whose errors are free of the luck of the split."""
     columns = ["metric", "groups"]
-    show(title, summarise(records, ["method"], columns, digits))
-    differences = against(records, reference)
-    if len(differences):
-        table = summarise(differences, ["method"], columns, digits)
-        show(f"Each method less '{reference}', paired by repetition", table)
+    show(title, summarise(records, ["method"], columns))
+    for reference in references:
+        differences = against(records, reference)
+        if len(differences):
+            table = summarise(differences, ["method"], columns)
+            show(f"Each method less '{reference}', paired by repetition", table)
 
 
 def draw_dots(records: pd.DataFrame, down: str, across: str, along: str, colour: str) -> Figure:

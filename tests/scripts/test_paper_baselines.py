@@ -11,6 +11,7 @@ from benchmarks.paper.baselines import BASELINES
 from benchmarks.paper.baselines.loop import train
 from benchmarks.paper.baselines.networks import Rows
 from benchmarks.paper.report import against
+from benchmarks.paper.same_loop import Integrated
 from benchmarks.paper.task import Task
 
 ROWS = Rows(torch.zeros(5, 1), torch.tensor([1.0, 0, 3, 2, 5]), torch.tensor([1, 1, 2, 2, 2]))
@@ -25,6 +26,15 @@ def test_lmmnn_has_the_dense_normal_likelihood_and_its_best_predictor():
     assert model.loss(ROWS).item() == pytest.approx(expected, rel=1e-5)
     predictor = shared @ np.linalg.solve(covariance, Y)
     np.testing.assert_allclose(model.mean(ROWS, ROWS), predictor, rtol=1e-5)
+
+
+def test_the_papers_gaussian_model_is_lmmnn():
+    ours = Integrated("gaussian", ROWS, torch.Generator())
+    theirs = BASELINES["LMMNN"]("gaussian", ROWS, torch.Generator())
+    difference = ours.loss(ROWS) - theirs.loss(ROWS)
+    assert difference.item() == pytest.approx(2.5 * np.log(2 * np.pi), rel=1e-5)
+    with torch.no_grad():
+        np.testing.assert_allclose(ours.mean(ROWS, ROWS), theirs.mean(ROWS, ROWS), rtol=1e-5)
 
 
 def test_pgnn_integrates_out_a_gamma_effect():

@@ -63,7 +63,7 @@ def test_every_airbnb_method_beats_the_mean_price(quick):
 
 def test_every_image_method_finds_the_spot(quick):
     accuracy = images.main(quick).query("metric == 'accuracy'").groupby("method")["value"].mean()
-    assert len(accuracy) == 5
+    assert set(accuracy.index) == set(images.METHODS) - {"NGMM default"}
     assert accuracy.min() > 0.9
 
 
