@@ -67,11 +67,12 @@ def test_a_confounded_coefficient_matches_the_fit_that_knows_the_curve():
     assert fit.bse["t"] == pytest.approx(oracle.bse["t"], rel=0.1)
 
 
-def test_a_network_of_group_level_inputs_leaves_the_groups_their_variance():
-    data = simulate(lambda d: np.sin(2 * d.z), groups=40, sd=0.7)
-    fit = ngmm.glmm("y ~ nn(z) + (1 | g)", data)
-    spline = ngmm.glmm("y ~ bs(z, df=6) + (1 | g)", data, reml=True)
-    assert fit.random_sd().iloc[0] == pytest.approx(spline.random_sd().iloc[0], rel=0.05)
+def test_shrunken_levels_leave_the_groups_the_variance_that_a_nested_model_does():
+    data = simulate(lambda d: np.sin(d.g // 2), groups=40, sd=0.7)
+    data["pair"] = "p" + (data.g // 2).astype(str)
+    fit = ngmm.glmm("y ~ nn(pair) + (1 | g)", data, training=ONE)
+    nested = ngmm.glmm("y ~ 1 + (1 | pair) + (1 | g)", data)
+    assert fit.cov_re["g"].iloc[0, 0] == pytest.approx(nested.cov_re["g"].iloc[0, 0], rel=0.1)
 
 
 def test_several_terms_categories_and_missing_values_are_learnt():
@@ -139,6 +140,26 @@ def test_too_few_epochs_are_reported():
     with pytest.warns(ngmm.ConvergenceWarning, match="still improving"):
         fit = ngmm.glmm("y ~ nn(a)", simulate(wave), training=ngmm.Training(epochs=2, ensemble=1))
     assert not fit.converged
+
+
+def test_a_network_that_separates_the_responses_is_reported():
+    data = simulate(wave).assign(y=lambda d: d.a.abs() > 1)
+    with pytest.warns(ngmm.ConvergenceWarning, match="Separation"):
+        ngmm.glmm("y ~ nn(a)", data, family="binomial")
+
+
+def test_a_weak_trend_in_the_spread_converges():
+    fit = ngmm.glmm("y ~ 0 + (nn(z) | g)", simulate(wave), training=ONE)
+    assert fit.converged
+    assert fit.llf > ngmm.glmm("y ~ 0 + (1 | g)", simulate(wave)).llf + 1
+
+
+def test_curvature_that_the_penalty_removes_is_not_credited_to_a_coefficient():
+    data = simulate(lambda d: 0.25 * d.a**2, sd=0.0)
+    data["t"] = data.a**2 + 0.3 * data.w
+    fit, oracle = ngmm.glmm("y ~ t + nn(a)", data), ngmm.glmm("y ~ t + a + f", data)
+    assert fit.params["t"] == pytest.approx(oracle.params["t"], abs=oracle.bse["t"] / 2)
+    assert fit.bse["t"] == pytest.approx(oracle.bse["t"], rel=0.15)
 
 
 def test_an_unknown_activation_is_named():

@@ -11,8 +11,19 @@ from ngmm.fitting.gauss_newton.shares import weigh
 from ngmm.fitting.gauss_newton.uncertainty import between, network_edf, within
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
+from ngmm.terms.model import Model
 
 __all__ = ["refusal", "suits", "train"]
+
+_UNFINISHED = (
+    "The networks were still improving when training stopped. Allow more steps with "
+    "training=ngmm.Training(epochs=...), or simplify the model."
+)
+_SEPARATED = 0.05  # of the log-likelihood without the networks
+_SEPARATION = (
+    "Separation: the networks predict nearly every response perfectly, so the penalty and not the "
+    "data sets the size of their effects. Check that no input is derived from the response."
+)
 
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
@@ -35,10 +46,9 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     edfs = network_edf(members, shares, disagreement, settings.training.penalty is None)
     others = model.size - sum(model.terms[place].size for place in network_places(model))
     converged = settled and any(member.converged for member in members)
-    doubt = (
-        "The networks were still improving when training stopped. Allow more steps with "
-        "training=ngmm.Training(epochs=...), or simplify the model."
-    )
+    doubts = [] if converged else [_UNFINISHED]
+    if _is_binary(source, model) and final.value > _SEPARATED * baseline.loglik:
+        doubts.append(_SEPARATION)
     return Solution(
         model,
         params,
@@ -54,5 +64,9 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
             f"Network {number} ({share:.0%})": [loss / source.nobs for loss in member.losses]
             for number, (member, share) in enumerate(zip(members, shares.tolist(), strict=True), 1)
         },
-        doubts=() if converged else (doubt,),
+        doubts=tuple(doubts),
     )
+
+
+def _is_binary(source: Source, model: Model) -> bool:
+    return model.family.support == "binomial" and bool((source.sample.y % 1 == 0).all())

@@ -52,7 +52,8 @@ class Climber:
             if not ascent.failures:
                 history.append(ascent.posterior.evidence(ascent.evaluation.value))
             taken = len(history) - 1
-            pace = _pace(history[warm_up:], 1 if not member.has_layers else 4 if is_new else 2)
+            window = (4 if is_new else 2) if member.has_layers else 1 + member.has_random_network
+            pace = _pace(history[warm_up:], window)
             if promised < tolerance / 10 and (ascent.failures or not self.learn):
                 pace = 0.0  # there is nothing left to gain
             if step == steps or self.work > limit:
@@ -103,7 +104,7 @@ def _pace(history: list[float], window: int) -> float:
 def _learn(member: Member, ascent: Ascent, review: bool) -> tuple[Member, Tensor]:
     """The member with better penalties, and the parameters that it can do without."""
     posterior, params = ascent.posterior, member.params
-    if not member.has_layers and not ascent.damping > 1:
+    if not (member.has_layers or member.has_random_network or ascent.damping > 1):
         for _ in range(_ROUNDS - 1):
             prior = member.prior.updated(posterior.peak(ascent.evaluation.gradient), posterior.edf)
             member = replace(member, prior=prior)

@@ -44,6 +44,10 @@ class Member:
         return any(network.layers for network in self.networks)
 
     @property
+    def has_random_network(self) -> bool:
+        return any(isinstance(term, Network) for term in self.model.random)
+
+    @property
     def is_curved(self) -> bool:
         return any(network.layers or network.blocks for network in self.networks)
 

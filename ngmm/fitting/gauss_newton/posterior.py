@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ngmm.fitting.gauss_newton.member import Member, layer_mask, variance_mask
-from ngmm.terms.smooth.network import Network
 
 
 def positive(matrix: Tensor, floor: float = 0.0) -> Tensor:
@@ -22,7 +21,7 @@ class Posterior:
         self.member, self.precision = member, member.prior.precision
         self.index = (~variance_mask(member.model)).nonzero()[:, 0]
         self.information = self.observed = self.block(information)
-        if any(isinstance(term, Network) for term in member.model.random):
+        if member.has_random_network:
             self.information = positive(self.information)  # it need not be concave in loadings
 
     def block(self, information: Tensor) -> Tensor:

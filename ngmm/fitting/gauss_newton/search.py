@@ -97,7 +97,7 @@ class Search:
     def _train(self, member: Member, best: Member | None, work: float) -> Member:
         if self.epochs:
             return self.climber.climb(member, self.epochs, np.inf)
-        if best is None or any(spec.network for spec in self.source.layout.random):
+        if best is None or member.has_random_network:
             return self.climber.climb(member, _STEPS, work)
         if self.expansion is None or self.expansion.anchor is not best:
             self.expansion = Expansion(best, self.searched.sample, self.settings.method)
