@@ -13,6 +13,13 @@ from ngmm.prediction.batches import chunks, padded, spans, starts_of, where
 from ngmm.prediction.curves import Curves, log_normal
 
 
+def levels_off(family: Family) -> bool:
+    """Whether a row's likelihood has a plateau, so that it can give the posterior a second peak."""
+    return family.name == "inverse_gaussian" or (
+        family.name == "gaussian" and family.link.name != "identity"
+    )
+
+
 @dataclass(frozen=True)
 class Evidence:
     """Rows whose log density is `weight * log_kernel(y, fixed + loadings . gamma) + constant`."""
@@ -53,6 +60,12 @@ class Blocks:
     @property
     def rank(self) -> int:
         return self.guess.shape[1]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a grid around the mode is sure to see all: no kink, and no second peak."""
+        rows = self.evidence
+        return rows is not None and not (rows.family._restricted or levels_off(rows.family))
 
     @cached_property
     def starts(self) -> Tensor:

@@ -7,11 +7,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ngmm.likelihood.grids.rules import gauss_hermite
 from ngmm.prediction.batches import chunks, spans, starts_of, where
 from ngmm.prediction.blocks import Blocks
 from ngmm.prediction.rules import SHORT, Rules
-from ngmm.prediction.sections import grid, orders, report, summit, weigh
+from ngmm.prediction.sections import report, summit, weigh
 
+_ORDERS = (9, 13, 19, 28, 42, 63, 94, 141, 211)
+_MOST_NODES = 150_000
 _TOLERANCE = 1e-4  # between two clouds' masses and moments, of which the finer is kept
 
 
@@ -58,7 +61,8 @@ class Clouds:
     def _grids(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         starts = starts_of(self._sizes)
         for order in self.order[index].unique().tolist():
-            alike, (nodes, _) = where(self.order[index] == order), grid(order, self.centre.shape[1])
+            alike = where(self.order[index] == order)
+            nodes = gauss_hermite(order, self.centre.shape[1]).points
             for part in chunks(len(alike), len(nodes)):
                 at = alike[part]
                 yield at, nodes, self.weights[starts[index[at], None] + torch.arange(len(nodes))]
@@ -70,11 +74,13 @@ def gather(blocks: Blocks, which: Tensor, size: int = SHORT) -> Clouds:
     tasks = torch.arange(len(which))
     summary = peak.point.new_full((len(which), 1 + 2 * rank), torch.inf)
     parts, places = [], []
-    ladder = orders(rank, least=size * 2 // 3)
+    ladder = [n for n in _ORDERS if n >= size * 2 // 3 and n**rank <= _MOST_NODES]
     for order in ladder:
-        nodes, _ = grid(order, rank)
-        unsettled = [tasks[:0]]
-        for at, logs in weigh(blocks, which, peak, tasks, order):
+        if not len(tasks):
+            break
+        rule = gauss_hermite(order, rank)
+        nodes, unsettled = rule.points, []
+        for at, logs in weigh(blocks, which, peak, tasks, rule):
             weights = logs.softmax(dim=1)
             moments = weights @ torch.cat([nodes, nodes.square() / 2], dim=1)
             found = torch.cat([logs.logsumexp(dim=1, keepdim=True), moments], dim=1)

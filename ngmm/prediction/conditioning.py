@@ -11,9 +11,11 @@ from ngmm.fitting.objective import constant_loadings
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator
-from ngmm.likelihood.methods import Method
+from ngmm.likelihood.methods import Method, Quadrature
+from ngmm.likelihood.nested import NestedIntegrator
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
+from ngmm.likelihood.quadrature import GaussHermiteIntegrator
 from ngmm.prediction.blocks import Evidence
 from ngmm.prediction.cells import Cells
 from ngmm.prediction.effects import effect_directions
@@ -22,6 +24,7 @@ from ngmm.prediction.posteriors import Posteriors
 from ngmm.prediction.rows import evaluate
 from ngmm.prediction.shapes import Shapes
 from ngmm.prediction.stored import StoredFactor, StoredPosteriors
+from ngmm.prediction.sums import Function
 
 
 def condition(solution: Solution, method: Method, design: Design) -> Posteriors:
@@ -39,20 +42,27 @@ class Conditioned(Posteriors):
 
     @cached_property
     def moments(self) -> tuple[Moments, ...]:
+        if self._is_joint:
+            return self._mode.moments()
         return self._integrator().moments(self._predictor) if self._observations.factors else ()
 
     @cached_property
     def directions(self) -> tuple[Tensor, ...]:
         return effect_directions(self._solution, self._observations, self._predictor)
 
-    def exact_shapes(self) -> Shapes | None:
-        return self._exact.shapes if self._is_exact else None
+    def exact_shapes(self, codes: Sequence[Tensor]) -> Shapes | None:
+        return self._exact.around(codes).shapes if self._is_exact else None
 
     def joint_precision(self) -> Precision | None:
         return self._mode.precision if self._is_joint else None
 
+    def expect(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        return (self._exact if self._is_exact else super()).expect(loadings, codes, function)
+
     def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
-        return self._exact.log_ratio(new, codes, focus)
+        return self._exact.around(codes).log_ratio(new, codes, focus)
 
     def without_rows(self) -> StoredPosteriors:
         factors = []
@@ -100,5 +110,10 @@ class Conditioned(Posteriors):
 
     @cached_property
     def _exact(self) -> Exact:
-        family = self._solution.model.family
-        return Exact(family, self._observations, self._predictor, self.moments, self._constant)
+        family, observations = self._solution.model.family, self._observations
+        if len(observations.factors) == 2:
+            rough: Integrator = NestedIntegrator(family, observations, Quadrature(nodes=3))
+        else:
+            rough = GaussHermiteIntegrator(family, observations, Quadrature(nodes=1))
+        moments = rough.moments(self._predictor)
+        return Exact.of(family, observations, self._predictor, moments, self._constant)

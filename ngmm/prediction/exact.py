@@ -1,8 +1,8 @@
 """From the training rows to exact posteriors, and back to those rows for a surprising new one."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,61 +10,110 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.likelihood.base import Moments, Observations, Predictor
 from ngmm.prediction.batches import chunks, find, where
-from ngmm.prediction.blocks import Blocks, Evidence
+from ngmm.prediction.blocks import Blocks, Evidence, levels_off
 from ngmm.prediction.clouds import gather
 from ngmm.prediction.laws import polar
 from ngmm.prediction.nesting import Nest
 from ngmm.prediction.sections import integrate, marginals, summit
-from ngmm.prediction.shapes import Joints, Lines, Shapes
+from ngmm.prediction.shapes import Joints, Lines, Shapes, is_minor, resolve
+from ngmm.prediction.sums import Function, expect, expect_in_blocks
+
+_FEW = 100  # blocks, which take no longer to tabulate than one does
 
 
+@dataclass(frozen=True)
 class Exact:
     """One grouping factor, or two nested ones with one effect each."""
 
-    def __init__(
-        self,
+    blocks: Blocks  # one for each of the innermost groups
+    groups: Tensor  # (blocks,) their codes
+    axes: Tensor | None = None  # as in `Lines`, where the blocks have been reduced to one effect
+    nest: Nest | None = None
+    outer: int = 0  # which of two nested factors
+
+    @staticmethod
+    def of(
         family: Family,
         observations: Observations,
         predictor: Predictor,
-        moments: Sequence[Moments],
+        rough: Sequence[Moments],
         constant: bool,
-    ) -> None:
+    ) -> "Exact":
+        """`rough` says about where the posteriors lie."""
         codes = [factor.codes for factor in observations.factors]
-        self._moments, self._nested = moments, len(codes) == 2
-        self._outer = int(self._nested and len(codes[0].unique()) > len(codes[1].unique()))
-        levels = [self._outer, 1 - self._outer] if self._nested else [0]
+        nested = len(codes) == 2
+        top = int(nested and len(codes[0].unique()) > len(codes[1].unique()))
+        levels = [top, 1 - top] if nested else [0]
         outer, inner = codes[levels[0]], codes[levels[-1]]
         order = (outer * (int(inner.max()) + 1) + inner).argsort(stable=True)
-        self._groups, sizes = inner[order].unique_consecutive(return_counts=True)
+        groups, sizes = inner[order].unique_consecutive(return_counts=True)
         first = order[sizes.cumsum(0) - 1]
-        self._outer_groups, self._parents = outer[first].unique_consecutive(return_inverse=True)
         loadings = torch.cat([predictor.loadings[level] for level in levels], dim=1)
-        guess = torch.cat([moments[level].mean[codes[level][first]] for level in levels], dim=1)
-        self._axes = None
+        guess = torch.cat([rough[level].mean[codes[level][first]] for level in levels], dim=1)
+        axes = None
         if constant or loadings.shape[1] == 1:
-            self._axes = polar(loadings[first])[1]
-            axes = self._axes[find(self._groups, inner)]
-            loadings = (loadings * axes).sum(dim=1, keepdim=True)
-            guess = (guess * self._axes).sum(dim=1, keepdim=True)
+            axes = polar(loadings[first])[1]
+            loadings = (loadings * axes[find(groups, inner)]).sum(dim=1, keepdim=True)
+            guess = (guess * axes).sum(dim=1, keepdim=True)
         columns = observations.y, observations.weight, observations.count, predictor.fixed
         evidence = Evidence.of(family, predictor.dispersion, *columns, loadings).take(order)
-        self._blocks = Blocks(evidence, sizes, guess)
+        blocks = Blocks(evidence, sizes, guess)
+        if not nested:
+            return Exact(blocks, groups, axes)
+        heads, parents = outer[first].unique_consecutive(return_inverse=True)
+        spread = rough[top].covariance[heads, 0, 0].clamp(min=1e-16).sqrt()
+        nest = Nest(blocks, parents, heads, rough[top].mean[heads, 0], spread)
+        return Exact(blocks, groups, nest=nest, outer=top)
+
+    def around(self, codes: Sequence[Tensor]) -> "Exact":
+        """Without the groups that say nothing of these rows, if that saves much tabulating."""
+        wanted = torch.isin(self.groups, codes[-1 - self.outer])
+        if nest := self.nest:
+            heads = torch.isin(nest.groups, codes[self.outer])
+            wanted = heads.index_fill_(0, nest.parents[wanted], True)[nest.parents]
+        kept = where(wanted)
+        if "shapes" in vars(self) or not 0 < len(kept) < len(wanted) / 2 - _FEW:
+            return self
+        nest = nest.take(kept) if nest else None
+        blocks = nest.blocks if nest else self.blocks.take(kept)
+        axes = None if self.axes is None else self.axes[kept]
+        return Exact(blocks, self.groups[kept], axes, nest, self.outer)
 
     @cached_property
     def shapes(self) -> Shapes:
-        if self._nested:
-            nest, groups = Nest(self._blocks, self._parents), self._outer_groups
-            moments = self._moments[self._outer]
-            centre, variance = moments.mean[groups, 0], moments.covariance[groups, 0, 0]
-            curves, pairs = nest.posteriors(centre, variance.clamp(min=1e-16).sqrt())
-            lines = Lines(groups, torch.ones_like(centre)[:, None], curves)
-            joints = Joints(self._groups, pairs, parents=self._parents)
-            return Shapes(lines, joints, self._outer)
-        if self._axes is None:
-            return Shapes(None, Joints(self._groups, self._blocks))
-        every = torch.arange(len(self._groups))
-        curves = marginals(self._blocks, every, torch.ones_like(self._blocks.guess))
-        return Shapes(Lines(self._groups, self._axes, curves), None)
+        if nest := self.nest:
+            curves, pairs = nest.posteriors()
+            lines = Lines(nest.groups, torch.ones_like(nest.centre)[:, None], curves)
+            return Shapes(lines, Joints(self.groups, pairs, parents=nest.parents), self.outer)
+        if self.axes is None:
+            return Shapes(None, Joints(self.groups, self.blocks))
+        every = torch.arange(len(self.groups))
+        curves = marginals(self.blocks, every, torch.ones_like(self.blocks.guess))
+        return Shapes(Lines(self.groups, self.axes, curves), None)
+
+    def expect(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        """As `Posteriors.expect`."""
+        result = loadings[0].new_full((len(codes[0]),), torch.nan)
+        if not self.blocks.is_smooth:
+            return result
+        slot, z = find(self.groups, codes[-1 - self.outer]), loadings[0]
+        if nest := self.nest:
+            z = torch.cat([loadings[self.outer], loadings[1 - self.outer]], dim=1)
+            head = find(nest.groups, codes[self.outer])
+            rows = where((head >= 0) & ((slot < 0) | (nest.parents[slot] == head)))
+            slot = torch.where(slot < 0, len(self.groups) + head, slot)
+            sums = partial(expect, nest.frames)
+        else:
+            seen, sums = slot >= 0, partial(expect_in_blocks, self.blocks)
+            if self.axes is not None and z.shape[1] > 1:
+                z, rest = resolve(self.axes[slot], z).split(1, dim=1)
+                seen &= is_minor(rest, z)[:, 0]
+            rows = where(seen)
+        if len(rows):
+            result[rows] = sums(slot[rows], z[rows], lambda at, u: function(rows[at], u))
+        return result
 
     def without_rows(self, directions: Sequence[Tensor]) -> Shapes:
         """`directions` gives each factor's effects as (groups, effects, rank)."""
@@ -73,7 +122,7 @@ class Exact:
             return self.shapes
         assert isinstance(joints.source, Blocks)
         every = torch.arange(len(joints.groups))
-        if self._nested:
+        if self.nest:
             effects = [torch.tensor([0.0, 1.0], dtype=torch.float64).repeat(len(every), 1)]
         else:
             effects = [polar(x)[1] for x in directions[0][joints.groups].unbind(dim=1)]
@@ -88,40 +137,33 @@ class Exact:
         would suit each row best. NaN marks a row that cannot be done.
         """
         result = torch.full_like(new.columns[:, 0], torch.nan)
-        cost = int(self._blocks.sizes.max()) // 16
-        if self._nested:
-            if _levels_off(new.family):
+        cost = int(self.blocks.sizes.max()) // 16
+        if nest := self.nest:
+            if levels_off(new.family):
                 return result
             assert self.shapes.lines is not None
             outer, inner, paired = self.shapes.places(codes)
-            new = replace(new, loadings=new.loadings[:, [self._outer, 1 - self._outer]])
-            nest, curves = Nest(self._blocks, self._parents), self.shapes.lines.curves
+            new = replace(new, loadings=new.loadings[:, [self.outer, 1 - self.outer]])
+            curves = self.shapes.lines.curves
             rows = where(paired | ((inner < 0) & (outer >= 0)))
             for part in chunks(len(rows), cost):
                 at = rows[part]
                 result[at] = nest.log_ratio(curves, outer[at], inner[at], new.take(at))
             return result
-        slot = find(self._groups, codes[0])
-        if self.shapes.lines is not None and new.loadings.shape[1] > 1:
-            new = replace(new, loadings=self.shapes.lines.resolve(slot, new.loadings))
+        slot = find(self.groups, codes[0])
+        if self.axes is not None and new.loadings.shape[1] > 1:
+            new = replace(new, loadings=resolve(self.axes[slot], new.loadings))
         for at in chunks(len(slot), cost):
             each = torch.arange(len(at))
-            after = self._blocks.take(slot[at]).with_rows(each, new.take(at))
+            after = self.blocks.take(slot[at]).with_rows(each, new.take(at))
             result[at] = _log_evidence(after, each)
-            if _levels_off(new.family):
+            if levels_off(new.family):
                 z = new.loadings[at]
                 gap = (focus[at] - (z * after.guess).sum(dim=1)) / z.square().sum(dim=1)
                 moved = replace(after, guess=after.guess + gap[:, None] * z)
                 result[at] = result[at].fmax(_log_evidence(moved, each))
         groups, place = slot.unique(return_inverse=True)
-        return result - _log_evidence(self._blocks, groups)[place]
-
-
-def _levels_off(family: Family) -> bool:
-    """Whether a row's likelihood has a plateau, so that it can give the posterior a second peak."""
-    return family.name == "inverse_gaussian" or (
-        family.name == "gaussian" and family.link.name != "identity"
-    )
+        return result - _log_evidence(self.blocks, groups)[place]
 
 
 def _log_evidence(blocks: Blocks, which: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Some encoded rows, with what is known of their random effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from ngmm.prediction.draws import normal
 from ngmm.prediction.mixture import Mixture, report
 from ngmm.prediction.posteriors import Posteriors, Spread
 from ngmm.prediction.response import Response
+from ngmm.prediction.sums import Function
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,15 @@ class Forecast:
             return self.fixed
         return self.fixed + self.posteriors.mean(self.loadings, self.codes)
 
-    @property
+    @cached_property
     def mean(self) -> Tensor:
         family = self.response.family
         if family.link.name == "identity" and family.support == "real":
             return self.linear
-        return self.mixture.mean
+        mean = self._expect(lambda _, eta: family.mean(eta))
+        if len(rest := where(mean.isnan())):
+            mean[rest] = self._take(rest).mixture.mean
+        return mean.clamp(max=1) if self.response.is_binomial else mean
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -53,7 +57,30 @@ class Forecast:
             possible = (y >= least) & (y <= most) & (y == y.round()) & y.isfinite()
         result = torch.full_like(y, -torch.inf).masked_fill(y.isnan(), torch.nan)
         rows = where(possible)
-        result[rows], doubtful = self.mixture.logp(rows, y[rows])
+        some, y = self._take(rows), y[rows]
+        found = some._expect(lambda at, eta: some.response.log_density(at, y[at], eta).exp_()).log()
+        if len(rest := where(found.isnan())):
+            found[rest] = some._take(rest)._logp_by_laws(y[rest])
+        return result.index_copy_(0, rows, found)
+
+    def _expect(self, function: Function) -> Tensor:
+        """As `Posteriors.expect`, for a function of the linear predictor."""
+        if self.posteriors is None:
+            return torch.full_like(self.fixed, torch.nan)
+        return self.posteriors.expect(
+            self.loadings, self.codes, lambda at, u: function(at, u.add_(self.fixed[at, None]))
+        )
+
+    def _take(self, rows: Tensor) -> "Forecast":
+        if len(rows) == len(self.fixed):
+            return self
+        response = replace(self.response, weight=self.response.weight[rows])
+        loadings, codes = (tuple(x[rows] for x in part) for part in (self.loadings, self.codes))
+        return Forecast(response, self.fixed[rows], loadings, codes, self.posteriors)
+
+    def _logp_by_laws(self, y: Tensor) -> Tensor:
+        response, rows = self.response, torch.arange(len(y))
+        result, doubtful = self.mixture.logp(rows, y)
         if self.posteriors is not None and len(rows := rows[doubtful]):
             share, once = (y / response.units)[rows], torch.ones_like(y[rows])
             columns = share, response.weight[rows], once, self.fixed[rows]

@@ -13,6 +13,7 @@ from ngmm.prediction.curves import Curves
 from ngmm.prediction.laws import Integrand, LineLaw, curve_law, polar
 from ngmm.prediction.rules import LONG, SHORT, Rules
 from ngmm.prediction.sections import marginals
+from ngmm.prediction.sums import expect_in_blocks
 
 _ROUGHEST = 1e-3
 _ROUGHEST_WITHOUT_ROWS = 5e-2  # where the only other choice is a normal approximation
@@ -38,7 +39,10 @@ class _Growing(Generic[T]):
 
 
 class JointLaw:
-    """A short Gauss rule serves most rows, and a long one most others. The rest need a curve."""
+    """Gauss rules serve most rows of a costly function, and plain sums most others.
+
+    The rest need a curve.
+    """
 
     def __init__(self, source: Blocks | Clouds, which: Tensor, loadings: Tensor) -> None:
         self._source = source
@@ -52,15 +56,25 @@ class JointLaw:
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
         has_rows = isinstance(self._source, Blocks)
+        smooth = isinstance(self._source, Blocks) and self._source.is_smooth
         value, hard = torch.empty_like(integrand.width), torch.arange(len(rows))
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
-        for size in self._rules:
+        limit = _ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS
+        for size in () if smooth and integrand.cheap else self._rules:
             rules, index = self._get_rules(rows[hard], size)
-            scale = self._scale[rows[hard]]
-            standard = integrand.take(hard).standardise(torch.zeros_like(scale), scale)
+            scale, own = self._scale[rows[hard]], integrand.take(hard)
+            standard = own.standardise(torch.zeros_like(scale), scale)
             value[hard], roughness = rules.apply(index, standard.log, standard.width)
-            hard = hard[roughness > (_ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS)]
+            hard = hard[own.is_rough(value[hard], roughness, limit)]
             if not len(hard):
+                return value, doubtful
+        if smooth and isinstance(self._source, Blocks):
+            pairs, log = self._pair[rows[hard]], integrand.take(hard).log
+            loadings = self._scale[rows[hard], None] * self._directions[pairs]
+            value[hard] = expect_in_blocks(
+                self._source, self._which[pairs], loadings, lambda at, u: log(at, u).exp()
+            ).log()
+            if not len(hard := hard[value[hard].isnan()]):
                 return value, doubtful
         line = self.line(rows[hard])
         value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))

@@ -25,10 +25,24 @@ class Integrand:
     log: LogFunction
     centre: Tensor
     width: Tensor
+    # Where it matters only on which side of this the log expectation lies, a rough one may do.
+    threshold: Tensor | None = None
+    cheap: bool = True  # whether it costs about as little as a density does
+
+    def is_rough(self, value: Tensor, roughness: Tensor, limit: float) -> Tensor:
+        """The error of a rule is far below its roughness, so long as that is small."""
+        if self.threshold is None:
+            return roughness > limit
+        clear = (roughness < 0.3) & ((value - self.threshold).abs() > roughness)
+        return (roughness > limit) & ~clear
 
     def take(self, tasks: Tensor) -> "Integrand":
         return Integrand(
-            lambda at, u: self.log(tasks[at], u), self.centre[tasks], self.width[tasks]
+            lambda at, u: self.log(tasks[at], u),
+            self.centre[tasks],
+            self.width[tasks],
+            None if self.threshold is None else self.threshold[tasks],
+            self.cheap,
         )
 
     def standardise(self, shift: Tensor, scale: Tensor) -> "Integrand":
@@ -80,7 +94,7 @@ class LineLaw:
         standard = integrand.standardise(self.shift[rows], self.scale[rows])
         value, roughness = rules.apply(index[rows], standard.log, standard.width)
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
-        if len(hard := where(roughness > _ROUGHEST)):
+        if len(hard := where(integrand.is_rough(value, roughness, _ROUGHEST))):
             value[hard], doubtful[hard] = self.integrate(rows[hard], integrand.take(hard))
         return value, doubtful
 

@@ -75,8 +75,11 @@ class Mixture:
             *self.response.focus(rows, y),
         )
 
-    def score(self, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The normal quantile of P(Y <= y), which keeps its precision in both tails."""
+    def score(self, rows: Tensor, y: Tensor, target: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The normal quantile of P(Y <= y), which keeps its precision in both tails.
+
+        A score that is far from its `target` may be rough, but is on the right side of it.
+        """
         doubtful = torch.zeros_like(rows, dtype=torch.bool)
         if self._is_normal:
             return (y - self.centre[rows]) / self.variance[rows].sqrt(), doubtful
@@ -90,17 +93,26 @@ class Mixture:
         )
         high = typical[:, 0] > math.log(0.5)
         for upper, at in ((False, inside[~high]), (True, inside[high])):
-            found, doubtful[at] = self._tail_score(rows[at], y[at], upper)
+            tail = (
+                None
+                if target is None
+                else torch.special.log_ndtr(-target[at] if upper else target[at])
+            )
+            found, doubtful[at] = self._tail_score(rows[at], y[at], upper, tail)
             result[at] = -found if upper else found
         return result, doubtful
 
-    def _tail_score(self, rows: Tensor, y: Tensor, upper: bool) -> tuple[Tensor, Tensor]:
+    def _tail_score(
+        self, rows: Tensor, y: Tensor, upper: bool, threshold: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         from scipy.special import ndtri_exp
 
         value, doubtful = self._log_expect(
             rows,
             lambda at, eta: self.response.log_tail(rows[at], y[at], eta, upper),
             *self.response.focus(rows, y),
+            threshold,
+            cheap=self.response.is_binary,
         )
         score = torch.from_numpy(ndtri_exp(value.clamp(max=-1e-17).numpy()))
         return score, doubtful & (score > _RARE)
@@ -146,11 +158,19 @@ class Mixture:
         return value
 
     def _log_expect(
-        self, rows: Tensor, log: LogFunction, centre: Tensor, width: Tensor
+        self,
+        rows: Tensor,
+        log: LogFunction,
+        centre: Tensor,
+        width: Tensor,
+        threshold: Tensor | None = None,
+        cheap: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """`log` and `centre` are in terms of the linear predictor."""
         fixed = self.fixed[rows]
-        integrand = Integrand(lambda at, u: log(at, fixed[at, None] + u), centre - fixed, width)
+        integrand = Integrand(
+            lambda at, u: log(at, fixed[at, None] + u), centre - fixed, width, threshold, cheap
+        )
         value, doubtful = torch.empty_like(fixed), torch.zeros_like(rows, dtype=torch.bool)
         for law, at, places in self.spread.split(rows):
             value[at], doubtful[at] = law.log_expect(places, integrand.take(at))

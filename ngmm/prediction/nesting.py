@@ -1,6 +1,7 @@
 """Two nested levels. Given the outer effect, the inner groups are independent."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from ngmm.prediction.batches import chunks, spans, starts_of
 from ngmm.prediction.blocks import Blocks, Evidence
 from ngmm.prediction.curves import TERMS, Curves, log_normal
 from ngmm.prediction.integrals import log_integral
-from ngmm.prediction.sections import climb, integrate
+from ngmm.prediction.sections import Peak, integrate, plane_peak
+from ngmm.prediction.sums import Frames
 from ngmm.prediction.tabulation import divide, tabulate
 
 
@@ -18,7 +20,16 @@ class Nest:
     """A block for each inner group, in the order of their parents, with the outer effect first."""
 
     blocks: Blocks
-    parents: Tensor  # (blocks,)
+    parents: Tensor  # (blocks,) places among the outer groups
+    groups: Tensor  # (outer groups,) their codes
+    centre: Tensor  # (outer groups,) about where each one's posterior lies
+    spread: Tensor
+
+    def take(self, which: Tensor) -> "Nest":
+        """Some blocks, which must include all their siblings."""
+        kept, parents = self.parents[which].unique_consecutive(return_inverse=True)
+        outer = self.groups[kept], self.centre[kept], self.spread[kept]
+        return Nest(self.blocks.take(which), parents, *outer)
 
     def log_density(
         self, outer: Tensor, x: Tensor, record: list[tuple[Tensor, ...]] | None = None
@@ -35,17 +46,32 @@ class Nest:
                 record.append((inner[at], points, terms))
         return total
 
-    def posteriors(self, centre: Tensor, spread: Tensor) -> tuple[Curves, Blocks]:
-        """Of the outer effects, given roughly where they lie; and of each inner one with its outer.
+    def posteriors(self) -> tuple[Curves, Blocks]:
+        """Of the outer effects, and of each inner one with its outer.
 
         In such a pair, the outer effect's prior holds what the other inner groups say of it.
         """
         record: list[tuple[Tensor, ...]] = []
-        outer = tabulate(lambda at, x: self.log_density(at, x, record), centre, spread)
+        outer = tabulate(lambda at, x: self.log_density(at, x, record), self.centre, self.spread)
         priors = divide(outer.take(self.parents), *map(torch.cat, zip(*record, strict=True)))
         own = torch.arange(len(self.parents))
         index = torch.stack([own, torch.full_like(own, -1)], dim=1)
         return outer, replace(self.blocks, priors=priors, prior_index=index)
+
+    @cached_property
+    def frames(self) -> Frames:
+        """After the blocks comes an empty one for each outer group, for its new inner groups."""
+        centre, spread = self.centre, self.spread
+        parents = torch.cat([self.parents, torch.arange(len(centre))])
+        sizes = torch.nn.functional.pad(self.blocks.sizes, (0, len(centre)))
+        guess = torch.nn.functional.pad(self.blocks.guess, (0, 0, 0, len(centre)))
+        blocks, every = Blocks(self.blocks.evidence, sizes, guess), torch.arange(len(parents))
+        peak = _inner_peak(blocks, every, centre[parents])
+        curvature = blocks.derivatives(every, peak.point)[2]
+        # The inner mode follows the outer effect along this line.
+        ridge = torch.stack([torch.ones_like(peak.value), -curvature[:, 1, 0] / curvature[:, 1, 1]])
+        root = torch.cat([(ridge * spread[parents]).T[..., None], peak.root], dim=2)
+        return Frames(blocks, peak.point, root, parents)
 
     def log_ratio(self, curves: Curves, outer: Tensor, inner: Tensor, new: Evidence) -> Tensor:
         """The log predictive density of each new row. `inner` is -1 for a new inner group."""
@@ -67,6 +93,11 @@ class Nest:
 def _inner_loglik(blocks: Blocks, which: Tensor, x: Tensor) -> Tensor:
     """The log likelihood of the outer effect x, with the inner one integrated out."""
     each = which.repeat_interleave(x.shape[1])
-    start = torch.stack([x.flatten(), blocks.guess[each, 1]], dim=1)
+    peak = _inner_peak(blocks, each, x.flatten())
+    return integrate(blocks, each, peak).view_as(x) - log_normal(x)
+
+
+def _inner_peak(blocks: Blocks, each: Tensor, x: Tensor) -> Peak:
+    start = torch.stack([x, blocks.guess[each, 1]], dim=1)
     basis = x.new_tensor([[0], [1]]).repeat(len(each), 1, 1)
-    return integrate(blocks, each, climb(blocks, each, start, basis)).view_as(x) - log_normal(x)
+    return plane_peak(blocks, each, start, basis)

@@ -16,6 +16,7 @@ from ngmm.prediction.blocks import Evidence
 from ngmm.prediction.draws import draw_exact, matrix_root, normal
 from ngmm.prediction.laws import Law, LineLaw, PointLaw
 from ngmm.prediction.shapes import Part, Shapes
+from ngmm.prediction.sums import Function
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ class Posteriors(ABC):
         """(groups, effects, rank): the effects that users see are these times gamma."""
 
     @abstractmethod
-    def exact_shapes(self) -> Shapes | None:
-        """None where the posteriors are normal, or are taken to be."""
+    def exact_shapes(self, codes: Sequence[Tensor]) -> Shapes | None:
+        """Of these groups at least. None where the posteriors are normal, or are taken to be."""
 
     @abstractmethod
     def joint_precision(self) -> Precision | None:
@@ -86,7 +87,7 @@ class Posteriors(ABC):
     def spread(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Spread:
         """The variances of rows that are not normal serve only to start searches."""
         seen = any((c < len(m.mean)).any() for c, m in zip(codes, self.moments, strict=True))
-        shapes = self.exact_shapes() if seen else None
+        shapes = self.exact_shapes(codes) if seen else None
         skewed = tuple(shapes.parts(loadings, codes)) if shapes else ()
         if seen and (precision := self.joint_precision()):
             variance = row_variances(precision, loadings, codes)
@@ -100,10 +101,16 @@ class Posteriors(ABC):
         loadings = [own.new_zeros(len(own), m.mean.shape[1]) for m in self.moments]
         codes = [torch.full((len(own),), len(m.mean)) for m in self.moments]
         loadings[factor], codes[factor] = own, torch.arange(len(own))
-        shapes = self.exact_shapes()
+        shapes = self.exact_shapes(codes)
         skewed = tuple(shapes.parts(loadings, codes, effect)) if shapes else ()
         variance = self._separate_variance(loadings, codes)
         return Spread(self.mean(loadings, codes), variance, skewed)
+
+    def expect(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        """E function(u) where plain sums serve, and NaN for the rows that need `spread`."""
+        return loadings[0].new_full((len(codes[0]),), torch.nan)
 
     def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         """Exact log predictive densities of rows that lie beyond the curves; NaN if unknown."""
@@ -118,7 +125,7 @@ class Posteriors(ABC):
         seen = [where(c < len(m.mean)) for c, m in zip(groups, self.moments, strict=True)]
         if not any(map(len, seen)):
             return draws
-        if shapes := self.exact_shapes():
+        if shapes := self.exact_shapes(groups):
             draw_exact(shapes, groups, draws, generator)
             return draws
         found = self._draw_normal([c[at] for c, at in zip(groups, seen, strict=True)], n, generator)

@@ -55,7 +55,7 @@ def _search(mixture: Mixture, rows: Tensor, target: Tensor) -> Tensor:
         y = scale.back(at, proposal[at])
         if discrete:
             y = y.ceil().clamp(low[at] + 1, high[at] - 1)
-        score, doubtful[at] = mixture.score(rows[at], y)
+        score, doubtful[at] = mixture.score(rows[at], y, target[at])
         miss, t = score - target[at], scale.forward(at, y)
         over = miss >= -_ROUNDING
         low[at], high[at] = torch.where(over, low[at], y), torch.where(over, y, high[at])

@@ -1,6 +1,7 @@
 """A response given its linear predictor. Binomial responses are successes here."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ class Response:
     @property
     def is_binomial(self) -> bool:
         return self.family.support == "binomial"
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return self.is_binomial and bool((self.weight == 1).all())
 
     @property
     def is_discrete(self) -> bool:
@@ -51,6 +56,8 @@ class Response:
 
     def log_tail(self, rows: Tensor, y: Tensor, eta: Tensor, upper: bool) -> Tensor:
         """log P(Y <= y), or log P(Y > y)."""
+        if self.is_binary and not y.any():  # scipy takes twenty times as long
+            return self.log_density(rows, y + int(upper), eta)
         given = self._distribution(self.family.mean(eta), self.weight[rows, None])
         with np.errstate(all="ignore"):
             tail = (given.sf if upper else given.cdf)(y[:, None].numpy())

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.errors import ConvergenceWarning, warn
+from ngmm.likelihood.grids.modes import climb
+from ngmm.likelihood.grids.rules import Rule, ladder
+from ngmm.likelihood.precision.arrays import product
+from ngmm.likelihood.quadrature import guarded
 from ngmm.prediction.batches import chunks, where
 from ngmm.prediction.blocks import Blocks
 from ngmm.prediction.curves import Curves, log_normal
@@ -17,10 +19,7 @@ from ngmm.prediction.integrals import log_integral
 from ngmm.prediction.rules import Rules
 from ngmm.prediction.tabulation import DEPTH, leniency, tabulate
 
-_ORDERS = (4, 6, 9, 13, 19, 28, 42, 63, 94, 141, 211)
 _LINE_POINTS, _ROUGHEST = 16, 4e-4
-_MOST_NODES = 150_000
-_MOST_STEPS = 200
 _NEAR = 1e-2  # squared standard deviations from the peak; the rules need no better centre
 _TOLERANCE = 1e-5
 
@@ -35,50 +34,32 @@ class Peak:
     log_volume: Tensor  # (tasks,) of that map
 
 
-def climb(blocks: Blocks, which: Tensor, start: Tensor, basis: Tensor) -> Peak:
-    """Newton's method from `start`, along the orthonormal columns of `basis`."""
-    point, at = start.clone(), torch.arange(len(which))
-    value, gradient, curvature = blocks.derivatives(which, point)
-    root, log_volume = basis.clone(), torch.zeros_like(value)
-    length = torch.ones_like(value)
-    for _ in range(_MOST_STEPS):
-        root[at], log_volume[at] = _whiten(curvature[at], basis[at])
-        slope = (gradient[at, None] @ root[at])[:, 0]
-        going = slope.square().sum(dim=1) * length[at] > _NEAR
-        at, slope = at[going], slope[going]
-        if not len(at):
-            break
-        trial = point[at] + length[at, None] * (root[at] @ slope[..., None])[..., 0]
-        found = blocks.derivatives(which[at], trial)
-        better = found[0] > value[at]
-        moved = at[better]
-        point[moved] = trial[better]
-        value[moved], gradient[moved], curvature[moved] = (x[better] for x in found)
-        length[at] = torch.where(better, (2 * length[at]).clamp(max=1), length[at] / 4)
-    return Peak(point, value, root, log_volume)
+def plane_peak(blocks: Blocks, which: Tensor, start: Tensor, basis: Tensor) -> Peak:
+    """The planes pass through `start`, along the orthonormal columns of `basis`."""
+
+    def expand(chosen: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        at = where(chosen)
+        axes = basis.index_select(0, at)
+        point = start.index_select(0, at) + product(axes, x[..., None])[..., 0]
+        value, gradient, curvature = blocks.derivatives(which[at], point)
+        within = product(axes.mT, product(curvature, axes))
+        return value, product(gradient[:, None], axes)[:, 0], within
+
+    modes = climb(expand, torch.zeros_like(basis[:, 0]), _NEAR)
+    point = start + product(basis, modes.point[..., None])[..., 0]
+    return Peak(point, modes.peak, *_whiten(modes.curvature, basis))
 
 
 def summit(blocks: Blocks, which: Tensor) -> Peak:
     everywhere = torch.eye(blocks.rank, dtype=torch.float64).repeat(len(which), 1, 1)
-    return climb(blocks, which, blocks.guess[which], everywhere)
-
-
-def orders(dimensions: int, least: int = 0) -> list[int]:
-    """Ever more Gauss-Hermite nodes a dimension, as far as can be afforded."""
-    return [n for n in _ORDERS if n >= least and n**dimensions <= _MOST_NODES]
-
-
-def grid(order: int, dimensions: int) -> tuple[Tensor, Tensor]:
-    """Gauss-Hermite nodes, and log weights for integrating against dx."""
-    nodes, log_weights = _grid(order, dimensions)
-    return torch.from_numpy(nodes), torch.from_numpy(log_weights)
+    return plane_peak(blocks, which, blocks.guess[which], everywhere)
 
 
 def weigh(
-    blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, order: int
+    blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, rule: Rule
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For a few of `tasks` at a time, the log of each node's share of the integral."""
-    nodes, log_weights = grid(order, peak.root.shape[2])
+    nodes, log_weights = rule.points, rule.log_weights
     for part in chunks(len(tasks), len(nodes)):
         at = tasks[part]
         points = peak.point[at, None] + nodes @ peak.root[at].transpose(1, 2)
@@ -94,15 +75,14 @@ def integrate(blocks: Blocks, which: Tensor, peak: Peak, fall: Tensor | None = N
     if free == 1:
         result[tasks] = _along_lines(blocks, which, peak, tasks, slack[tasks])
         return result
-    change, error = torch.zeros_like(result), torch.zeros_like(result)
-    for step, order in enumerate(orders(free)):
-        for at, logs in weigh(blocks, which, peak, tasks, order):
+    change, error = torch.ones_like(result), torch.ones_like(result)
+    for rule in ladder(free):
+        for at, logs in weigh(blocks, which, peak, tasks, rule):
             found = logs.logsumexp(dim=1)
-            # Two rules can agree by chance, so the pair before must have been close as well.
-            error[at] = (found - result[at]).abs().maximum(change[at] / 100)
+            error[at] = guarded((found - result[at]).abs(), change[at])
             change[at], result[at] = (found - result[at]).abs(), found
-        if step:
-            tasks = tasks[error[tasks] > _TOLERANCE * slack[tasks]]
+        if not len(tasks := tasks[error[tasks] > _TOLERANCE * slack[tasks]]):
+            break
     report(change[tasks] * (-fall[tasks].clamp(min=0)).exp())
     return result
 
@@ -154,14 +134,13 @@ def marginals(blocks: Blocks, which: Tensor, directions: Tensor) -> Curves:
     def section(tasks: Tensor, x: Tensor) -> Tensor:
         at = tasks.repeat_interleave(x.shape[1])
         start = top.point[at] + (x.flatten() - centre[at])[:, None] * ridge[at]
-        peak = climb(blocks, which[at], start, across[at])
+        peak = plane_peak(blocks, which[at], start, across[at])
         return integrate(blocks, which[at], peak, top.value[at] - peak.value).view_as(x)
 
     return tabulate(section, centre, spread)
 
 
-def _whiten(curvature: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    within = basis.transpose(1, 2) @ curvature @ basis
+def _whiten(within: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     if basis.shape[2] == 1:
         scale = within.clamp(min=0.5).rsqrt()
         return basis * scale, scale.log()[:, 0, 0]
@@ -170,12 +149,3 @@ def _whiten(curvature: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     scale = values.clamp(min=0.5).rsqrt()
     # The symmetric root does not depend on the signs or the order of the eigenvectors.
     return basis @ (vectors * scale[:, None]) @ vectors.transpose(1, 2), scale.log().sum(dim=1)
-
-
-@cache
-def _grid(order: int, dimensions: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.special import roots_hermitenorm
-
-    nodes, weights = roots_hermitenorm(order)
-    index = np.indices((order,) * dimensions).reshape(dimensions, -1).T
-    return nodes[index], (np.log(weights) + nodes**2 / 2)[index].sum(axis=1)

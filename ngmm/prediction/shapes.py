@@ -25,12 +25,6 @@ class Lines:
     axes: Tensor  # (groups, rank) that combination, of unit length
     curves: Curves
 
-    def resolve(self, slot: Tensor, loadings: Tensor) -> Tensor:
-        """Loadings as (rows, 2): along each group's axis, and the length of what is left."""
-        along = (loadings * self.axes[slot]).sum(dim=1)
-        rest = (loadings - along[:, None] * self.axes[slot]).norm(dim=1)
-        return torch.stack([along, rest], dim=1)
-
 
 @dataclass(frozen=True)
 class Joints:
@@ -59,7 +53,7 @@ class Shapes:
             slot = find(self.lines.groups, codes[0])
             rows = where(slot >= 0)
             index = torch.stack([slot[rows], torch.full_like(rows, -1)], dim=1)
-            resolved = self.lines.resolve(slot[rows], loadings[0][rows])
+            resolved = resolve(self.lines.axes[slot[rows]], loadings[0][rows])
             yield from _sums(rows, self.lines.curves, index, resolved)
         if self.joints is not None:
             slot = find(self.joints.groups, codes[0])
@@ -100,10 +94,20 @@ class Shapes:
         return marginals(self.joints.source, slots, second)
 
 
+def resolve(axes: Tensor, loadings: Tensor) -> Tensor:
+    """Loadings as (rows, 2): along each row's axis, and the length of what is left."""
+    along = (loadings * axes).sum(dim=1)
+    return torch.stack([along, (loadings - along[:, None] * axes).norm(dim=1)], dim=1)
+
+
+def is_minor(loading: Tensor, beside: Tensor) -> Tensor:
+    """Single-precision networks leave this much of a loading off the axis of a constant z."""
+    return loading.abs() <= 1e-6 * beside.abs()
+
+
 def _sums(rows: Tensor, curves: Curves, index: Tensor, loadings: Tensor) -> Iterator[Part]:
     """Sums of two independent variables, each a curve or, with index -1, standard normal."""
-    # Single-precision networks leave this much of a loading off the axis of a constant z.
-    alone = (loadings.flip(1).abs() <= 1e-6 * loadings.abs()) & (index >= 0)
+    alone = is_minor(loadings.flip(1), loadings) & (index >= 0)
     alone[:, 1] &= ~alone[:, 0]
     for side in range(2):
         at = where(alone[:, side])

@@ -52,7 +52,7 @@ class StoredPosteriors(Posteriors):
     def directions(self) -> tuple[Tensor, ...]:
         return tuple(f.fill(f.directions, f.directions.mean(dim=0)) for f in self.factors)
 
-    def exact_shapes(self) -> Shapes | None:
+    def exact_shapes(self, codes: Sequence[Tensor]) -> Shapes | None:
         return self.shapes
 
     def without_rows(self) -> "StoredPosteriors":

@@ -12,6 +12,7 @@ from ngmm.errors import DataError
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.laplace import Laplace
+from ngmm.likelihood.precision.spread import draw, row_variances
 
 ROWS = 90
 STRUCTURES = {  # each factor's kind and rank
@@ -135,11 +136,12 @@ def test_moments_variances_and_draws_match_the_dense_posterior(structure):
     expected = ((matrix @ covariance) * matrix).sum(axis=1)
     for factor, values, code in zip(rows.factors, predictor.loadings, codes, strict=True):
         expected += (values.square().sum(dim=1) * (code >= factor.size)).numpy()
-    np.testing.assert_allclose(integrator.variance(predictor, predictor.loadings, codes), expected)
+    precision = integrator.mode(predictor).precision
+    np.testing.assert_allclose(row_variances(precision, predictor.loadings, codes), expected)
 
-    draws = integrator.sample(predictor, 10_000, torch.Generator().manual_seed(0))
-    flat = torch.cat([x.flatten(1) for x in draws], dim=1).numpy()
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (flat - mean).T)
+    draws = precision.pattern.split(draw(precision, 10_000, torch.Generator().manual_seed(0)))
+    flat = torch.cat([x.flatten(0, 1) for x in draws]).numpy()
+    white = np.linalg.solve(np.linalg.cholesky(covariance), flat)
     np.testing.assert_allclose(white @ white.T / 10_000, np.eye(len(mean)), atol=0.06)
 
 

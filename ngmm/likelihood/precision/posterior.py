@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ngmm.families import Family
@@ -11,7 +10,6 @@ from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.precision.arrays import row_dots, sum_by
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.pattern import Pattern
-from ngmm.likelihood.precision.spread import draw, row_variances
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,10 @@ class Mode:
     score: Tensor  # (rows,)
     curvature: Tensor  # (rows,)
     precision: Precision
+
+    def moments(self) -> tuple[Moments, ...]:
+        means = self.precision.pattern.split(self.gammas)
+        return tuple(map(Moments, means, self.precision.covariances()))
 
 
 class Blocks:
@@ -56,34 +58,12 @@ class GaussianPosterior(Integrator):
         self.pattern = Pattern(observations.factors)
         self.blocks = Blocks(self.pattern)
         self.weight = observations.weight * observations.count
-        self._kept: tuple[Predictor, Mode] | None = None
 
     @abstractmethod
     def mode(self, predictor: Predictor) -> Mode: ...
 
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
-        mode = self._posterior(predictor)
-        return tuple(map(Moments, self.pattern.split(mode.gammas), mode.precision.covariances()))
-
-    def variance(
-        self, predictor: Predictor, loadings: tuple[Tensor, ...], codes: tuple[Tensor, ...]
-    ) -> Tensor:
-        """Of each new row's random part. Codes past a factor's last are new groups."""
-        return row_variances(self._posterior(predictor).precision, loadings, codes)
-
-    def sample(
-        self, predictor: Predictor, n: int, generator: torch.Generator
-    ) -> tuple[Tensor, ...]:
-        """Joint draws of the gammas: (n, groups, rank) a factor."""
-        mode = self._posterior(predictor)
-        draws = draw(mode.precision, n, generator).add_(mode.gammas[:, None])
-        return tuple(x.permute(2, 0, 1) for x in self.pattern.split(draws))
-
-    def _posterior(self, predictor: Predictor) -> Mode:
-        """Predictions ask about one predictor many times."""
-        if self._kept is None or self._kept[0] is not predictor:
-            self._kept = predictor, self.mode(predictor)
-        return self._kept[1]
+        return self.mode(predictor).moments()
 
     def _loglik(self, mode: Mode, constant: Tensor) -> Tensor:
         penalty = self.blocks.dot(mode.gammas, mode.gammas) + mode.precision.logdet()

@@ -1,0 +1,122 @@
+"""Posterior expectations as plain sums over ever finer grids, with nothing tabulated.
+
+This is the quickest way for a function that is cheap and smooth, as a mean is.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.grids.rules import Rule, ladder
+from ngmm.likelihood.quadrature import guarded
+from ngmm.prediction.batches import chunks, where
+from ngmm.prediction.blocks import Blocks
+from ngmm.prediction.curves import log_normal
+from ngmm.prediction.sections import summit
+
+# Given some rows' numbers (rows,) and random parts for each (rows, points), positive values there.
+Function = Callable[[Tensor, Tensor], Tensor]
+
+_TOLERANCE = 1e-5  # between two grids' log sums, of which the finer is kept
+_MOST_NODES, _MOST_ON_A_LINE = 40_000, 200
+_ROWS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Each block's grid lies at `centre + root @ node`.
+
+    Blocks with one parent share their first effect, and their nodes for it.
+    """
+
+    blocks: Blocks
+    centre: Tensor  # (blocks, rank)
+    root: Tensor  # (blocks, rank, rank)
+    parents: Tensor | None = None  # (blocks,)
+
+    def sums(
+        self, rule: Rule, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
+    ) -> tuple[Tensor, Tensor]:
+        """For rows in the order of their blocks: the expectation, and the posterior's log mass."""
+        if self.parents is None:
+            used, place = which.unique_consecutive(return_inverse=True)
+            mass, given = self._conditional(rule, 1, used, place, loadings, rows, function)
+            return given[:, 0], mass[place, 0]
+        x, side = rule.points[:, 0], len(rule)
+        pairs = Rule(torch.cartesian_prod(x, x), rule.log_weights.repeat(side))
+        wanted = torch.isin(self.parents, self.parents[which]) & (self.blocks.sizes > 0)
+        used = where(wanted.index_fill_(0, which, True))
+        place = torch.searchsorted(used, which)
+        mass, given = self._conditional(pairs, side, used, place, loadings, rows, function)
+        prior = log_normal(self.centre[used, :1] + self.root[used, 0, :1] * x)
+        families, family = self.parents[used].unique(return_inverse=True)
+        terms = (mass - prior) * (self.blocks.sizes[used, None] > 0)
+        total = mass.new_zeros(len(families), side).index_add_(0, family, terms)[family]
+        total += prior + rule.log_weights
+        return (total.softmax(dim=1)[place] * given).sum(dim=1), total.logsumexp(dim=1)[place]
+
+    def _conditional(
+        self,
+        rule: Rule,
+        strata: int,
+        used: Tensor,
+        place: Tensor,
+        loadings: Tensor,
+        rows: Tensor,
+        function: Function,
+    ) -> tuple[Tensor, Tensor]:
+        """Within each of equal strata of the nodes: each block's log mass, and each row's sum."""
+        mass, given = loadings.new_empty(len(used), strata), loadings.new_empty(len(rows), strata)
+        centre, root, nodes = self.centre[used], self.root[used], rule.points.T.contiguous()
+        middle = (loadings * centre.index_select(0, place)).sum(dim=1, keepdim=True)
+        reach = (loadings[:, :, None] * root.index_select(0, place)).sum(dim=1)
+        ends = torch.searchsorted(place, torch.arange(len(used) + 1)).tolist()
+        for some in _slices(0, len(used), len(rule)):
+            points = (root[some] @ nodes).add_(centre[some, :, None]).mT
+            logs = self.blocks.log_density(used[some], points).add_(rule.log_weights)
+            logs = logs.unflatten(1, (strata, -1))
+            top = logs.amax(dim=2, keepdim=True)
+            weights = logs.sub_(top).clamp_(min=-700).exp_()  # denormal numbers would be slow
+            area = weights.sum(dim=2, keepdim=True)
+            mass[some], weights = (area.log() + top)[..., 0], weights.div_(area)
+            for at in _slices(ends[some.start], ends[some.stop], len(rule)):
+                values = function(rows[at], torch.addmm(middle[at], reach[at], nodes))
+                own = weights.index_select(0, place[at] - some.start)
+                given[at] = own.mul_(values.unflatten(1, (strata, -1))).sum(dim=2)
+        return mass, given
+
+
+def expect_in_blocks(blocks: Blocks, which: Tensor, loadings: Tensor, function: Function) -> Tensor:
+    """`expect` for independent blocks."""
+    used, place = which.unique(return_inverse=True)
+    blocks = blocks.take(used)
+    peak = summit(blocks, torch.arange(len(used)))
+    return expect(Frames(blocks, peak.point, peak.root), place, loadings, function)
+
+
+def expect(frames: Frames, which: Tensor, loadings: Tensor, function: Function) -> Tensor:
+    """E function(loadings . gamma) in each row's block; NaN where the grids never agree."""
+    result, rank = loadings.new_full((len(which),), torch.nan), frames.blocks.rank
+    nested, most = frames.parents is not None, _MOST_NODES if rank > 1 else _MOST_ON_A_LINE
+    for rows in which.argsort(stable=True).split(_ROWS_AT_ONCE):
+        before = loadings.new_full((len(rows), 2), torch.inf)
+        previous = before[:, 0]
+        for rule in ladder(1 if nested else rank):
+            if not len(rows) or len(rule) ** (2 if nested else 1) > most:
+                break
+            value, mass = frames.sums(rule, which[rows], loadings[rows], rows, function)
+            # The mass shows a grid that has missed the posterior, whatever the function is.
+            found = torch.stack([value.log(), mass / 10], dim=1)
+            change = (found - before).abs().amax(dim=1)
+            settled = (guarded(change, previous) < _TOLERANCE) & (value > 1e-200)
+            result[rows[settled]] = value[settled]
+            going = where(~settled)
+            rows, before, previous = rows[going], found[going], change[going]
+    return result
+
+
+def _slices(start: int, stop: int, cost: int) -> Iterator[slice]:
+    for part in chunks(stop - start, cost):
+        yield slice(start + int(part[0]), start + int(part[-1]) + 1)
