@@ -15,6 +15,7 @@ def main(argv: list[str] | None = None) -> None:
     options = harness.Options("cells", __doc__)
     options.add_argument("--data", help="an .npz file with the arrays images, label and slide")
     options.count("--repetitions", 1, quick=1, about="random splits")
+    options.count("--epochs", 200, quick=5, about="the most passes over the data")
     args = options.read(argv)
     cells = made_up.cells() if args.quick else read_cells(args.data)
 
@@ -22,7 +23,10 @@ def main(argv: list[str] | None = None) -> None:
     for seed in range(args.repetitions):
         part = grouped.split(cells["slide"], np.random.default_rng(seed), HELD_OUT, HELD_OUT)
         parts = {name: {k: x[part == name] for k, x in cells.items()} for name in set(part)}
-        fit, seconds = harness.timed(ngmm.glmm, FORMULA, parts["train"], "binomial", seed=seed)
+        model = ngmm.NGMM(FORMULA, parts["train"], "binomial")
+        fit, seconds = harness.timed(
+            model.fit, training=ngmm.Training(epochs=args.epochs), seed=seed
+        )
         print(f"Split {seed + 1} was fitted in {seconds:.0f} s.")
         for test in grouped.TESTS:
             label, chance = parts[test]["label"], fit.predict(parts[test])

@@ -1,6 +1,7 @@
 """Adam's fits against the truth behind simulated data."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -88,7 +89,7 @@ def test_a_spread_that_depends_on_the_group_is_recovered(curved):
     data["z"] = rng.uniform(-2, 2, 400)[data.g]
     sd = 0.3 + 0.35 * data.z**2
     data["y"] = rng.normal(data.x1 + sd * data.b / 0.6, 0.3)
-    fit = ngmm.glmm("y ~ x1 + (nn(z) | g)", data, training=ADAM)
+    fit = ngmm.glmm("y ~ x1 + (nn(z) | g)", data, training=replace(ADAM, epochs=25))
     assert np.sqrt(np.mean((fit.random_sd() - sd) ** 2)) < 0.4 * sd.std()
 
 
