@@ -127,8 +127,8 @@ def _notes(ascent: Ascent, recognisable: list[str]) -> tuple[str, ...]:
     if len(ascent.members) < folds.FOLDS:
         notes.append(
             f"With ensemble={len(ascent.members)}, only part of the data was held out, so the edf "
-            "and AIC are too rough to compare models by, and the groups' variances may be too "
-            f"small. Use {folds.FOLDS} or more."
+            "and AIC are too rough to compare models by, and the variances and dispersion are "
+            f"less exact. Use {folds.FOLDS} or more."
         )
     notes += [
         f"The groups of '{name}' could not be held out whole, and an input is constant within "
