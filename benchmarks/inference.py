@@ -61,7 +61,7 @@ STUDIES = {"linear": linear, "confounded": confounded}
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("inference", __doc__)
     parser.subset("--studies", STUDIES, quick=list(STUDIES))
-    parser.count("--repetitions", 150, quick=1, about="data sets a study")
+    parser.count("--repetitions", 120, quick=1, about="data sets a study")
     parser.count("--rows", 1000, quick=200)
     parser.count("--seed", 1, quick=1, about="the first repetition's seed")
     args = parser.read(argv)

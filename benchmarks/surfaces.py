@@ -74,7 +74,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("surfaces", __doc__)
     parser.subset("--surfaces", SURFACES, quick=["wave"])
     parser.subset("--families", FAMILIES, quick=["poisson"])
-    parser.count("--repetitions", 3, quick=1)
+    parser.count("--repetitions", 2, quick=1)
     parser.count("--rows", 1000, quick=300)
     parser.count("--seed", 1, quick=1, about="the first repetition's seed")
     args = parser.read(argv)

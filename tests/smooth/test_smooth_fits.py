@@ -42,6 +42,14 @@ def test_the_papers_surface_is_recovered(family, limit):
     assert 8 < fit.edf < 35
 
 
+def test_an_interaction_of_three_inputs_is_found_and_saved(tmp_path):
+    data = simulate(lambda d: d.a * d.b * d.w, groups=50)
+    fit, oracle = ngmm.glmm("y ~ nn(a, b, w) + (1 | g)", data), ngmm.glmm("y ~ f + (1 | g)", data)
+    assert rmse(oracle.fittedvalues, fit.fittedvalues) < 0.2  # a plane is off by about 1
+    fit.save(tmp_path / "fit")
+    np.testing.assert_allclose(ngmm.load(tmp_path / "fit").predict(data), fit.predict(data))
+
+
 def test_a_linear_truth_gives_nearly_the_linear_fit():
     data = simulate(lambda d: d.a - 0.5 * d.b)
     fit = ngmm.glmm("y ~ nn(a, b) + (1 | g)", data)
@@ -72,7 +80,8 @@ def test_shrunken_levels_leave_the_groups_the_variance_that_a_nested_model_does(
     data["pair"] = "p" + (data.g // 2).astype(str)
     fit = ngmm.glmm("y ~ nn(pair) + (1 | g)", data, training=ONE)
     nested = ngmm.glmm("y ~ 1 + (1 | pair) + (1 | g)", data)
-    assert fit.cov_re["g"].iloc[0, 0] == pytest.approx(nested.cov_re["g"].iloc[0, 0], rel=0.1)
+    # The evidence is nearly flat within a tenth. With no allowance, the SD is a third too small.
+    assert fit.random_sd().iloc[0] == pytest.approx(nested.cov_re["g"].iloc[0, 0] ** 0.5, rel=0.1)
 
 
 def test_several_terms_categories_and_missing_values_are_learnt():

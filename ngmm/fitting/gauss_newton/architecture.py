@@ -124,6 +124,10 @@ class Architect:
             if len(alone := [j for j in curved if j not in joint]) <= _FEW:
                 pairs += combinations(alone, 2)
             products = self._products(pairs, 5 if len(pairs) <= 6 else 2)
+            if len(wired) == _FEW:
+                a, b, c = (self.margins[j] for j in sorted(wired))
+                if (triple := Product(Product(a, b, 2), c, 2)).size <= _LARGEST_PRODUCT:
+                    products.append(triple)
             return (*(self.curves[j] for j in curved), *products), []
         return self._surfaces(joint, pairs, curved), []
 

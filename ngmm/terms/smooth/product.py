@@ -1,4 +1,4 @@
-"""The interaction of two inputs, as products of their own features."""
+"""The interaction of inputs, as products of their own features."""
 
 from dataclasses import dataclass
 
@@ -36,7 +36,7 @@ class Margin:
 
 @dataclass(frozen=True)
 class Product:
-    first: Margin
+    first: "Margin | Product"
     second: Margin
     bends: int  # how many of each margin's radial mixtures are used
 
@@ -46,12 +46,17 @@ class Product:
 
     @property
     def roughness(self) -> Tensor:
-        return self.first.roughness(self.bends).outer(self.second.roughness(self.bends)).flatten()
+        first = self.first
+        rough = first.roughness if isinstance(first, Product) else first.roughness(self.bends)
+        return rough.outer(self.second.roughness(self.bends)).flatten()
 
     @property
     def size(self) -> int:
         return len(self.roughness)
 
     def __call__(self, x: Tensor) -> Tensor:
-        a, b = (m(x)[:, : len(m.columns) + self.bends] for m in (self.first, self.second))
+        a, b = (
+            m(x) if isinstance(m, Product) else m(x)[:, : len(m.columns) + self.bends]
+            for m in (self.first, self.second)
+        )
         return (a[:, :, None] * b[:, None, :]).flatten(1)
