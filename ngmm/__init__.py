@@ -1,5 +1,7 @@
 """Neural generalized mixed-effects models."""
 
+from typing import TYPE_CHECKING, Any
+
 from ngmm import datasets, families
 from ngmm.api import NGMM, glmm
 from ngmm.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
@@ -15,9 +17,11 @@ from ngmm.families import (
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import ODE, Quadrature
 from ngmm.marginal import marginal_loglik
-from ngmm.proficiency import LatentResults, latent
 from ngmm.results import NGMMResults, compare, cross_validate
 from ngmm.storage import load
+
+if TYPE_CHECKING:
+    from ngmm.proficiency import LatentResults, latent
 
 __all__ = [
     "NGMM",
@@ -46,3 +50,16 @@ __all__ = [
     "load",
     "marginal_loglik",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The latent model is loaded on first use, to keep `import ngmm` quick."""
+    if name not in ("latent", "LatentResults"):
+        raise AttributeError(f"module 'ngmm' has no attribute {name!r}")
+    from ngmm import proficiency
+
+    return getattr(proficiency, name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

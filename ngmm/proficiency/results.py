@@ -1,6 +1,5 @@
 """The results of `latent`."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -24,6 +23,7 @@ from ngmm.proficiency.responses import NOT_GIVEN, read_scores
 from ngmm.proficiency.stacking import stack
 from ngmm.proficiency.summary import summarise
 from ngmm.results.coefficients import Coefficients
+from ngmm.results.criteria import Criteria
 from ngmm.results.figures import count
 from ngmm.results.render import Summary
 
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _MOST_VALUES = 10**8
 
 
-class LatentResults:
+class LatentResults(Criteria):
     """A fitted proficiency model. Proficiencies and difficulties are in logits."""
 
     def __init__(
@@ -50,49 +50,9 @@ class LatentResults:
         self._data = data  # the training students and their scores
 
     @property
-    def formula(self) -> str:
-        return self._encoder.formula
-
-    @property
-    def llf(self) -> float:
-        """The marginal log-likelihood of all the responses."""
-        return self._solution.loglik
-
-    @property
-    def llf_error(self) -> float:
-        """The estimated integration error in `llf`, over students and schools."""
-        return self._solution.error
-
-    @property
-    def method(self) -> str:
-        """The integrator that ran: over schools, where there are any."""
-        return self._solution.method
-
-    @property
-    def converged(self) -> bool:
-        return self._solution.converged
-
-    @property
-    def edf(self) -> float:
-        """The effective number of parameters, with the variances and estimated difficulties."""
-        return self._solution.edf
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self.edf
-
-    @property
-    def bic(self) -> float:
-        return -2 * self.llf + math.log(self.nobs) * self.edf
-
-    @property
     def nobs(self) -> int:
         """The students used, with or without responses."""
         return self._population.students
-
-    @property
-    def n_groups(self) -> dict[str, int]:
-        return {group: len(labels) for group, labels in self._encoder.layout.groups.items()}
 
     @property
     def params(self) -> pd.DataFrame:

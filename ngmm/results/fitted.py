@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import pandas as pd
 from ngmm.families import Family
 from ngmm.fitting.estimate import Estimate, Solution
 from ngmm.formula import Design, Encoder, Table
-from ngmm.prediction import Forecaster, Posteriors, condition
 from ngmm.results.coefficients import Coefficients
+from ngmm.results.criteria import Criteria
 from ngmm.terms.linear import RandomLinear
 
+if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
+    from ngmm.prediction import Forecaster, Posteriors
 
-class Fitted:
+
+class Fitted(Criteria):
     """`table` and `design` are the training rows. Without them, `posteriors` must be given."""
 
     def __init__(
@@ -24,7 +27,7 @@ class Fitted:
         encoder: Encoder,
         table: Table | None,
         design: Design | None = None,
-        posteriors: Posteriors | None = None,
+        posteriors: "Posteriors | None" = None,
     ) -> None:
         self._estimate, self._encoder, self._table = estimate, encoder, table
         self._solution, self._model = estimate.solution, estimate.solution.model
@@ -32,10 +35,6 @@ class Fitted:
             self._design = design
         if posteriors is not None:
             self._posteriors = posteriors
-
-    @property
-    def formula(self) -> str:
-        return self._encoder.formula
 
     @property
     def family(self) -> Family:
@@ -70,27 +69,8 @@ class Fitted:
         return pd.DataFrame(self._coefficients.covariance, names.copy(), names.copy(), copy=True)
 
     @property
-    def llf(self) -> float:
-        """The marginal log-likelihood, with every constant; under REML, the restricted one."""
-        return self._solution.loglik
-
-    @property
-    def llf_error(self) -> float:
-        """The estimated integration error in `llf`: 0 for a closed form, NaN where unknown."""
-        return self._solution.error
-
-    @property
-    def method(self) -> str:
-        """The integrator that ran."""
-        return self._solution.method
-
-    @property
     def reml(self) -> bool:
         return self._estimate.settings.reml
-
-    @property
-    def converged(self) -> bool:
-        return self._solution.converged
 
     @property
     def singular(self) -> bool:
@@ -98,27 +78,10 @@ class Fitted:
         return self._estimate.singular
 
     @property
-    def edf(self) -> float:
-        """The effective number of parameters, variances included."""
-        return self._solution.edf
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.llf + 2 * self.edf
-
-    @property
-    def bic(self) -> float:
-        return -2 * self.llf + math.log(self.nobs) * self.edf
-
-    @property
     def nobs(self) -> float:
         """The rows used, counted with their frequency weights."""
         nobs = float(self._estimate.nobs)
         return int(nobs) if nobs.is_integer() else nobs
-
-    @property
-    def n_groups(self) -> dict[str, int]:
-        return {group: len(labels) for group, labels in self._model.layout.groups.items()}
 
     @property
     def scale(self) -> float:
@@ -194,11 +157,15 @@ class Fitted:
         return self._encoder.encode(self._rows("this"), response=True)
 
     @cached_property
-    def _posteriors(self) -> Posteriors:
+    def _posteriors(self) -> "Posteriors":
+        from ngmm.prediction import condition
+
         return condition(self._solution, self._estimate.settings.method, self._design)
 
     @cached_property
-    def _forecaster(self) -> Forecaster:
+    def _forecaster(self) -> "Forecaster":
+        from ngmm.prediction import Forecaster
+
         return Forecaster(self._solution, self._encoder, self._posteriors)
 
     @cached_property
