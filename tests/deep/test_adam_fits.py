@@ -125,3 +125,24 @@ def test_a_heavy_penalty_flattens_the_network(curved):
 def test_a_missing_device_is_named(curved):
     with pytest.raises(ValueError, match="device='abacus' cannot be used"):
         ngmm.glmm(FORMULA, curved(), training=ngmm.Training(trainer="adam", device="abacus"))
+
+
+def test_the_summary_names_the_method_and_the_bias_of_coefficients(fit):
+    text = " ".join(str(fit.summary()).split())
+    assert "fitted by Adam with early stopping" in text
+    assert "linear coefficients beside them can be biased" in text
+    assert "too rough" not in text
+
+
+def test_a_small_ensemble_disowns_its_aic(curved):
+    text = " ".join(str(ngmm.glmm(FORMULA, curved(groups=20), training=BRIEF).summary()).split())
+    assert "edf and AIC are too rough" in text
+    assert "err on the high side" not in text
+
+
+@pytest.mark.parametrize("has_effects", [False, True])
+def test_a_random_network_is_noted_only_if_it_is_zero(curved, has_effects):
+    data = curved().assign(z=lambda d: d.g % 7, noise=lambda d: d.y - d.f - d.b)
+    data["y"] = data.noise - data.noise.groupby(data.g).transform("mean") + has_effects * data.b
+    fit = ngmm.glmm("y ~ 1 + (nn(z) | g)", data, training=replace(ADAM, epochs=5))
+    assert ("has shrunk to zero" in " ".join(str(fit.summary()).split())) != has_effects

@@ -39,13 +39,13 @@ class Problem:
         self.design, self.model = design, baseline.model
         model, layout = self.model, self.model.layout
         found = [(spec, x, None) for spec, x in zip(layout.networks, design.networks, strict=True)]
-        blueprints = {1 + j: draw_up(*x, settings.networks) for j, x in enumerate(found)}
+        blueprints = {1 + j: draw_up(*x, design, settings.networks) for j, x in enumerate(found)}
         self.first_random = 1 + len(found)
         for place, (spec, z) in enumerate(zip(layout.random, design.random, strict=True)):
             if spec.network is not None and isinstance(z, NetworkInputs):
                 rank = 1 if design.constant_within(z, spec.group) else 2
                 blueprints[self.first_random + place] = draw_up(
-                    spec.network, z, rank, settings.networks
+                    spec.network, z, rank, design, settings.networks
                 )
 
         widths = [term.outputs for term in model.terms]

@@ -68,7 +68,7 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
     held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
     found = finish(judge, best.candidate, held_out, settings)
     doubts = _doubts(ascent, best, np.array(trace["held out"]) - first_loss, held_out)
-    notes = _notes(ascent, folds.recognisable(design, fold))
+    notes = (*_notes(ascent, folds.recognisable(design, fold)), *found.notes)
     return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
 
 
@@ -121,14 +121,20 @@ def _doubts(ascent: Ascent, best: Best, rises: np.ndarray, held_out: Solution) -
 
 def _notes(ascent: Ascent, recognisable: list[str]) -> tuple[str, ...]:
     notes = [
-        "Adam's early-stopped networks have no valid standard errors. The variances and the edf "
-        "were measured on held-out rows, so they and the AIC err on the high side."
+        "Adam's early-stopped networks have no valid standard errors, and linear coefficients "
+        "beside them can be biased: a term that is correlated with a network's inputs takes up "
+        "what the network misses."
     ]
     if len(ascent.members) < folds.FOLDS:
         notes.append(
             f"With ensemble={len(ascent.members)}, only part of the data was held out, so the edf "
             "and AIC are too rough to compare models by, and the variances and dispersion are "
             f"less exact. Use {folds.FOLDS} or more."
+        )
+    else:
+        notes.append(
+            "The variances and the edf were measured on held-out rows, so they and the AIC err on "
+            "the high side."
         )
     notes += [
         f"The groups of '{name}' could not be held out whole, and an input is constant within "

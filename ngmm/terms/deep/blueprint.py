@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from ngmm.errors import FormulaError
-from ngmm.formula.design import NetworkInputs, NetworkSpec
+from ngmm.formula.design import Design, NetworkInputs, NetworkSpec
 from ngmm.terms.deep.builtin import BUILT_IN, Architecture
 from ngmm.terms.deep.custom import Custom
 from ngmm.terms.deep.encoding import Encoding, Feed
@@ -79,7 +79,11 @@ class Blueprint:
 
 
 def draw_up(
-    spec: NetworkSpec, inputs: NetworkInputs, rank: int | None, networks: Mapping[str, nn.Module]
+    spec: NetworkSpec,
+    inputs: NetworkInputs,
+    rank: int | None,
+    design: Design,
+    networks: Mapping[str, nn.Module],
 ) -> Blueprint:
     """`rank` is a random network's default number of outputs, and None for a fixed one."""
     options = dict(spec.options)
@@ -89,7 +93,7 @@ def draw_up(
     if tasks:
         spec = replace(spec, levels=spec.levels[:-1])
         inputs = replace(inputs, codes=inputs.codes[:, :-1])
-    encoding = Encoding.learn(spec, inputs)
+    encoding = Encoding.learn(spec, inputs, design)
     if net in networks:
         _refuse_unused(spec, options, "a network of your own")
         blueprint = Blueprint(Architecture(net, outputs, tasks=tasks), encoding, networks[net])

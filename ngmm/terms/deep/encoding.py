@@ -1,19 +1,21 @@
 """From a network's raw inputs to the tensors that its module reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.formula.design import NetworkInputs, NetworkSpec
+from ngmm.formula.design import Design, NetworkInputs, NetworkSpec
 from ngmm.terms.linear import as_tensor
 from ngmm.terms.smooth.scaling import Scaler
 
 _MOST_PIECES = 16
 _ROWS_A_PIECE = 100
 _SAMPLED_IMAGES = 1000
+_TRIMMED_SHARE = 0.01  # of the groups, at each end of an input that is constant within them
+_MOST_TRIMMED = 20  # More groups than this can show a response of their own.
 
 
 class Encoded(NamedTuple):
@@ -34,11 +36,12 @@ class Encoding:
     pixel_sd: Tensor  # (channels,)
 
     @classmethod
-    def learn(cls, spec: NetworkSpec, inputs: NetworkInputs) -> "Encoding":
-        scaler = Scaler.learn(inputs.numbers)
+    def learn(cls, spec: NetworkSpec, inputs: NetworkInputs, design: Design) -> "Encoding":
+        counted = [_counted_rows(column, design) for column in inputs.numbers.T]
+        scaler = _scaler(inputs.numbers, counted)
         scaled = scaler(inputs.numbers).numpy()[:, : len(spec.numeric)]
         pieces = int(np.clip(len(scaled) // _ROWS_A_PIECE, 2, _MOST_PIECES))
-        knots = tuple(_knots(column, pieces) for column in scaled.T)
+        knots = tuple(_knots(scaled[rows, j], pieces) for j, rows in enumerate(counted))
         shares = tuple(
             torch.from_numpy(np.bincount(codes[codes >= 0], minlength=levels) / (codes >= 0).sum())
             for codes, levels in zip(inputs.codes.T, spec.levels, strict=True)
@@ -75,6 +78,36 @@ class Feed:
         if self._images is not None:
             images = _pixels(self._images[rows.numpy()], self.dtype).to(self.device)
         return Encoded(numbers.to(self.device), codes.to(self.device), images)
+
+
+def _counted_rows(column: np.ndarray, design: Design) -> np.ndarray:
+    """One row of each group, in the coarsest factor within which the input is constant; or all."""
+    firsts = (
+        np.unique(codes, return_index=True)[1]
+        for name, codes in design.codes.items()
+        if design.constant_within(column, name)
+    )
+    return min(firsts, key=len, default=np.arange(len(column)))
+
+
+def _scaler(numbers: np.ndarray, counted: list[np.ndarray]) -> Scaler:
+    """An input of the groups is scaled by the groups, and levels off where they become rare.
+
+    By rows, a few large groups would stretch the scale and have its far end to themselves. The
+    network would take their random effects for a steep response, and pass that on to new groups.
+    """
+    scaler = Scaler.learn(numbers)
+    table = torch.stack([scaler.centre, scaler.spread, scaler.low, scaler.high])
+    for place, rows in enumerate(counted):
+        values = np.sort(numbers[rows, place])
+        values = values[~np.isnan(values), None]
+        if len(rows) < len(numbers) and len(values):
+            own = Scaler.learn(values)
+            trimmed = min(int(_TRIMMED_SHARE * len(values)), _MOST_TRIMMED)
+            ends = own(values[[trimmed, -1 - trimmed]])[:, 0]
+            table[:, place] = torch.cat([own.centre, own.spread, ends])
+    centre, spread, low, high = (row.clone() for row in table)
+    return replace(scaler, centre=centre, spread=spread, low=low, high=high)
 
 
 def _knots(column: np.ndarray, pieces: int) -> Tensor:
