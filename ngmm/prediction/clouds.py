@@ -1,5 +1,6 @@
 """Posteriors of several effects as weighted points, and short rules for any combination of them."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -10,11 +11,13 @@ from torch import Tensor
 from ngmm.likelihood.grids.rules import gauss_hermite
 from ngmm.prediction.batches import chunks, spans, starts_of, where
 from ngmm.prediction.blocks import Blocks
+from ngmm.prediction.laws import Integrand
 from ngmm.prediction.rules import SHORT, Rules
 from ngmm.prediction.sections import report, summit, weigh
 
 _ORDERS = (9, 13, 19, 28, 42, 63, 94, 141, 211)
 _MOST_NODES = 150_000
+_SPARSEST = 0.7  # nodes this many of its widths apart still see all of a function
 _TOLERANCE = 1e-4  # between two clouds' masses and moments, of which the finer is kept
 
 
@@ -57,6 +60,21 @@ class Clouds:
             parts.append(Rules.of(middle + reach @ nodes.T, weights, size))
             places.append(at)
         return Rules.join(parts).take(torch.cat(places).argsort())
+
+    def log_expect(self, index: Tensor, loadings: Tensor, integrand: Integrand) -> Tensor:
+        """As a sum over all of a cloud; NaN where its nodes are too sparse or end too soon."""
+        result = torch.empty_like(integrand.width)
+        for at, nodes, weights in self._grids(index):
+            reach = (loadings[at, None] @ self.root[index[at]])[:, 0]
+            middle = (loadings[at] * self.centre[index[at]]).sum(dim=1, keepdim=True)
+            logs = integrand.log(at, middle + reach @ nodes.T) + weights.log()
+            value, rim = logs.logsumexp(dim=1), nodes.abs().amax(dim=1) == nodes.max()
+            spacing = reach.abs().amax(dim=1) * math.pi / math.sqrt(self.order[index[at[0]]])
+            width = integrand.width[at]
+            good = (spacing < _SPARSEST * width) & width.isfinite()
+            good &= logs[:, rim].logsumexp(dim=1) < value + math.log(_TOLERANCE)
+            result[at] = value.where(good, torch.nan)
+        return result
 
     def _grids(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         starts = starts_of(self._sizes)

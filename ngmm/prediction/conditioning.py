@@ -1,7 +1,7 @@
 """Posteriors that are worked out from the training rows when first needed."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -16,6 +16,7 @@ from ngmm.likelihood.nested import NestedIntegrator
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
+from ngmm.likelihood.reduced import Reduced
 from ngmm.prediction.blocks import Evidence
 from ngmm.prediction.cells import Cells
 from ngmm.prediction.effects import effect_directions
@@ -46,6 +47,18 @@ class Conditioned(Posteriors):
             return self._mode.moments()
         return self._integrator().moments(self._predictor) if self._observations.factors else ()
 
+    @property
+    def rough_moments(self) -> tuple[Moments, ...]:
+        """Only for nested levels do the exact ones cost enough to be worth avoiding."""
+        is_nested = self._is_exact and len(self._observations.factors) == 2
+        if (
+            is_nested
+            and self._solution.model.family.link.name != "identity"
+            and self._exact.blocks.is_smooth
+        ):
+            return self._starts
+        return self.moments
+
     @cached_property
     def directions(self) -> tuple[Tensor, ...]:
         return effect_directions(self._solution, self._observations, self._predictor)
@@ -59,7 +72,9 @@ class Conditioned(Posteriors):
     def expect(
         self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
     ) -> Tensor:
-        return (self._exact if self._is_exact else super()).expect(loadings, codes, function)
+        if self._is_exact:
+            return self._exact.expect(loadings, codes, function)
+        return super().expect(loadings, codes, function)
 
     def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         return self._exact.around(codes).log_ratio(new, codes, focus)
@@ -109,11 +124,16 @@ class Conditioned(Posteriors):
         return evaluate(self._solution, self._design)
 
     @cached_property
-    def _exact(self) -> Exact:
+    def _starts(self) -> tuple[Moments, ...]:
         family, observations = self._solution.model.family, self._observations
         if len(observations.factors) == 2:
             rough: Integrator = NestedIntegrator(family, observations, Quadrature(nodes=3))
         else:
-            rough = GaussHermiteIntegrator(family, observations, Quadrature(nodes=1))
-        moments = rough.moments(self._predictor)
-        return Exact.of(family, observations, self._predictor, moments, self._constant)
+            modes = partial(GaussHermiteIntegrator, family, method=Quadrature(nodes=1))
+            rough = Reduced(family, observations, modes) if self._constant else modes(observations)
+        return rough.moments(self._predictor)
+
+    @cached_property
+    def _exact(self) -> Exact:
+        family = self._solution.model.family
+        return Exact.of(family, self._observations, self._predictor, self._starts, self._constant)

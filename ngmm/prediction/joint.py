@@ -58,27 +58,25 @@ class JointLaw:
         has_rows = isinstance(self._source, Blocks)
         smooth = isinstance(self._source, Blocks) and self._source.is_smooth
         value, hard = torch.empty_like(integrand.width), torch.arange(len(rows))
-        doubtful = torch.zeros_like(rows, dtype=torch.bool)
-        limit = _ROUGHEST if has_rows else _ROUGHEST_WITHOUT_ROWS
+        roughness = torch.full_like(value, torch.inf)
         for size in () if smooth and integrand.cheap else self._rules:
-            rules, index = self._get_rules(rows[hard], size)
-            scale, own = self._scale[rows[hard]], integrand.take(hard)
-            standard = own.standardise(torch.zeros_like(scale), scale)
-            value[hard], roughness = rules.apply(index, standard.log, standard.width)
-            hard = hard[own.is_rough(value[hard], roughness, limit)]
-            if not len(hard):
-                return value, doubtful
-        if smooth and isinstance(self._source, Blocks):
-            pairs, log = self._pair[rows[hard]], integrand.take(hard).log
-            loadings = self._scale[rows[hard], None] * self._directions[pairs]
-            value[hard] = expect_in_blocks(
-                self._source, self._which[pairs], loadings, lambda at, u: log(at, u).exp()
-            ).log()
-            if not len(hard := hard[value[hard].isnan()]):
-                return value, doubtful
-        line = self.line(rows[hard])
-        value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))
-        doubtful[hard] = strayed | (not has_rows)
+            if len(hard):
+                own = integrand.take(hard)
+                value[hard], roughness[hard] = self._by_rules(rows[hard], own, size)
+                hard = hard[own.is_rough(value[hard], roughness[hard], _ROUGHEST)]
+        # A costly function that is narrow as well would use up every grid to no purpose.
+        tried = hard[roughness[hard].isfinite() | integrand.cheap] if has_rows else hard
+        if len(tried) and (smooth or not has_rows):
+            found = self._by_sums(rows[tried], integrand.take(tried))
+            done = ~found.isnan()
+            value[tried[done]], hard = found[done], hard[~torch.isin(hard, tried[done])]
+        if not has_rows:
+            hard = hard[roughness[hard] > _ROUGHEST_WITHOUT_ROWS]
+        doubtful = torch.zeros_like(rows, dtype=torch.bool)
+        if len(hard):
+            line = self.line(rows[hard])
+            value[hard], strayed = line.integrate(torch.arange(len(hard)), integrand.take(hard))
+            doubtful[hard] = strayed | (not has_rows)
         return value, doubtful
 
     def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
@@ -98,6 +96,24 @@ class JointLaw:
             self._pair[rows], lambda new: marginals(source, self._which[new], self._directions[new])
         )
         return curve_law(curves, index, scale)
+
+    def _by_rules(self, rows: Tensor, integrand: Integrand, size: int) -> tuple[Tensor, Tensor]:
+        (rules, index), scale = self._get_rules(rows, size), self._scale[rows]
+        standard = integrand.standardise(torch.zeros_like(scale), scale)
+        return rules.apply(index, standard.log, standard.width)
+
+    def _by_sums(self, rows: Tensor, integrand: Integrand) -> Tensor:
+        pairs = self._pair[rows]
+        which, loadings = self._which[pairs], self._scale[rows, None] * self._directions[pairs]
+        if isinstance(self._source, Clouds):
+            return self._source.log_expect(which, loadings, integrand)
+        return expect_in_blocks(
+            self._source,
+            which,
+            loadings,
+            lambda at, u: integrand.log(at, u).exp(),
+            integrand.threshold,
+        ).log()
 
     def _get_rules(self, rows: Tensor, size: int) -> tuple[Rules, Tensor]:
         return self._rules[size].get(self._pair[rows], lambda new: self._make_rules(new, size))

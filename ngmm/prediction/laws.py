@@ -124,7 +124,10 @@ class LineLaw:
             return value, torch.zeros_like(rows, dtype=torch.bool)
         peak = near + step * peak.sinh()
         ends = log_product(torch.arange(len(rows)), torch.stack([low, high, peak], dim=1))
-        return value, (peak < low) | (peak > high) | (ends[:, :2].amax(dim=1) > ends[:, 2] - 14)
+        strayed = (peak < low) | (peak > high) | (ends[:, :2].amax(dim=1) > ends[:, 2] - 14)
+        # Far down its tails, a curve was tabulated only roughly.
+        height = self._log_density(rows, peak[:, None])[:, 0] + (high - low).log()
+        return value, strayed | (height < -22)
 
     def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
         scale = self.scale[rows, None]

@@ -66,11 +66,9 @@ class Nest:
         sizes = torch.nn.functional.pad(self.blocks.sizes, (0, len(centre)))
         guess = torch.nn.functional.pad(self.blocks.guess, (0, 0, 0, len(centre)))
         blocks, every = Blocks(self.blocks.evidence, sizes, guess), torch.arange(len(parents))
-        peak = _inner_peak(blocks, every, centre[parents])
-        curvature = blocks.derivatives(every, peak.point)[2]
-        # The inner mode follows the outer effect along this line.
-        ridge = torch.stack([torch.ones_like(peak.value), -curvature[:, 1, 0] / curvature[:, 1, 1]])
-        root = torch.cat([(ridge * spread[parents]).T[..., None], peak.root], dim=2)
+        peak = _inner_peak(blocks, every, centre[parents, None])
+        along = _ridge(blocks, every, peak.point) * spread[parents, None]
+        root = torch.cat([along[..., None], peak.root], dim=2)
         return Frames(blocks, peak.point, root, parents)
 
     def log_ratio(self, curves: Curves, outer: Tensor, inner: Tensor, new: Evidence) -> Tensor:
@@ -93,11 +91,19 @@ class Nest:
 def _inner_loglik(blocks: Blocks, which: Tensor, x: Tensor) -> Tensor:
     """The log likelihood of the outer effect x, with the inner one integrated out."""
     each = which.repeat_interleave(x.shape[1])
-    peak = _inner_peak(blocks, each, x.flatten())
-    return integrate(blocks, each, peak).view_as(x) - log_normal(x)
+    return integrate(blocks, each, _inner_peak(blocks, which, x)).view_as(x) - log_normal(x)
 
 
-def _inner_peak(blocks: Blocks, each: Tensor, x: Tensor) -> Peak:
-    start = torch.stack([x, blocks.guess[each, 1]], dim=1)
+def _inner_peak(blocks: Blocks, which: Tensor, x: Tensor) -> Peak:
+    """For each of the outer effects x, (tasks, points), in turn."""
+    guess, each = blocks.guess[which], which.repeat_interleave(x.shape[1])
+    start = guess[:, None] + (x - guess[:, :1])[..., None] * _ridge(blocks, which, guess)[:, None]
     basis = x.new_tensor([[0], [1]]).repeat(len(each), 1, 1)
-    return plane_peak(blocks, each, start, basis)
+    return plane_peak(blocks, each, start.flatten(0, 1), basis)
+
+
+def _ridge(blocks: Blocks, which: Tensor, point: Tensor) -> Tensor:
+    """How both effects move for a unit of the outer one, if the inner one keeps to its mode."""
+    curvature = blocks.derivatives(which, point)[2]
+    slope = (-curvature[:, 1, 0] / curvature[:, 1, 1]).nan_to_num(0, 0, 0)
+    return torch.stack([torch.ones_like(slope), slope], dim=1)

@@ -76,24 +76,26 @@ class Posteriors(ABC):
     @abstractmethod
     def without_rows(self) -> "Posteriors": ...
 
+    @property
+    def rough_moments(self) -> tuple[Moments, ...]:
+        """Exact wherever the posteriors are normal, or the link is the identity."""
+        return self.moments
+
     def mean(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
         """The posterior mean of each row's random part."""
-        terms = [
-            (z * _seen(moments.mean, code, 0.0)).sum(dim=1)
-            for z, code, moments in zip(loadings, codes, self.moments, strict=True)
-        ]
-        return torch.stack(terms).sum(dim=0)
+        return _mean(self.moments, loadings, codes)
 
     def spread(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Spread:
-        """The variances of rows that are not normal serve only to start searches."""
-        seen = any((c < len(m.mean)).any() for c, m in zip(codes, self.moments, strict=True))
+        """The moments of rows that are not normal serve only to start searches."""
+        moments = self.rough_moments
+        seen = any((c < len(m.mean)).any() for c, m in zip(codes, moments, strict=True))
         shapes = self.exact_shapes(codes) if seen else None
         skewed = tuple(shapes.parts(loadings, codes)) if shapes else ()
         if seen and (precision := self.joint_precision()):
             variance = row_variances(precision, loadings, codes)
         else:
-            variance = self._separate_variance(loadings, codes)
-        return Spread(self.mean(loadings, codes), variance, skewed)
+            variance = _separate_variance(moments, loadings, codes)
+        return Spread(_mean(moments, loadings, codes), variance, skewed)
 
     def effect(self, factor: int, effect: int) -> Spread:
         """One effect of every group of a factor."""
@@ -103,7 +105,7 @@ class Posteriors(ABC):
         loadings[factor], codes[factor] = own, torch.arange(len(own))
         shapes = self.exact_shapes(codes)
         skewed = tuple(shapes.parts(loadings, codes, effect)) if shapes else ()
-        variance = self._separate_variance(loadings, codes)
+        variance = _separate_variance(self.moments, loadings, codes)
         return Spread(self.mean(loadings, codes), variance, skewed)
 
     def expect(
@@ -120,9 +122,9 @@ class Posteriors(ABC):
         """(groups, n, rank) for distinct groups of each factor, new ones included."""
         draws = [
             normal(generator, len(codes), n, moments.mean.shape[1])
-            for codes, moments in zip(groups, self.moments, strict=True)
+            for codes, moments in zip(groups, self.rough_moments, strict=True)
         ]
-        seen = [where(c < len(m.mean)) for c, m in zip(groups, self.moments, strict=True)]
+        seen = [where(c < len(m.mean)) for c, m in zip(groups, self.rough_moments, strict=True)]
         if not any(map(len, seen)):
             return draws
         if shapes := self.exact_shapes(groups):
@@ -147,13 +149,26 @@ class Posteriors(ABC):
             parts.append([x[own].mT for x, own in zip(noise, groups, strict=True)])
         return [mean + torch.cat(x, dim=1) for mean, *x in zip(means, *parts, strict=True)]
 
-    def _separate_variance(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
-        """The variance of each row's random part, but for covariances between factors."""
-        terms = []
-        for z, code, moments in zip(loadings, codes, self.moments, strict=True):
-            prior = torch.eye(z.shape[1], dtype=torch.float64)
-            terms.append(z[:, None] @ _seen(moments.covariance, code, prior) @ z[..., None])
-        return torch.stack(terms).sum(dim=0)[:, 0, 0].clamp(min=0)
+
+def _mean(
+    moments: Sequence[Moments], loadings: Sequence[Tensor], codes: Sequence[Tensor]
+) -> Tensor:
+    terms = [
+        (z * _seen(own.mean, code, 0.0)).sum(dim=1)
+        for z, code, own in zip(loadings, codes, moments, strict=True)
+    ]
+    return torch.stack(terms).sum(dim=0)
+
+
+def _separate_variance(
+    moments: Sequence[Moments], loadings: Sequence[Tensor], codes: Sequence[Tensor]
+) -> Tensor:
+    """The variance of each row's random part, but for covariances between factors."""
+    terms = []
+    for z, code, own in zip(loadings, codes, moments, strict=True):
+        prior = torch.eye(z.shape[1], dtype=torch.float64)
+        terms.append(z[:, None] @ _seen(own.covariance, code, prior) @ z[..., None])
+    return torch.stack(terms).sum(dim=0)[:, 0, 0].clamp(min=0)
 
 
 def _seen(values: Tensor, codes: Tensor, prior: Tensor | float) -> Tensor:

@@ -100,8 +100,14 @@ def _along_lines(blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, slack
     )
     # Gauss-Hermite rules converge slowly on skewed shapes, and the trapezoid rule does not.
     skewed = where(roughness > _ROUGHEST * slack.sqrt())
-    reach = torch.full_like(slack[skewed], 11.0)
-    value[skewed] = log_integral(lambda at, x: log_density(skewed[at], x), -reach, reach)[0]
+
+    def stretched(at: Tensor, t: Tensor) -> Tensor:
+        """x = 3 sinh(t) keeps the steps short near the peak, and reaches an exponential tail."""
+        t = t.clamp(-30, 30)
+        return log_density(skewed[at], 3 * t.sinh()) + (3 * t.cosh()).log()
+
+    reach = torch.full_like(slack[skewed], 2.2)
+    value[skewed] = log_integral(stretched, -reach, reach)[0]
     return value
 
 

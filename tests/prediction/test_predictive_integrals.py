@@ -183,3 +183,32 @@ def test_a_likelihood_with_a_plateau_finds_its_far_peak():
     likelihood = stats.norm.logpdf(12, np.exp(eta - 6), sd)
     expected = special.logsumexp(special.log_softmax(joint) + likelihood)
     assert fit.predictive({"g": [0], "t": [-6.0]}).logp(12).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("bars", "groups"), [("(1 | g)", 260), ("(1 | g/h)", 90)])
+def test_a_few_rows_of_a_large_fit_are_exact_without_its_other_groups(lab, bars, groups):
+    case = lab.case("poisson", bars, groups=groups)
+    new = lab.new_rows(g=[80, 7, 7], h=[2, 77, 0], y=[2, 0, 300])
+    predictive = case.fit.predictive(new)
+    for row, logp, cdf in zip(
+        new.itertuples(), predictive.logp(new.y), predictive.cdf(1), strict=True
+    ):
+        given, log_weights, _ = case.reference(row, 801, reach=9)
+        assert logp == pytest.approx(special.logsumexp(log_weights + given.logpmf(row.y)), abs=1e-5)
+        assert cdf == pytest.approx(np.exp(log_weights) @ given.cdf(1), abs=1e-5)
+
+
+def test_binary_rows_with_wide_slopes_match_a_fine_grid(lab):
+    data = lab.simulate("logit", "x", groups=30, sd=3.0).eval("y = 1 * (2 * y > n)")
+    fit = ngmm.glmm("y ~ x + (x | g)", data, family="binomial")
+    own = data[data.g == data.groupby("g").y.sum().idxmin()]
+    nodes = np.stack(np.meshgrid(*[np.linspace(-8, 8, 201)] * 2)).reshape(2, -1)
+    effects = fit.params.to_numpy()[:, None] + np.linalg.cholesky(fit.cov_re["g"]) @ nodes
+    eta = effects[0] + own.x.to_numpy()[:, None] * effects[1]
+    loglik = special.log_expit((2 * own.y.to_numpy()[:, None] - 1) * eta).sum(axis=0)
+    expected = special.expit(eta) @ special.softmax(loglik - (nodes**2).sum(axis=0) / 2)
+    predictive = fit.predictive(own)
+    assert fit.fittedvalues[own.index].to_numpy() == pytest.approx(expected, rel=2e-5)
+    assert predictive.cdf(0).to_numpy() == pytest.approx(1 - expected, abs=1e-5)
+    assert not predictive.ppf(1 - expected - 1e-4).any()
+    assert predictive.ppf(1 - 0.99 * expected).all()
