@@ -1,5 +1,7 @@
 """The trainer of small networks: Gauss-Newton steps, with penalties chosen by the evidence."""
 
+from torch import Tensor
+
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.average import join, settle
 from ngmm.fitting.gauss_newton.confounding import deconfound
@@ -47,7 +49,7 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     others = model.size - sum(model.terms[place].size for place in network_places(model))
     converged = settled and any(member.converged for member in members)
     doubts = [] if converged else [_UNFINISHED]
-    if _is_binary(source, model) and final.value > _SEPARATED * baseline.loglik:
+    if _separates(source, model, params, final.value / min(baseline.loglik, -1e-9)):
         doubts.append(_SEPARATION)
     return Solution(
         model,
@@ -68,5 +70,10 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     )
 
 
-def _is_binary(source: Source, model: Model) -> bool:
-    return model.family.support == "binomial" and bool((source.sample.y % 1 == 0).all())
+def _separates(source: Source, model: Model, params: Tensor, unexplained: float) -> bool:
+    """Whether responses are binary, and f puts all on the right side or leaves next to no doubt."""
+    rows = source.sample
+    if model.family.support != "binomial" or (rows.y % 1).any():
+        return False
+    mean = model.family.mean(model.fixed(params, model.prepare(rows))).numpy()
+    return unexplained < _SEPARATED or bool((abs(mean - rows.y) < 0.5).all())

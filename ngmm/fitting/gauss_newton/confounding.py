@@ -103,7 +103,7 @@ def _curved_parts(
 
 
 def _regress(gram: Tensor, cross: Tensor, count: int, prior: Prior) -> Tensor:
-    """The penalised part of a standardised column's fit: (size, 1), or (size, 0) if it is slight."""
+    """The penalised part of a standardised column's fit: (size, 1), or (size, 0) if slight."""
     variance = 1.0
     for _ in range(_ROUNDS):
         inverse = torch.linalg.inv(gram * (count / variance) + prior.precision.diag())
@@ -122,7 +122,7 @@ def _regress(gram: Tensor, cross: Tensor, count: int, prior: Prior) -> Tensor:
 def _widen(
     model: Model, params: Tensor, probes: list[Network]
 ) -> tuple[Model, Tensor, Tensor, Tensor]:
-    """The model with a probe of zero in each ensemble; masks of the old and new weights; a point."""
+    """The model with a probe in each ensemble, masks of old and new weights, and its params."""
     terms, kinds = list(model.terms), [torch.zeros(model.linear.size, dtype=torch.int64)]
     old, share, weight = range(3)
     for place, probe in enumerate(probes, start=1):
