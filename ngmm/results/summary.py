@@ -83,6 +83,8 @@ def _title(fit: Fitted) -> str:
         ["neural"] * neural + ["generalized"] * (not fit._is_gaussian) + ["linear"] * (not neural)
     )
     criterion = "REML" if fit.reml else f"{'penalised' if neural else 'maximum'} likelihood"
+    if fit._solution.trainer == "adam":
+        criterion = "Adam with early stopping"
     return f"{' '.join(words).capitalize()}{mixed} model, fitted by {criterion}"
 
 
