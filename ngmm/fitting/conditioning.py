@@ -56,6 +56,12 @@ def whitening(root: np.ndarray, mass: float, has_intercept: bool) -> np.ndarray:
     return found
 
 
+def spans_constant(columns: np.ndarray) -> bool:
+    """Whether some combination of the columns is 1 in every row."""
+    scaled, ones = columns / np.abs(columns).max(axis=0, initial=1e-300), np.ones(len(columns))
+    return bool(np.abs(scaled @ np.linalg.lstsq(scaled, ones, rcond=None)[0] - 1).max() < 1e-6)
+
+
 def _root(parts: list[np.ndarray], scale: np.ndarray) -> np.ndarray:
     """QR rather than cross-products, which would square the condition number."""
     width = sum(part.shape[1] for part in parts)

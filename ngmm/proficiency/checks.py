@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.fitting import checks
+from ngmm.fitting.conditioning import spans_constant
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.source import Source
 from ngmm.formula import Design, Layout, labels
@@ -84,7 +85,7 @@ def floating_domains(layout: Layout, design: Design, items: Items, answers: Answ
     tested, found = answers.answered.reshape(len(design), -1) > 0, []
     for domain in np.setdiff1d(items.domain, items.domain[anchors]):
         has_constant = layout.networks or "Intercept" in layout.fixed_names
-        if has_constant or _spans_constant(design.fixed[tested[:, domain]]):
+        if has_constant or spans_constant(design.fixed[tested[:, domain]]):
             found.append(domain)
     return np.array(found, dtype=np.int64)
 
@@ -151,8 +152,3 @@ def _table_error(family: Lattice, solution: Solution, design: Design) -> float:
     variance = float(family.residual_variance(model.dispersion(params)))
     direct = family.log_joint(rows, eta[:, None], variance, refine=2)[1].logsumexp(dim=2)[:, 0]
     return len(design) * float((direct - family.marginal(rows, eta, variance, 0)[0]).abs().mean())
-
-
-def _spans_constant(columns: np.ndarray) -> bool:
-    scaled, ones = columns / np.abs(columns).max(axis=0, initial=1e-300), np.ones(len(columns))
-    return bool(np.allclose(scaled @ np.linalg.lstsq(scaled, ones, rcond=None)[0], ones))

@@ -1,9 +1,9 @@
 """Members with their first weights."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.fitting.conditioning import spans_constant
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.allowance import first_rates, scales
 from ngmm.fitting.gauss_newton.architecture import Architect, Recipe
@@ -22,7 +22,7 @@ class Starts:
     def __init__(self, source: Source, baseline: Solution, settings: Settings) -> None:
         self.baseline, self.penalty = baseline, settings.training.penalty
         self.generator = torch.Generator().manual_seed(settings.seed)
-        needs_bias = not _spans_constant(source.sample.fixed)
+        needs_bias = not spans_constant(source.sample.fixed)
         places, specs = network_places(baseline.model), network_specs(source.layout)
         self.architects = {
             place: Architect(
@@ -71,9 +71,3 @@ class Starts:
 
     def _noise(self, like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=self.generator, dtype=torch.float64)
-
-
-def _spans_constant(fixed: np.ndarray) -> bool:
-    columns, ones = fixed / np.abs(fixed).max(axis=0, initial=1e-300), np.ones(len(fixed))
-    nearest = columns @ np.linalg.lstsq(columns, ones, rcond=None)[0]
-    return bool(np.abs(nearest - 1).max() < 1e-6)
