@@ -35,7 +35,8 @@ class Forecast:
         family = self.response.family
         if family.link.name == "identity" and family.support == "real":
             return self.linear
-        mean = self._expect(lambda _, eta: family.mean(eta))
+        # Sums serve only links that keep the mean in range, so the link's own, quicker mean does.
+        mean = self._expect(lambda _, eta: family.link.mean(eta))
         if len(rest := where(mean.isnan())):
             mean[rest] = self._take(rest).mixture.mean
         return mean.clamp(max=1) if self.response.is_binomial else mean
