@@ -23,6 +23,7 @@ from ngmm.terms.model import Model
 _HUGE_VARIANCE = 30.0**2  # of a coefficient's effect on a log or logit scale
 _HUGE_SD = 15.0
 _FEW_ROWS = 10
+_NEGLIGIBLE_SD = 1e-3  # in the model's unit
 
 
 def refuse(source: Source, family: Family, settings: Settings) -> None:
@@ -150,6 +151,22 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
             f"where standard errors are not valid. The {family.default_link} link avoids this."
         )
     return notes, doubts
+
+
+def vanished(source: Source, solution: Solution) -> list[str]:
+    """A note for each random network that is zero in every row."""
+    model = solution.model
+    specs = enumerate(model.layout.random, start=1 + len(model.networks))
+    terms = {place: f"({s.network.label} | {s.group})" for place, s in specs if s.network}
+    if not terms:
+        return []
+    rows = model.prepare(source.sample)
+    return [
+        f"The network in {term} has shrunk to zero. Its shape means nothing, and the term can be "
+        "removed."
+        for place, term in terms.items()
+        if model.value(place, solution.params, rows).abs().max() < _NEGLIGIBLE_SD * model.unit
+    ]
 
 
 def _typical_sd(model: Model, params: Tensor, group: str) -> float:

@@ -45,10 +45,11 @@ def _fit(
     if has_networks:
         solution = train_networks(source, solution, settings, progress)
     notes, doubts = checks.review(source, solution)
+    vanished = checks.vanished(source, solution)
     solution = replace(
         solution,
         converged=solution.converged and not separated,
-        notes=(*checks.dropped_columns(model), *solution.notes, *notes),
+        notes=(*checks.dropped_columns(model), *solution.notes, *notes, *vanished),
         doubts=(*(separated or solution.doubts), *doubts),
     )
 
@@ -57,7 +58,7 @@ def _fit(
         adjustment = satterthwaite(model, source.sample, solution.params)
     names = tuple(compress(layout.fixed_names, model.linear.kept))
     estimates, covariance = coefficients(source, solution)
-    singular = is_singular(solution.model, solution.params)
+    singular = is_singular(solution.model, solution.params) or bool(vanished)
     return Estimate(
         solution, settings, names, estimates, covariance, adjustment, source.nobs, singular
     )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Gaussian
-from ngmm.fitting.checks import dropped_columns
+from ngmm.fitting.checks import dropped_columns, vanished
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Estimate, Settings, Solution
@@ -69,6 +69,7 @@ def calibrate(
 
     family.calibrate(Rasch(unknowns.at(coordinates), answers))
     solution = checks.review(source, solution, settings.method, doubts)
+    solution = replace(solution, notes=(*solution.notes, *vanished(source, solution)))
     notes = (*dropped_columns(model), *checks.identification(items, floating), *solution.notes)
     variance = float(family.residual_variance(solution.model.dispersion(solution.params)))
     names = tuple(compress(model.layout.fixed_names, model.linear.kept))

@@ -118,6 +118,13 @@ def test_estimates_that_do_not_exist_are_named(formula, family, message):
         ngmm.glmm(formula, data.assign(odd=data.a % 2, same=-data.a), family)
 
 
+def test_a_random_network_at_zero_is_a_singular_fit():
+    data = simulate("gaussian", "")
+    data["y"] -= data.groupby("a").y.transform("mean")
+    fit = ngmm.glmm("y ~ x + (nn(z) | a)", data)
+    assert fit.singular and fit.random_sd().max() < 1e-3
+
+
 def test_reml_without_a_bar_is_least_squares():
     data = simulate("gaussian", "").head(12)
     fit, line = ngmm.glmm("y ~ x", data, reml=True), stats.linregress(data.x, data.y)

@@ -13,7 +13,6 @@ from ngmm.terms.deep.ensemble import Ensemble
 from ngmm.terms.model import Model
 
 _POLISHING_STEPS = 3
-_NEGLIGIBLE_SD = 1e-3  # in the model's unit
 
 
 def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Settings) -> Solution:
@@ -50,19 +49,6 @@ def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Set
         edf=model.size + sum(network_edf),
         network_edf=network_edf,
         trace={},
-        notes=_vanished(likelihood, params),
-    )
-
-
-def _vanished(likelihood: Likelihood, params: Tensor) -> tuple[str, ...]:
-    """A note for each random network that is zero in every row."""
-    model = likelihood.model
-    return tuple(
-        f"The network in ({spec.network.label} | {spec.group}) has shrunk to zero: the held-out "
-        "rows show no variance for it. Its shape means nothing, and the term can be removed."
-        for place, spec in enumerate(model.layout.random, start=1 + len(model.networks))
-        if spec.network
-        and model.value(place, params, likelihood.rows).abs().max() < _NEGLIGIBLE_SD * model.unit
     )
 
 
