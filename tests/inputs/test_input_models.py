@@ -87,7 +87,9 @@ def test_a_variance_at_zero_or_a_perfect_correlation_is_a_converged_singular_fit
         assert fit.converged and "singular fit" in str(fit.summary()).lower()
 
 
-@pytest.mark.parametrize("formula", ["x > 2 ~ x + (1 | g)", "flag & a != 'r' ~ a", "x > 2 ~ x"])
+@pytest.mark.parametrize(
+    "formula", ["x > 2 ~ x + (1 | g)", "flag & a != 'r' ~ a", "x > 2 ~ x", "x > 2 ~ nn(x)"]
+)
 def test_separation_is_named(clean, formula):
     with pytest.warns(ngmm.ConvergenceWarning, match="(?i)separat"):
         fit = ngmm.glmm(formula, clean, "binomial")
