@@ -80,7 +80,7 @@ def test_a_balanced_design_gives_the_anova_estimates_at_any_variance_ratio(ratio
         (ngmm.Poisson("sqrt"), lambda eta: eta**2),
         (ngmm.Poisson("inverse"), lambda eta: 1 / eta),
     ],
-    ids=lambda value: repr(value)[:30],
+    ids=["identity", "sqrt", "inverse"],
 )
 def test_links_that_can_leave_the_range_reach_the_maximum_of_a_dense_grid(family, mean):
     rng = np.random.default_rng(5)
