@@ -45,7 +45,8 @@ class Laplace(GaussianPosterior):
         variance = row_dots(solves, loadings.values)  # of each row's eta
         third = curvature_slope(self.family, self.observations.y, mode.eta, dispersion)
         tilt = -0.5 * self.weight * third * variance  # the slope of -log det H / 2 in eta
-        shift = precision.solve(loadings.matrix.transposed_times(tilt))
+        # The score less gamma is zero at the mode. Kept, it cancels the rounding of huge counts.
+        shift = precision.solve(loadings.matrix.transposed_times(tilt + mode.score) - mode.gammas)
         moved = loadings.matrix.times(shift)
         fixed_score = mode.score + tilt - mode.curvature * moved
         scores = pattern.at_rows(mode.gammas).mul_(fixed_score[:, None])

@@ -145,7 +145,7 @@ def test_a_repeated_factor_is_named_under_reml_too():
 def test_counts_in_the_billions_give_the_variance_of_the_log_means(method):
     rng = np.random.default_rng(6)
     g, effects = np.arange(60) % 12, rng.normal(size=12)
-    data = {"y": rng.poisson(1e9 * np.exp(effects[g])), "g": g}
+    data = {"y": rng.poisson(1e10 * np.exp(effects[g])), "g": g}
     fit = ngmm.glmm("y ~ (1 | g)", data, "poisson", method=method)
     assert fit.cov_re["g"].iloc[0, 0] == pytest.approx(effects.var(), rel=1e-4)
     assert fit.bse["Intercept"] == pytest.approx(effects.std() / 12**0.5, rel=1e-3)
