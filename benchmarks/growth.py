@@ -14,6 +14,13 @@ from benchmarks.harness import Options, progress, run, show
 from benchmarks.peers import mixed
 from benchmarks.speed import CASES, simulate
 
+SHAPES = {  # the rows and groups, from the rows of the smallest fit
+    "base": lambda n: (n, n // 20),
+    "tenfold": lambda n: (10 * n, n // 2),
+    "pairs": lambda n: (5 * n, 5 * n // 2),
+    "ten-groups": lambda n: (5 * n, 10),
+}
+
 
 def measure(name: str, rows: int, groups: int) -> dict:
     case = CASES[name]
@@ -27,11 +34,11 @@ def measure(name: str, rows: int, groups: int) -> dict:
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("growth", __doc__)
     parser.subset("--models", [name for name in CASES if not CASES[name].crossed], ["logistic"])
+    parser.subset("--shapes", SHAPES, quick=["base"])
     parser.count("--rows", 200_000, quick=200, about="rows of the smallest fit")
     args = parser.read(argv)
-    n = args.rows
-    shapes = [(n, n // 20), (10 * n, n // 2), (5 * n, 5 * n // 2), (5 * n, 10)]
-    jobs = [(name, *shape) for name in args.models for shape in shapes[: 1 if args.quick else 4]]
+    shapes = [SHAPES[shape](args.rows) for shape in args.shapes]
+    jobs = [(name, *shape) for name in args.models for shape in shapes]
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:

@@ -27,7 +27,7 @@ def affordable_nodes(family: Family, rows: int) -> float:
     """The most nodes a row, on average, that one rule may spend."""
     if family._restricted:  # at the kink where a mean leaves its range, more would gain little
         return 2_000
-    return max(3e8 / rows, 3_000)
+    return max(3e8 / rows, 800)
 
 
 def guarded(change: Tensor, previous: Tensor) -> Tensor:
