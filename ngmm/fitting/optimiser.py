@@ -57,7 +57,7 @@ def maximise(
             params = params + step * (length < 0.1)
             break
         trusted = objective.exact_information or hessian is not None
-        if gain < (1e-4 if draft else 1e-12) or (gain < 1e-3 and length < precision):
+        if gain < (1e-4 if draft else 1e-12) or (gain < 0.05 and length < precision):
             escaped = _escape(objective, params, here, downhill, draft) if trusted else None
             if escaped is not None:
                 params, here = escaped
