@@ -120,5 +120,5 @@ class Integrator(ABC):
         """One for each factor."""
 
     def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
-        """The posteriors of the outermost factor's groups that have rows, a few at a time."""
-        raise NotImplementedError(f"The {self.name} method has Gaussian posteriors, not nodes.")
+        """The posteriors of a lone factor's groups that have rows, a few at a time."""
+        raise NotImplementedError("Only the grid methods for one factor give nodes.")

@@ -26,7 +26,6 @@ class Laplace(GaussianPosterior):
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
         self._previous: Mode | None = None
-        self._constant: Tensor | None = None
 
     def mode(self, predictor: Predictor) -> Mode:
         mode = Search(self, predictor, self._previous).run()
@@ -39,7 +38,7 @@ class Laplace(GaussianPosterior):
     ) -> Integral:
         mode, pattern, dispersion = self.mode(predictor), self.pattern, predictor.dispersion
         precision, loadings = mode.precision, mode.precision.loadings
-        loglik = self._loglik(mode, self._log_constant(dispersion))
+        loglik = self._loglik(mode, self.weight * self.constants(dispersion))
 
         solves = precision.row_solves()
         variance = row_dots(solves, loadings.values)  # of each row's eta
@@ -66,12 +65,6 @@ class Laplace(GaussianPosterior):
         return Integral(
             loglik, math.nan, fixed_score, loading_scores, dispersion_score, information
         )
-
-    def _log_constant(self, dispersion: Tensor) -> Tensor:
-        if self._constant is None or self.family.fixed_dispersion is None:
-            rows = self.observations
-            self._constant = rows.count * self.family.log_constant(rows.y, rows.weight, dispersion)
-        return self._constant
 
     def _in_dispersion(self, mode: Mode, dispersion: Tensor) -> tuple[Tensor, ...]:
         """Each row's derivatives: of its log density, once and twice; its score; its curvature."""
