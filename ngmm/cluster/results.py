@@ -15,6 +15,7 @@ from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, Table
 from ngmm.prediction import Posteriors, condition, merge
+from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
 from ngmm.results.fitted import network_spreads
 
@@ -29,6 +30,7 @@ class ClusterResults(NGMMResults):
         parts, spreads = zip(*source.map(partial(_describe, estimate)), strict=True)
         fit = cls(estimate, source.encoder, None, posteriors=merge(parts))
         fit._frame, fit._spreads = source.frame, {}
+        fit._null_spaces = null_spaces(estimate.solution.model, source.map)
         for place in spreads[0][1]:
             least, typical, most = np.array([found[place] for _, found in spreads]).T
             mean = np.average(typical**2, weights=[rows for rows, _ in spreads])

@@ -13,7 +13,7 @@ import torch
 from distributed import get_client
 from torch import Tensor
 
-from ngmm.cluster.survey import survey
+from ngmm.cluster.survey import select, survey
 from ngmm.errors import DataError
 from ngmm.fitting.objective import Evaluation, Objective, constant_loadings
 from ngmm.fitting.source import partition_objective
@@ -73,9 +73,7 @@ def distribute(
             ) from None
     encoder = survey(formula, frame, support, sides, missing, client)
     plan = encoder.plan
-    rows = frame[
-        list(dict.fromkeys([*parse(formula).columns, *plan.dot, *plan.arguments.values()]))
-    ]
+    rows = select(frame, [*parse(formula).columns, *plan.dot, *plan.arguments.values()])
     if encoder.layout.groups:
         coded = rows.map_partitions(
             partial(_with_code, encoder), meta=rows._meta.assign(**{_CODE: 0})

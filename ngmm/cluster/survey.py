@@ -1,18 +1,19 @@
 """Learn the encoding of a Dask frame from a few rows: at least one for every level and group."""
 
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import dask
 import numpy as np
 import pandas as pd
-from dask.dataframe.dispatch import concat
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn, parse
-from ngmm.formula.rows import usable_rows
+from ngmm.formula.rows import RowCounts, usable_rows
 from ngmm.formula.variables import learn_variable, present
 
 _ORDINARY_ROWS = 2000  # over all partitions: they show what kind of values a column holds
@@ -35,42 +36,67 @@ def survey(
     columns = list(dict.fromkeys([*parsed.columns, *named.values()]))
     as_table(frame._meta).select(columns)  # names a missing column before any work is done
     if parsed.has_dot:
-        parsed = parsed.with_dot([name for name in frame.columns if name not in columns])
+        parsed = parsed.with_dot([name for name in map(str, frame.columns) if name not in columns])
     else:
-        frame = frame[columns]
+        frame = select(frame, columns)
 
     share = _ORDINARY_ROWS // frame.npartitions + 1
     inspect = dask.delayed(partial(_inspect, parsed, named, missing, share))
     tasks = [inspect(part) for part in frame.to_delayed()]
-    samples, dropped = zip(*client.gather(client.compute(tasks)), strict=True)
-    if not any(map(len, samples)):
-        raise DataError("No row of the Dask frame is usable: each lacks a value or has no weight.")
-    sample = concat([rows for rows in samples if len(rows)])
-    encoder = learn(formula, sample, support, missing=missing, **named)[0]
+    samples, each = zip(*client.gather(client.compute(tasks)), strict=True)
+    counts: RowCounts = reduce(add, each)
+    counts.check(parsed, missing)
+    encoder = learn(formula, _stack(samples), support, missing=missing, **named)[0]
     if encoder.stateful:
         raise FormulaError(
             f"{encoder.stateful[0]}() learns from all the rows, which no process holds on Dask. "
             "Compute it as a column of the frame, or use nn()."
         )
-    note = [f"Dropped {sum(dropped):,} rows with missing values."] if sum(dropped) else []
-    return replace(encoder, dropped=sum(dropped), notes=(*note, *encoder.notes))
+    return replace(encoder, dropped=counts.missing, notes=(*counts.notes(), *encoder.notes))
+
+
+def select(frame: Any, names: list[str]) -> Any:
+    """A formula knows each column by its name as text, whatever type the name has."""
+    return frame[[key for key in frame.columns if str(key) in names]]
+
+
+def _stack(samples: tuple[pd.DataFrame, ...]) -> pd.DataFrame:
+    """One frame, with the categories that its columns would have had in one partition."""
+    types = {}
+    for key in samples[0].columns:
+        found = [rows[key].dtype for rows in samples]
+        if all(isinstance(dtype, pd.CategoricalDtype) for dtype in found):
+            types[key] = pd.CategoricalDtype(_merged([dtype.categories for dtype in found]))
+    return pd.concat([rows for rows in samples if len(rows)]).astype(types)
+
+
+def _merged(orders: list[pd.Index]) -> pd.Index:
+    """Every level, in the partitions' order where they agree on one, and otherwise sorted."""
+    first, *others = [order for order in orders if len(order)] or orders
+    if all(first.equals(order) for order in others):
+        return first
+    levels = pd.Categorical(first.append(others).unique()).categories
+    ranks = [levels.get_indexer(order) for order in (first, *others)]
+    if all((np.diff(rank) > 0).all() for rank in ranks):
+        return levels
+    sorter = TopologicalSorter[int](dict.fromkeys(range(len(levels)), ()))
+    for before, after in sorted({pair for rank in ranks for pair in pairwise(rank.tolist())}):
+        sorter.add(after, before)
+    try:
+        return levels[list(sorter.static_order())]
+    except CycleError:
+        return levels
 
 
 def _inspect(
     formula: Formula, sides: dict[str, str], missing: str, share: int, part: pd.DataFrame
-) -> tuple[pd.DataFrame, int]:
-    """A partition's telling rows, and how many it drops."""
-    table, rows, dropped = as_table(part), np.arange(0), len(part)
-    # A partition may have no usable row. Any other fault is met again when it is encoded.
-    with suppress(DataError):
-        policy = "drop" if missing == "raise" else missing
-        table, rows, dropped, _ = usable_rows(formula, table, sides, policy)
-    if dropped and missing == "raise":
-        usable_rows(formula, as_table(part), sides, missing)
+) -> tuple[pd.DataFrame, RowCounts]:
+    """A partition's telling rows, and the count of those that it leaves out."""
+    table, rows, counts = usable_rows(formula, as_table(part), sides, missing)
     if not len(rows):
-        return part.iloc[:0], dropped
+        return part.iloc[:0], counts
     ordinary = np.linspace(0, len(rows) - 1, min(share, len(rows) // 10 + 1), dtype=np.int64)
-    return part.iloc[rows[np.unique(np.r_[ordinary, _telling(formula, table)])]], dropped
+    return part.iloc[rows[np.unique(np.r_[ordinary, _telling(formula, table)])]], counts
 
 
 def _telling(formula: Formula, table: Table) -> np.ndarray:

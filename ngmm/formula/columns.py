@@ -53,7 +53,7 @@ def _from_library(values: Any) -> Any:
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         values, library = pd.array(values).__arrow_array__(), "pyarrow"  # type: ignore[attr-defined]
     if library == "pyarrow":
-        return values.to_pandas(integer_object_nulls=True)
+        return _from_arrow(values)
     if library == "polars":
         dtype = values.dtype
         if dtype.base_type().__name__ == "Enum":
@@ -62,11 +62,24 @@ def _from_library(values: Any) -> Any:
             return pd.Categorical(values.to_list())
         if getattr(dtype, "time_zone", None):
             return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(dtype.time_zone)
-        # Through numpy, holes would turn long identifiers into rounded floats.
-        return values.to_list() if dtype.is_integer() and values.null_count() else values.to_numpy()
+        # numpy has no 128-bit integers, and holes would turn long identifiers into rounded floats.
+        is_inexact = dtype.is_integer() and (values.null_count() or "128" in str(dtype))
+        return values.to_list() if is_inexact else values.to_numpy()
     if library != "pandas" and not isinstance(values, np.ndarray | Sequence):
         return np.asarray(values)
     return values.to_numpy() if isinstance(values, pd.DataFrame) else values
+
+
+def _from_arrow(values: Any) -> Any:
+    if hasattr(values.type, "index_type"):
+        chunks = getattr(values, "chunks", [values])
+        entries = [pd.Index(_from_arrow(chunk.dictionary)) for chunk in chunks]
+        # No categorical has a missing or repeated level: such a dictionary only saves space.
+        if any(found.hasnans or found.has_duplicates for found in entries):
+            plain = _from_arrow(values.cast(values.type.value_type))
+            levels = entries[0].append(entries[1:]).dropna().unique()
+            return pd.Categorical(plain, levels) if values.type.ordered else plain
+    return values.to_pandas(integer_object_nulls=True)
 
 
 def _plain(name: str, values: pd.Series) -> Any:

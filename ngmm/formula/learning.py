@@ -50,7 +50,8 @@ def learn(
     named = [*parsed.columns, *arguments.values()]
     dot = _remaining(table, named, warnings) if parsed.has_dot else []
     parsed = parsed.with_dot(dot)
-    table, rows, dropped, notes = usable_rows(parsed, table.select(named + dot), arguments, missing)
+    table, rows, counts = usable_rows(parsed, table.select(named + dot), arguments, missing)
+    counts.check(parsed, missing)
     _check_text(parsed, table, warnings)
 
     random, groupings = _learn_bars(parsed, table, warnings)
@@ -67,11 +68,11 @@ def learn(
         offsets=tuple(learn_number(expression, table) for expression in parsed.offsets),
     )
     design = plan.encode(table, rows, Request())
-    notes += _review(plan, design, warnings)
+    notes = counts.notes() + _review(plan, design, warnings)
     warnings = list(dict.fromkeys(warnings))
     for message in warnings:
         warn(message, DataWarning)
-    return Encoder(plan, dropped, (*notes, *warnings)), design, table
+    return Encoder(plan, counts.missing, (*notes, *warnings)), design, table
 
 
 def _check_response(formula: Formula, support: Support | None, weighted: bool) -> None:

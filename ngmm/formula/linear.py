@@ -73,7 +73,7 @@ class Linear:
     def _columns(self, part: Part, values: np.ndarray) -> np.ndarray:
         levels = self.variables[part.variable].levels
         if levels is None:
-            return values
+            return values[:, values.shape[1] - len(part.suffixes) :]
         if part.coding is not None:
             return part.coding[values]
         return (np.arange(len(levels) - len(part.suffixes), len(levels))[:, None] == values).T
@@ -90,7 +90,7 @@ def learn_linear(
     terms = [tuple(places[x] for x in term) for term in predictor.terms]
     least = [len(v.suffixes) if v.levels is None else len(v.levels) - 1 for v in variables]
     _check_size(len(table), sum(prod(least[i] for i in term) for term in terms), variables)
-    factors = {i for i, variable in enumerate(variables) if variable.levels is not None}
+    factors = {i for i, variable in enumerate(variables) if variable.spans_intercept}
     products = full_rank_terms([()] * predictor.intercept + terms, factors)
     parts = {key: _part(*key, variables[key[0]], table) for key in {k for p in products for k in p}}
     kept = [tuple(parts[key] for key in keys) for keys in products if keys or not hide_intercept]
@@ -108,7 +108,7 @@ def _width(parts: tuple[Part, ...]) -> int:
 
 def _part(place: int, reduced: bool, variable: Variable, table: Table) -> Part:
     if variable.levels is None:
-        return Part(place, variable.suffixes)
+        return Part(place, variable.suffixes[reduced:])
     if not reduced:
         return Part(place, tuple(f"[{level}]" for level in variable.levels))
     if coding := contrasts(variable, table):

@@ -1,5 +1,8 @@
 """Which training rows can be used."""
 
+from collections import Counter
+from dataclasses import dataclass
+
 import numpy as np
 
 from ngmm.errors import DataError
@@ -12,45 +15,82 @@ from ngmm.formula.table import Table
 _MOST_COLUMNS_NAMED = 8
 
 
+@dataclass(frozen=True)
+class RowCounts:
+    """How many rows were used, and why the others were not. Those of partitions add up."""
+
+    used: int
+    missing: int
+    weightless: int
+    untried: int
+    holes: dict[str, int]  # by column
+
+    def __add__(self, other: "RowCounts") -> "RowCounts":
+        holes = Counter(self.holes)
+        holes.update(other.holes)
+        return RowCounts(
+            self.used + other.used,
+            self.missing + other.missing,
+            self.weightless + other.weightless,
+            self.untried + other.untried,
+            dict(holes),
+        )
+
+    def notes(self) -> list[str]:
+        notes = (
+            (
+                self.missing,
+                f"Dropped {_rows(self.missing)} with missing values: {_listing(self.holes)}.",
+            ),
+            (self.weightless, f"Left out {_rows(self.weightless)} with a weight of zero."),
+            (self.untried, f"Left out {_rows(self.untried)} with zero trials."),
+        )
+        return [note for count, note in notes if count]
+
+    def check(self, formula: Formula, missing: str) -> None:
+        """Refuse data that leave no row, or that lack values where none may."""
+        needed, inputs = _columns(formula)
+        learnable = missing != "learn" and any(map(self.holes.get, set(inputs) - set(needed)))
+        hint = " missing='learn' keeps rows that lack only inputs of nn()." if learnable else ""
+        if self.missing and missing == "raise":
+            raise DataError(
+                f"Values are missing in {_rows(self.missing)}: {_listing(self.holes)}. Fill them "
+                f"in, or pass missing='drop' to leave those rows out.{hint}"
+            )
+        if self.used:
+            return
+        if self.missing and not self.untried:
+            raise DataError(
+                "No row is left once those with missing values are dropped: "
+                f"{_listing(self.holes)}. Fill in or leave out the emptiest columns.{hint}"
+            )
+        if self.weightless or self.untried:
+            raise DataError("Every row has a weight of zero or no trials. Check those columns.")
+        raise DataError("The data have no rows. Check how they were read or filtered.")
+
+
 def usable_rows(
     formula: Formula, table: Table, arguments: dict[str, str], missing: str
-) -> tuple[Table, np.ndarray, int, list[str]]:
-    """The usable rows, their positions, how many had missing values, and notes on those left."""
+) -> tuple[Table, np.ndarray, RowCounts]:
+    """The usable rows, their positions, and the count of the others."""
     if not len(table):
-        raise DataError("The data have no rows. Check how they were read or filtered.")
-    weightless = sides.weightless(table, arguments)
+        return table, np.arange(0), RowCounts(0, 0, 0, 0, {})
+    weighted = ~sides.weightless(table, arguments)
     needed, inputs = _columns(formula)
     masks = find_holes(table, [*needed, *arguments.values()], inputs, missing)
-    keep, counts = ~weightless, {}
-    for name, mask in masks.items():
-        counts[name] = int((mask & ~weightless).sum())
-        keep &= ~mask
-    dropped = len(table) - int(keep.sum()) - int(weightless.sum())
-    where = _listing(counts)
-    learnable = any(counts.get(name) for name in set(inputs) - set(needed)) and missing != "learn"
-    hint = " missing='learn' keeps rows that lack only inputs of nn()." if learnable else ""
-    if dropped and missing == "raise":
-        raise DataError(
-            f"Values are missing in {_rows(dropped)}: {where}. Fill them in, or pass "
-            f"missing='drop' to leave those rows out.{hint}"
-        )
-    if dropped and not keep.any():
-        raise DataError(
-            f"No row is left once those with missing values are dropped: {where}. "
-            f"Fill in or leave out the emptiest columns.{hint}"
-        )
-    notes = [f"Dropped {_rows(dropped)} with missing values: {where}."] if dropped else []
-    if weightless.any():
-        notes.append(f"Left out {_rows(int(weightless.sum()))} with a weight of zero.")
-    table, rows = table.where(keep), np.flatnonzero(keep)
+    complete = np.logical_and.reduce([weighted, *(~mask for mask in masks.values())])
+    table, rows = table.where(complete), np.flatnonzero(complete)
     if len(formula.outcomes) == 2 and len(table):
-        keep = learn_response(formula, "binomial", table).tried(table, with_outcomes=True)
-        if not keep.all():
-            notes.append(f"Left out {_rows(int((~keep).sum()))} with zero trials.")
-        table, rows = table.where(keep), rows[keep]
-    if not len(table):
-        raise DataError("Every row has a weight of zero or no trials. Check those columns.")
-    return table, rows, dropped, notes
+        tried = learn_response(formula, "binomial", table).tried(table, with_outcomes=True)
+        table, rows = table.where(tried), rows[tried]
+    counts = RowCounts(
+        used=len(rows),
+        missing=int((weighted & ~complete).sum()),
+        weightless=int((~weighted).sum()),
+        untried=int(complete.sum()) - len(rows),
+        holes={name: int((mask & weighted).sum()) for name, mask in masks.items()},
+    )
+    return table, rows, counts
 
 
 def _columns(formula: Formula) -> tuple[list[str], list[str]]:
@@ -63,7 +103,9 @@ def _columns(formula: Formula) -> tuple[list[str], list[str]]:
 
 
 def _listing(counts: dict[str, int]) -> str:
-    worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
+    worst = sorted(
+        (name for name in counts if counts[name]), key=lambda name: (-counts[name], name)
+    )
     named = ", ".join(f"'{name}' ({counts[name]:,})" for name in worst[:_MOST_COLUMNS_NAMED])
     others = len(worst) - _MOST_COLUMNS_NAMED
     return named + (f" and {others} more" if others > 0 else "")

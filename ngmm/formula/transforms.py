@@ -1,5 +1,6 @@
 """formulaic's data-dependent transforms and its contrasts, with their quirks mended."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -24,32 +25,32 @@ def transform(name: str, state: dict[str, Any], x: Any, /, *args: Any, **options
     x = np.asarray(x, dtype=np.float64)
     if not np.isfinite(x).all():
         return x  # The caller names the row; the transform would spread the fault to all rows.
+    # By name, so that an argument means the same however it was passed.
+    options = dict(inspect.signature(lookup(name)).bind(x, *args, **options).arguments)
+    del options[next(iter(options))]
     if name in ("scale", "center", "standardize"):
-        if not state and name != "center" and not args and not options and np.ptp(x) == 0:
+        defaults = all(value is True for key, value in options.items() if key != "ddof")
+        if not state and name != "center" and defaults and np.ptp(x) == 0:
             raise ValueError(f"its argument is {x[0]:g} in every row")
-        return lookup(name)(x, *args, _state=state, **options)
-    for size in (*args, *options.values()):
-        if (len(size) if isinstance(size, list) else 0) > limits.BASIS_COLUMNS:
-            raise ValueError(f"it may have at most {limits.BASIS_COLUMNS} knots")
-    for size in (*args[:1], *args[2:3], options.get("df"), options.get("degree")):
+        return lookup(name)(x, _state=state, **options)
+    if any(isinstance(v, list) and len(v) > limits.BASIS_COLUMNS for v in options.values()):
+        raise ValueError(f"it may have at most {limits.BASIS_COLUMNS} knots")
+    for size in (options.get("df"), options.get("degree")):
         if size is not None and not (isinstance(size, int) and 0 <= size <= limits.BASIS_COLUMNS):
             raise ValueError(f"df and degree are whole numbers up to {limits.BASIS_COLUMNS}")
-    if name == "poly" and not state and not options.get("raw"):
-        degree = args[0] if args else options.get("degree", 1)
-        if degree >= (distinct := len(pd.unique(x))):
-            raise ValueError(f"the degree must be below the {distinct} distinct values")
+    orthogonal = name == "poly" and not options.get("raw")
+    if orthogonal and not state and options.get("degree", 1) >= (distinct := len(pd.unique(x))):
+        raise ValueError(f"the degree must be below the {distinct} distinct values")
     if name == "bs" and "extrapolation" not in options:
-        return _spline(x, args, options, state)
-    return _frame(lookup(name)(x, *args, _state=state, **options))
+        return _spline(x, options, state)
+    return _frame(lookup(name)(x, _state=state, **options))
 
 
-def _spline(
-    x: np.ndarray, args: tuple[Any, ...], options: dict[str, Any], state: dict[str, Any]
-) -> pd.DataFrame:
+def _spline(x: np.ndarray, options: dict[str, Any], state: dict[str, Any]) -> pd.DataFrame:
     """B-splines that go on as straight lines beyond their bounds, where cubics would explode."""
 
     def basis(points: np.ndarray) -> pd.DataFrame:
-        return _frame(lookup("bs")(points, *args, extrapolation="clip", _state=state, **options))
+        return _frame(lookup("bs")(points, extrapolation="clip", _state=state, **options))
 
     inside = basis(x)
     low, high = state["lower_bound"], state["upper_bound"]
@@ -87,7 +88,8 @@ def full_rank_terms(
 ) -> list[list[tuple[int, bool]]]:
     """Split terms of numbered variables into products of (variable, whether a level is dropped).
 
-    The choice depends only on which variables are factors, so formulaic makes it on two rows.
+    `factors` are the variables whose columns add up to 1. The choice depends on nothing else, so
+    formulaic makes it on two rows.
     """
     # Two plain cases spare the import: every margin is present, or no factor is in a product.
     present = set(map(frozenset, terms))

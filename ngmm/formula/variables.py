@@ -11,7 +11,7 @@ from ngmm.errors import DataError, FormulaError
 from ngmm.formula import labels, limits, transforms
 from ngmm.formula.columns import Column, Kind, holes, kind_of
 from ngmm.formula.evaluation import Memory, compute, evaluate
-from ngmm.formula.expression import Expression
+from ngmm.formula.expression import Expression, called
 from ngmm.formula.numeric import as_floats, not_numbers, require
 from ngmm.formula.table import Table
 
@@ -32,6 +32,12 @@ class Variable:
     @property
     def name(self) -> str:
         return self.expression.name
+
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether its columns add up to 1: a factor's, or B-splines that keep their first."""
+        is_whole_basis = called(self.expression.tree) == "bs" and self.suffixes[0] == "[0]"
+        return self.levels is not None or is_whole_basis
 
     def value(self, table: Table) -> Column | pd.DataFrame:
         if self.kind != "categorical" or not self.expression.is_direct:

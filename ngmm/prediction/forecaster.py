@@ -14,6 +14,7 @@ from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
 from ngmm.prediction.arguments import check_choice, check_draws, generators
 from ngmm.prediction.effects import effect_names
+from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.forecast import Forecast
 from ngmm.prediction.posterior import Posterior
 from ngmm.prediction.posteriors import Posteriors
@@ -31,6 +32,7 @@ class Forecaster:
     solution: Solution
     encoder: Encoder
     posteriors: Posteriors
+    estimability: Estimability
 
     def predict(
         self, data: Any, which: str, effects: str, offset: Any = None, exposure: Any = None
@@ -68,7 +70,10 @@ class Forecaster:
         """The prior standard deviation of each row's random part: one factor's, or all of it."""
         groups = list(self.solution.model.layout.groups)
         chosen = groups if group is None else [self._group(group)]
-        design, placement = self._encode(data, "marginal")
+        table = as_table(data)
+        design = self.encoder.encode(table, groups=False)
+        self.estimability.check(design, table, fixed=False)
+        placement = Placement(table.index, design.rows)
         predictor = evaluate(self.solution, design)
         parts = (predictor.loadings[groups.index(name)].square().sum(dim=1) for name in chosen)
         return placement.series(sum(parts, torch.zeros_like(predictor.fixed)).sqrt(), "sd")
@@ -127,6 +132,7 @@ class Forecaster:
         design = self.encoder.encode(
             table, groups=effects == "posterior", random=effects != "zero", **request
         )
+        self.estimability.check(design, table)
         return design, Placement(table.index, design.rows)
 
     def _require_labels(self, table: Table) -> None:

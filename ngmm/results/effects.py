@@ -106,6 +106,7 @@ def _background(
 def _average(fit: Fitted, grid: pd.DataFrame, background: Table, shares: np.ndarray) -> Averages:
     model, params = fit._model, fit._solution.params
     values, gradients = params.new_zeros(len(grid)), params.new_zeros(len(grid), model.size)
+    columns = params.new_zeros(len(grid), len(model.layout.fixed_names))
     total, step = len(grid) * len(background), rows_at_once(fit)
     for start in range(0, total, step):
         point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
@@ -114,9 +115,14 @@ def _average(fit: Fitted, grid: pd.DataFrame, background: Table, shares: np.ndar
         rows, share = model.prepare(design), torch.from_numpy(shares[row])
         points = torch.from_numpy(point)
         values.index_add_(0, points, share * model.fixed(params, rows))
+        columns.index_add_(0, points, share[:, None] * torch.tensor(design.fixed))
         tangents, index = model.tangents(params, rows, random=False)
         along = params.new_zeros(len(grid), len(index))
         gradients.index_add_(
             1, index, along.index_add_(0, points, share[:, None] * tangents.matrix)
         )
+    if len(lost := grid[~fit._estimability.holds(columns.numpy())]):
+        first = ", ".join(f"{name} = {value}" for name, value in lost.iloc[0].items())
+        more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
+        fit._estimability.warn(f"The effect at {first}{more}")
     return Averages(values, gradients)

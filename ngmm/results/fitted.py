@@ -16,6 +16,7 @@ from ngmm.terms.linear import RandomLinear
 
 if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
     from ngmm.prediction import Forecaster, Posteriors
+    from ngmm.prediction.estimability import Estimability, NullSpace
 
 
 class Fitted(Criteria):
@@ -166,7 +167,21 @@ class Fitted(Criteria):
     def _forecaster(self) -> "Forecaster":
         from ngmm.prediction import Forecaster
 
-        return Forecaster(self._solution, self._encoder, self._posteriors)
+        return Forecaster(self._solution, self._encoder, self._posteriors, self._estimability)
+
+    @property
+    def _estimability(self) -> "Estimability":
+        from ngmm.prediction.estimability import Estimability
+
+        return Estimability(self._model, self._null_spaces)
+
+    @cached_property
+    def _null_spaces(self) -> "dict[int, NullSpace] | None":
+        from ngmm.prediction.estimability import null_spaces
+
+        if self._table is None:
+            return null_spaces(self._model, None)
+        return null_spaces(self._model, lambda function: [function(self._design)])
 
     @cached_property
     def _spreads(self) -> dict[int, tuple[float, float, float]]:
@@ -181,6 +196,7 @@ class Fitted(Criteria):
             "encoder": self._encoder,
             "posteriors": None if table is not None else self._posteriors.without_rows(),
             "spreads": tuple(self._spreads.items()),
+            "null_spaces": None if table is not None else self._null_spaces,
             "data": table,
         }
 
@@ -190,6 +206,8 @@ class Fitted(Criteria):
             state["estimate"], state["encoder"], state["data"], posteriors=state["posteriors"]
         )
         fit._spreads = dict(state["spreads"])
+        if state.get("null_spaces") is not None:
+            fit._null_spaces = state["null_spaces"]
         return fit
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Average slopes and contrasts of the response's mean."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ _STEP = 1e-4  # of a column's spread: large enough for networks in single precis
 class _Averager:
     fit: Fitted
     effects: str
+    inestimable: list[str] = field(default_factory=list)  # columns whose moves left the data's span
 
     def total(self, table: Table, name: str, values: Any, weights: np.ndarray) -> Tensor:
         """The weighted sum of the rows' means with a column replaced, followed by its gradient."""
@@ -32,6 +33,8 @@ class _Averager:
         for start in range(0, len(table), step):
             part = slice(start, start + step)
             design = self.fit._encoder.encode(table.take(part), groups=False, random=random)
+            if not self.fit._estimability.rows(design).all():
+                self.inestimable.append(name)
             weight = torch.from_numpy(weights[part])
             total[0] += weight @ forecaster.mean(design, self.effects)
             if self.fit._estimate.covariance is None:
@@ -93,6 +96,8 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
             found.append((name, *averager.slope(table, name)))
     if not found:
         raise ValueError("This model reads no column that varies, so it has no marginal effects.")
+    for name in dict.fromkeys(averager.inestimable):
+        fit._estimability.warn(f"A marginal effect of '{name}'")
     names, kinds, totals = zip(*found, strict=True)
     averages = Averages(torch.stack(totals)[:, 0], torch.stack(totals)[:, 1:])
     df = averages.df(fit)

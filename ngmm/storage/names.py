@@ -69,6 +69,7 @@ PARTS = {
     "Curves": "ngmm.prediction.curves:Curves",
     "Clouds": "ngmm.prediction.clouds:Clouds",
     "Cells": "ngmm.prediction.cells:Cells",
+    "NullSpace": "ngmm.prediction.estimability:NullSpace",
     # Latent proficiency
     "Calibration": "ngmm.proficiency.calibration:Calibration",
     "Population": "ngmm.proficiency.calibration:Population",

@@ -74,6 +74,61 @@ def test_a_linear_fit_equals_the_local_one(client, data, frame, formula, options
     )
 
 
+def assert_same(fit, local):
+    pd.testing.assert_series_equal(fit.params, local.params, atol=1e-6)
+    assert (fit.nobs, fit._encoder.notes) == (local.nobs, local._encoder.notes)
+
+
+def test_categories_found_in_each_partition_are_sorted_as_a_whole(client):
+    data = pd.DataFrame({"y": ["yes"] * 4 + ["no"] * 4, "x": [1, 2, 3, 5, 0, 1, 2, 4]})
+    data["f"] = list("ccbbcaba")
+    data = pd.concat([data, data[:4].assign(f="a")], ignore_index=True)
+    types = dict.fromkeys("yf", "category")
+    frame = dd.from_pandas(data, npartitions=3).astype(types)
+    fit = ngmm.glmm("y ~ x + f", frame, "binomial", client=client)
+    assert_same(fit, ngmm.glmm("y ~ x + f", data.astype(types), "binomial"))
+
+
+def test_a_declared_order_is_pieced_together_from_the_partitions(client):
+    f = pd.Categorical(["mid", "high"] * 2 + ["low", "mid"] * 2, ["low", "mid", "high"], True)
+    data = pd.DataFrame({"y": np.sin(np.arange(8)), "f": f})
+    frame = dd.from_pandas(data, npartitions=2)
+    fit = ngmm.glmm("y ~ f", frame.assign(f=frame.f.map_partitions(_used)), client=client)
+    assert_same(fit, ngmm.glmm("y ~ f", data))
+
+
+def _used(column):
+    return column.cat.remove_unused_categories()
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+@pytest.mark.parametrize("response", ["y", "cbind(k, n - k)"])
+def test_a_partition_without_weight_or_trials_is_left_out(client, data, response, missing):
+    data = data[100:400].assign(n=np.repeat([0, 3, 4], 100), k=lambda d: d.y.clip(upper=d.n))
+    data = data.fillna({"x": 0.0}) if missing == "raise" else data
+    options = {"var_weights": "n"} if response == "y" else {"family": "binomial"}
+    formula, frame = f"{response} ~ x + (1 | g)", dd.from_pandas(data, npartitions=3)
+    fit = ngmm.glmm(formula, frame, missing=missing, client=client, **options)
+    assert_same(fit, ngmm.glmm(formula, data, missing=missing, **options))
+    assert len(fit.resid.compute()) == fit.nobs
+
+
+def test_columns_may_be_named_by_numbers(client, data):
+    data = data[["v", "x", "g"]].set_axis([0, "x", 2.5], axis=1)
+    formula = "`0` ~ x + (1 | `2.5`)"
+    fit = ngmm.glmm(formula, dd.from_pandas(data, npartitions=2), client=client)
+    assert_same(fit, ngmm.glmm(formula, data))
+    assert len(fit.fittedvalues.compute()) == fit.nobs
+
+
+def test_an_empty_cell_is_judged_on_all_the_partitions(client, frame):
+    frame = frame[(frame.f != "a") | (frame.yes == "no")]
+    with pytest.warns(ngmm.DataWarning, match="Dropped"):
+        fit = ngmm.glmm("t ~ f * yes", frame, client=client)
+    with pytest.warns(ngmm.DataWarning, match="row 1 cannot be estimated"):
+        fit.predict({"f": list("aabc"), "yes": ["no", "yes", "yes", "no"]})
+
+
 def test_a_network_fit_finds_the_curve_and_outlives_its_cluster(client, frame, data, tmp_path):
     fit = ngmm.glmm("v ~ nn(x) + (1 | g)", frame, client=client)
     grid = pd.DataFrame({"x": np.linspace(-1.5, 1.5, 30), "g": "g60"})

@@ -14,6 +14,11 @@ TERMS = [
     *("x + x:a", "x:z + a", "a + a:b", "a:x + b:x", "C(k)", "C(a, Treatment('q'))", "C(a, Sum):x"),
     *("C(a, contr.helmert) * b", "C(a, levels=['r', 'q', 'p'])", "np.log(x) + I(z ** 2)"),
     *("scale(x) + center(z)", "poly(x, 3)", "bs(x, df=5):b", "cr(x, df=4)", "I(x > 2)"),
+    *("poly(x, 2, True)", "cr(x, 4, None, -1.5, 9.5)", "bs(x, 5, None, 2, True, -9, 9, 'clip')"),
+    *(
+        terms.replace("B", "bs(x, df=5, include_intercept=True)")
+        for terms in ("B", "0 + B", "0 + B + a", "0 + a + B", "B:a", "B * a", "B:z", "z + B:z")
+    ),
 ]
 
 

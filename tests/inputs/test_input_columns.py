@@ -174,3 +174,30 @@ def test_an_identifier_as_a_factor_is_refused_before_its_matrix_is_made():
     data = {"y": np.arange(100_000.0), "id": np.arange(100_000) // 2}
     with pytest.raises(ngmm.DataError, match="50,000 levels: make it a grouping factor"):
         ngmm.glmm("y ~ C(id)", data)
+
+
+@pytest.mark.parametrize("holed", [False, True])
+def test_integers_of_128_bits_are_integers(clean, same_fit, holed):
+    data = clean.assign(n=clean.n.astype("Int64").mask(holed & (clean.index == 3)))
+    wide = pl.from_pandas(data).cast(dict.fromkeys(["count", "n", "g"], pl.Int128))
+    formula = "count ~ n + (1 | g)"
+    same_fit(ngmm.glmm(formula, wide), ngmm.glmm(formula, data))
+
+
+@pytest.mark.parametrize("wrap", [lambda t: t, lambda t: t.to_pandas(types_mapper=pd.ArrowDtype)])
+def test_a_dictionary_that_holds_its_nulls_is_a_plain_column(clean, same_fit, wrap):
+    data = clean[::-1].assign(**{c: clean[c].mask(clean.index == i) for i, c in enumerate("axg")})
+    table = pa.Table.from_pandas(data, preserve_index=False)
+    table = pa.concat_tables([table[:30], table[30:]])
+    coded = {name: table[name].dictionary_encode(null_encoding="encode") for name in "axg"}
+    formula = "y ~ a + x + (1 | g)"
+    same_fit(
+        ngmm.glmm(formula, wrap(pa.table({"y": table["y"], **coded}))), ngmm.glmm(formula, data)
+    )
+
+
+def test_an_ordered_dictionary_keeps_its_order_despite_nulls_and_repeats(clean):
+    codes = np.arange(72) % 4
+    a = pa.DictionaryArray.from_arrays(codes, ["low", None, "high", "low"], ordered=True)
+    fit = ngmm.glmm("y ~ 0 + a", pa.table({"y": clean.y, "a": a}))
+    np.testing.assert_allclose(fit.params, [clean.y[codes % 3 == 0].mean(), clean.y[2::4].mean()])
