@@ -23,7 +23,7 @@ class RowCounts:
     missing: int
     weightless: int
     untried: int
-    holes: dict[str, int]  # by column
+    holes: dict[str, int]  # for every column read, in the formula's order
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         holes = Counter(self.holes)
@@ -77,18 +77,20 @@ def usable_rows(
         return table, np.arange(0), RowCounts(0, 0, 0, 0, {})
     weighted = ~sides.weightless(table, arguments)
     needed, inputs = _columns(formula)
-    masks = find_holes(table, [*needed, *arguments.values()], inputs, missing)
+    needed += arguments.values()
+    masks = find_holes(table, needed, inputs, missing)
     complete = np.logical_and.reduce([weighted, *(~mask for mask in masks.values())])
     table, rows = table.where(complete), np.flatnonzero(complete)
     if len(formula.outcomes) == 2 and len(table):
         tried = learn_response(formula, "binomial", table).tried(table, with_outcomes=True)
         table, rows = table.where(tried), rows[tried]
+    holes = {name: int((mask & weighted).sum()) for name, mask in masks.items()}
     counts = RowCounts(
         used=len(rows),
         missing=int((weighted & ~complete).sum()),
         weightless=int((~weighted).sum()),
         untried=int(complete.sum()) - len(rows),
-        holes={name: int((mask & weighted).sum()) for name, mask in masks.items()},
+        holes=dict.fromkeys([*needed, *inputs], 0) | holes,
     )
     return table, rows, counts
 
@@ -103,9 +105,7 @@ def _columns(formula: Formula) -> tuple[list[str], list[str]]:
 
 
 def _listing(counts: dict[str, int]) -> str:
-    worst = sorted(
-        (name for name in counts if counts[name]), key=lambda name: (-counts[name], name)
-    )
+    worst = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
     named = ", ".join(f"'{name}' ({counts[name]:,})" for name in worst[:_MOST_COLUMNS_NAMED])
     others = len(worst) - _MOST_COLUMNS_NAMED
     return named + (f" and {others} more" if others > 0 else "")

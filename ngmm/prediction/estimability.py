@@ -104,7 +104,7 @@ def _null_space(root: np.ndarray, whitening: np.ndarray) -> NullSpace:
     return NullSpace(basis, 100 * residual + 1e-12 * np.where(size > 0, size, 1))
 
 
-def _roots(places: list[int], design: Design) -> tuple[int, dict[int, np.ndarray]]:
+def _roots(places: list[int], design: Design) -> tuple[int, dict[int, Any]]:
     return len(design), {place: np.linalg.qr(_inputs(design)[place], mode="r") for place in places}
 
 
