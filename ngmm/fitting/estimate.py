@@ -19,9 +19,7 @@ class Settings:
     reml: bool = False
     training: Training = field(default_factory=Training)
     seed: int = 0
-    networks: Mapping[str, torch.nn.Module] = field(
-        default_factory=dict, metadata={"stored": False}
-    )
+    networks: Mapping[str, torch.nn.Module] = field(default_factory=dict)
 
     def with_networks(self, networks: Mapping[str, torch.nn.Module]) -> "Settings":
         return replace(self, networks=dict(networks))

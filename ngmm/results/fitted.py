@@ -206,7 +206,7 @@ class Fitted(Criteria):
             state["estimate"], state["encoder"], state["data"], posteriors=state["posteriors"]
         )
         fit._spreads = dict(state["spreads"])
-        if state.get("null_spaces") is not None:
+        if state["null_spaces"] is not None:
             fit._null_spaces = state["null_spaces"]
         return fit
 

@@ -14,9 +14,10 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
+from ngmm.storage.migrations import VERSION, migrate
+
 Location: TypeAlias = str | os.PathLike[str]
 
-VERSION = 1
 MOST_BYTES = 4 * 2**30  # unpacked
 MOST_JSON_BYTES = 2**28
 _MOST_HEADER_BYTES = 2**16
@@ -63,6 +64,7 @@ def _write_zip(file: IO[bytes], members: dict[str, bytes]) -> None:
 
 
 def read(path: Location) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """The contents in today's format, whichever the file has."""
     with open(Path(path).expanduser(), "rb") as file:
         start = file.read(_FIRST_NAME + len(_HEADER))
         try:
@@ -74,16 +76,17 @@ def read(path: Location) -> tuple[dict[str, Any], list[np.ndarray]]:
         try:
             if _HEADER not in archive.namelist():
                 raise _foreign(path, start)
-            members = _checked_members(path, archive)
+            version, members = _checked_members(path, archive)
             content = json.loads(members.pop(_CONTENT))
-            return content, [_array(members.pop(name)) for name in list(members)]
+            arrays = [_array(members.pop(name)) for name in list(members)]
+            return migrate(version, content, arrays), arrays
         except _Unreadable:
             raise
-        except (*_FAULTS, ValueError) as error:
+        except (*_FAULTS, ValueError, AttributeError) as error:
             raise damaged(path, str(error)) from error
 
 
-def _checked_members(path: Location, archive: zipfile.ZipFile) -> dict[str, bytes]:
+def _checked_members(path: Location, archive: zipfile.ZipFile) -> tuple[int, dict[str, bytes]]:
     header = json.loads(_member(archive, _HEADER, _MOST_HEADER_BYTES))
     if header["format"] != "ngmm":
         raise _foreign(path, b"")
@@ -99,7 +102,7 @@ def _checked_members(path: Location, archive: zipfile.ZipFile) -> dict[str, byte
     members = {name: _member(archive, name, sizes[name]) for name in (_CONTENT, *names)}
     if _digest(members) != header["sha256"]:
         raise damaged(path, "its contents do not match its checksum")
-    return members
+    return header["version"], members
 
 
 def _member(archive: zipfile.ZipFile, name: str, most: int) -> bytes:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 
 from ngmm.families import Family
-from ngmm.storage import archive, names
-from ngmm.storage.packing import Packer
+from ngmm.storage import archive, records, schema
+from ngmm.storage.packing import Packer, stored_name
 from ngmm.storage.unpacking import Refusal, Unpacker
 
 
@@ -18,9 +18,9 @@ def save(results: Any, path: archive.Location, data: bool = True) -> None:
             f"data= says whether to keep the training rows: True or False, not a "
             f"{type(data).__name__}."
         )
-    packer = Packer()
-    packed = {key: packer.pack(value) for key, value in results._state(data).items()}
-    kind = names.name_of(type(results), names.RESULTS)
+    kind, packer = stored_name(type(results), schema.RESULTS), Packer()
+    state = schema.RESULTS[kind].write(results._state(data))
+    packed = {key: packer.pack(value) for key, value in state.items()}
     archive.write(path, {"kind": kind, "state": packed}, packer.arrays)
 
 
@@ -51,7 +51,13 @@ def load(
         # Tensors made in inference mode could never take part in a gradient.
         with torch.inference_mode(False):
             state = {key: unpacker.unpack(value) for key, value in content["state"].items()}
-            return names.class_of(content["kind"], names.RESULTS)._from_state(state)
+            record = records.named(content["kind"], schema.RESULTS)
+            return record.cls._from_state(record.read(state))
+    except records.UnknownRecord as unknown:
+        raise ValueError(
+            f"'{path}' holds {str(unknown)[:200]}, which this release does not know. Either a "
+            "newer ngmm saved it, so upgrade; or it is damaged or was altered."
+        ) from None
     except Refusal as refusal:
         raise ValueError(f"Cannot load '{path}'. {refusal}") from refusal.__cause__
     except Exception as error:  # Wrong contents can fail in any constructor, in any way.

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ngmm.storage import zones
+
 
 class Parts(NamedTuple):
     """A stored type, and the arguments of its builder."""
@@ -48,7 +50,8 @@ def _values(values: pd.Index | pd.Series) -> Any:
     if isinstance(dtype, pd.PeriodDtype):
         return Parts("periods", {"ordinals": array.asi8, "frequency": array.freqstr})
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
-        unit, zone = f"{dtype.kind}8[{array.unit}]", _zone(getattr(dtype, "tz", None))
+        unit = f"{dtype.kind}8[{array.unit}]"
+        zone = zones.describe(pd.DatetimeIndex(array)) if dtype.kind == "M" else None
         return Parts("times", {"ticks": array.asi8, "unit": unit, "zone": zone})
     if dtype.kind in "biuf" and not hasattr(dtype, "numpy_dtype"):
         return np.asarray(array)
@@ -70,19 +73,11 @@ def _label(label: Any) -> Any:
     return label if isinstance(label, known) else str(label)
 
 
-def _zone(zone: datetime.tzinfo | None) -> str | None:
-    if zone is None:
-        return None
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    offset = zone.utcoffset(None)
-    return name or ("UTC" if offset is None else str(datetime.timezone(offset)))
-
-
-def _times(ticks: np.ndarray, unit: str, zone: str | None) -> pd.Index:
+def _times(ticks: np.ndarray, unit: str, zone: Any) -> pd.Index:
     if np.dtype(unit).kind not in "mM":
         raise ValueError(f"{unit} is no unit of time")
     times = pd.Index(ticks.view(unit))
-    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zones.restore(zone))
 
 
 def _nullable(values: np.ndarray, missing: np.ndarray) -> Any:

@@ -18,7 +18,7 @@ from ngmm.families import Family
 from ngmm.families.links import LINKS
 from ngmm.formula.expression import Expression
 from ngmm.formula.table import Table
-from ngmm.storage import labelled, names
+from ngmm.storage import labelled, records, schema
 from ngmm.storage.labelled import Parts
 
 
@@ -54,8 +54,9 @@ def _take_apart(value: Any) -> Parts:
             columns = {name: value.values(name) for name in value.columns}
             return Parts("table", {"index": value.index, "columns": columns})
         case _ if dataclasses.is_dataclass(value):
-            kept = (f.name for f in dataclasses.fields(value) if f.metadata.get("stored", f.init))
-            return Parts(names.name_of(type(value)), {key: getattr(value, key) for key in kept})
+            name = stored_name(type(value), schema.PARTS)
+            values = {key: getattr(value, key) for key in records.arguments(value)}
+            return Parts(name, schema.PARTS[name].write(values))
         case torch.Tensor():
             tensor = value.detach().cpu()
             # numpy has no bfloat16, and float32 holds every one exactly.
@@ -76,14 +77,24 @@ def _take_apart(value: Any) -> Parts:
     raise TypeError(f"A {type(value).__name__} cannot be saved. Use pickle for this fit.")
 
 
+def stored_name(cls: type, table: Mapping[str, records.Record]) -> str:
+    if (name := records.name_of(cls, table)) is None:
+        raise TypeError(f"{cls.__qualname__} has no record in the saved format. Use pickle.")
+    return name
+
+
 def _family(family: Family) -> Parts:
-    """A user's own class is stored by its name, with the attributes that are plain values."""
-    cls, link = type(family), family.link
+    """Attributes beyond the schema's are a user's, and are kept if they are plain values."""
+    link, name = family.link, records.name_of(type(family), schema.FAMILIES)
+    known = schema.FAMILIES[name].attributes if name else {}
     plain = bool | int | float | str | np.number | None
+    own = {
+        k: x for k, x in vars(family).items() if isinstance(x, plain) and k not in known.values()
+    }
     fields = {
-        "name": names.name_of(cls, names.FAMILIES) if names.is_family(cls) else cls.__name__,
-        "built_in": names.is_family(cls),
+        "name": name or type(family).__name__,
+        "built_in": name is not None,
         "link": link.name if type(link) is type(LINKS.get(link.name)) else None,
-        "attributes": {key: x for key, x in vars(family).items() if isinstance(x, plain)},
+        "attributes": own | {key: getattr(family, attribute) for key, attribute in known.items()},
     }
     return Parts("family", fields)

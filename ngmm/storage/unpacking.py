@@ -1,4 +1,4 @@
-"""Packed values, built again. Only the types named here and in `names` can be built."""
+"""Packed values, built again. Only the types named here and in `schema` can be built."""
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
@@ -12,7 +12,7 @@ from ngmm.families import Family
 from ngmm.families.links import LINKS
 from ngmm.formula import Encoder, Table, parse
 from ngmm.formula.expression import Expression, from_source
-from ngmm.storage import labelled, names
+from ngmm.storage import labelled, records, schema
 
 
 class Refusal(Exception):
@@ -47,8 +47,11 @@ class Unpacker:
             return [self.unpack(item) for item in value]
         if not isinstance(value, dict):
             return value
-        build = self.builders.get(value["type"]) or names.class_of(value["type"])
-        built = build(**{key: self.unpack(part) for key, part in value["fields"].items()})
+        name, fields = value["type"], {key: self.unpack(x) for key, x in value["fields"].items()}
+        if name in self.builders:
+            return self.builders[name](**fields)
+        record = records.named(name, schema.PARTS)
+        built = record.cls(**record.read(fields))
         if isinstance(built, Encoder):
             # Prediction evaluates the stored expressions, but a refit evaluates this text.
             self.vet(parse(built.formula).expressions())
@@ -77,7 +80,10 @@ class Unpacker:
     ) -> Family:
         given = self.given_family
         if built_in:
-            family = names.class_of(name, names.FAMILIES)()
+            record = records.named(name, schema.FAMILIES)
+            known = {key: x for key, x in attributes.items() if key in record.attributes}
+            own = {key: x for key, x in attributes.items() if key not in known}
+            family, attributes = record.cls(), own | record.read(known)
         elif isinstance(given, Family) and type(given).__name__ == name:
             family = copy.copy(given)
         else:

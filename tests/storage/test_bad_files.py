@@ -78,8 +78,8 @@ def test_a_foreign_file_is_called_so(path, write):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, "ngmm.json", lambda _: b'{"format": "ngmm", "version": 2}')
-    with pytest.raises(ValueError, match="newer ngmm, in format 2.*Upgrade"):
+    rewrite(path, "ngmm.json", lambda _: b'{"format": "ngmm", "version": 3}')
+    with pytest.raises(ValueError, match="newer ngmm, in format 3.*Upgrade"):
         ngmm.load(path)
 
 

@@ -1,8 +1,8 @@
 """Each kind of value comes back from a file as it went in."""
 
-import dataclasses
 import datetime
-import typing
+import pickle
+import time
 from decimal import Decimal
 from uuid import UUID
 
@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from dateutil import tz
 
+import ngmm
 from ngmm.formula import learn
-from ngmm.storage import archive, names
+from ngmm.storage import archive
 from ngmm.storage.packing import Packer
 from ngmm.storage.unpacking import Unpacker
-from ngmm.terms.base import Term
 
 
 @pytest.fixture
@@ -88,19 +89,36 @@ def test_an_encoder_keeps_its_knots_scalings_and_levels(again):
     np.testing.assert_array_equal(loaded.codes["t:g"], design.codes["t:g"][20:25])
 
 
-def test_every_stored_name_leads_to_its_class_and_back():
-    for table in (names.PARTS, names.FAMILIES, names.RESULTS):
-        for name in table:
-            assert names.name_of(names.class_of(name, table), table) == name
-    assert all(dataclasses.is_dataclass(names.class_of(name)) for name in names.PARTS)
+ZONES = [
+    tz.tzlocal,
+    lambda: tz.gettz("Australia/Lord_Howe"),
+    lambda: tz.tzoffset("odd", 3630),
+    tz.tzutc,
+]
 
 
-def test_every_class_that_a_stored_field_may_hold_has_a_stored_name():
-    stored = {names.class_of(name) for name in names.PARTS}
-    hints = [hint for cls in stored for hint in typing.get_type_hints(cls).values()]
-    for hint in hints:
-        hints += typing.get_args(hint)
-    held = {hint for hint in hints if isinstance(hint, type) and dataclasses.is_dataclass(hint)}
-    held |= {*Term.__subclasses__()}
-    # An expression is stored as its source; the others live only beside the training rows.
-    assert {cls.__name__ for cls in held - stored} <= {"Expression", "Blocks", "Held"}
+@pytest.fixture
+def local_zone(monkeypatch):
+    def move(rule):
+        monkeypatch.setenv("TZ", rule)
+        time.tzset()
+
+    yield move
+    monkeypatch.undo()
+    time.tzset()
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="needs to set the local zone")
+@pytest.mark.parametrize("zone", ZONES)
+def test_a_zone_keeps_its_clock_wherever_the_file_is_opened(zone, local_zone, tmp_path):
+    local_zone("EST5EDT,M3.2.0,M11.1.0")
+    times = pd.date_range("2023-01-01", periods=900, freq="1111min", tz="UTC").tz_convert(zone())
+    data = pd.DataFrame({"t": times, "y": np.sin(np.arange(900)) + times.hour}, index=times)
+    fit, clock = ngmm.glmm("y ~ t.dt.hour", data), times.tz_localize(None)
+    expected = fit.fittedvalues.to_numpy()
+    fit.save(tmp_path / "fit")
+    local_zone("JST-9")
+    ngmm.load(tmp_path / "fit").save(tmp_path / "again")
+    loaded = pickle.loads(pickle.dumps(ngmm.load(tmp_path / "again"))).fittedvalues
+    np.testing.assert_array_equal(loaded, expected)
+    assert loaded.index.tz_localize(None).equals(clock)

@@ -32,7 +32,7 @@ class Blueprint:
     architecture: Architecture
     encoding: Encoding
     # A private copy of the user's module; None for a built-in network.
-    template: nn.Module | None = field(default=None, metadata={"stored": False})
+    template: nn.Module | None = field(default=None)
 
     def build(self, generator: Generator) -> nn.Module:
         """A new module, from `Encoded` inputs to (rows, outputs)."""

@@ -1,0 +1,123 @@
+"""What a file may hold: the name and fields of each record, and the class that takes them.
+
+The stored names are the format, and outlive any class or attribute. docs/saving.md says which line
+to change for which change of the code.
+"""
+
+from ngmm.storage.records import Record
+
+RESULTS = {
+    "NGMMResults": Record(
+        "results.results:NGMMResults",
+        "estimate encoder posteriors spreads data",
+        added={"null_spaces": None},
+    ),
+    "LatentResults": Record(
+        "proficiency.results:LatentResults", "calibration population encoder data"
+    ),
+}
+
+FAMILIES = {
+    "gaussian": Record("families.continuous:Gaussian"),
+    "gamma": Record("families.continuous:Gamma"),
+    "inverse_gaussian": Record("families.continuous:InverseGaussian"),
+    "binomial": Record("families.discrete:Binomial"),
+    "poisson": Record("families.discrete:Poisson"),
+    "negative_binomial": Record("families.discrete:NegativeBinomial", "fixed_dispersion"),
+}
+
+PARTS = {
+    # How data become arrays
+    "Encoder": Record("formula.encoder:Encoder", "plan dropped notes"),
+    "Plan": Record(
+        "formula.plan:Plan",
+        "formula dot missing arguments response fixed networks random groupings offsets",
+    ),
+    "Effects": Record("formula.plan:Effects", "group correlated block"),
+    "Response": Record("formula.response:Response", "name support outcomes total"),
+    "LinearColumns": Record("formula.linear:Linear", "variables products"),
+    "Part": Record("formula.linear:Part", "variable suffixes coding"),
+    "Inputs": Record("formula.inputs:Inputs", "spec variables image_shape image_is_bytes"),
+    "Grouping": Record("formula.groups:Grouping", "variables labels members"),
+    "Variable": Record(
+        "formula.variables:Variable", "expression kind column_kinds memory suffixes levels"
+    ),
+    "Layout": Record("formula.design:Layout", "fixed_names fixed_columns networks random groups"),
+    "NetworkSpec": Record(
+        "formula.design:NetworkSpec", "label numeric categorical levels image columns options"
+    ),
+    "RandomSpec": Record("formula.design:RandomSpec", "group names correlated network"),
+    # What was asked, and what was found
+    "Settings": Record(
+        "fitting.estimate:Settings", "method reml training seed", omitted="networks"
+    ),
+    "Training": Record(
+        "fitting.training:Training",
+        "trainer epochs learning_rate batch_size penalty ensemble rows_per_group device",
+    ),
+    "ODE": Record("likelihood.methods:ODE", "steps solver truncation bounds"),
+    "Quadrature": Record("likelihood.methods:Quadrature", "nodes adaptive"),
+    "Estimate": Record(
+        "fitting.estimate:Estimate",
+        "solution settings names coefficients covariance satterthwaite nobs singular",
+    ),
+    "Solution": Record(
+        "fitting.estimate:Solution",
+        "model params covariance loglik error method trainer converged edf network_edf "
+        "trace notes doubts",
+    ),
+    "Satterthwaite": Record("fitting.estimate:Satterthwaite", "slopes covariance"),
+    # Terms
+    "Model": Record("terms.model:Model", "layout family unit linear networks random"),
+    "Linear": Record("terms.linear:Linear", "whitening"),
+    "RandomLinear": Record("terms.linear:RandomLinear", "whitening correlated"),
+    "Constant": Record("terms.placeholders:Constant", "free"),
+    "SmoothEnsemble": Record("terms.smooth.ensemble:Ensemble", "members rotations"),
+    "SmoothNetwork": Record(
+        "terms.smooth.network:Network", "columns blocks layers rank bias scale straight"
+    ),
+    "Product": Record("terms.smooth.product:Product", "first second bends"),
+    "Margin": Record("terms.smooth.product:Margin", "columns means spread curve"),
+    "Layers": Record("terms.smooth.layers:Layers", "columns hidden outputs activation"),
+    "Radial": Record("terms.smooth.radial:Radial", "columns low high centres mixing roughness"),
+    "SmoothColumns": Record("terms.smooth.inputs:Columns", "scaler level_frequencies=shares"),
+    "Scaler": Record("terms.smooth.scaling:Scaler", "centre spread low high flagged"),
+    "DeepEnsemble": Record("terms.deep.ensemble:Ensemble", "blueprint members mixing shift"),
+    "Blueprint": Record(
+        "terms.deep.blueprint:Blueprint", "architecture encoding", omitted="template"
+    ),
+    "Architecture": Record(
+        "terms.deep.builtin:Architecture", "net outputs hidden activation channels heads tasks"
+    ),
+    "DeepEncoding": Record(
+        "terms.deep.encoding:Encoding",
+        "scaler knots level_frequencies=shares image_shape pixel_mean pixel_sd",
+    ),
+    # Posteriors, where the rows are left out
+    "StoredPosteriors": Record(
+        "prediction.stored:StoredPosteriors", "factors exact=shapes precision=cells"
+    ),
+    "StoredFactor": Record(
+        "prediction.stored:StoredFactor", "size groups mean covariance directions"
+    ),
+    "ExactPosteriors": Record(
+        "prediction.shapes:Shapes", "univariate=lines multivariate=joints outer"
+    ),
+    "UnivariatePosteriors": Record("prediction.shapes:Lines", "groups axes densities=curves"),
+    "MultivariatePosteriors": Record(
+        "prediction.shapes:Joints", "groups source marginals=margins parents"
+    ),
+    "LogSplines": Record("prediction.curves:Curves", "sizes edges coefficients"),
+    "PosteriorGrids": Record("prediction.clouds:Clouds", "centre root order weights"),
+    "JointPrecision": Record("prediction.cells:Cells", "codes vectors values"),
+    "NullSpace": Record("prediction.estimability:NullSpace", "basis slack"),
+    # Latent proficiency
+    "Calibration": Record(
+        "proficiency.calibration:Calibration", "estimate items estimated errors full variance"
+    ),
+    "Population": Record(
+        "proficiency.calibration:Population", "students domains responses effects nodes notes"
+    ),
+    "Items": Record("proficiency.items:Items", "names domains domain steps difficulties"),
+    "ByDomain": Record("proficiency.stacking:ByDomain", "whitening correlated domains"),
+}
