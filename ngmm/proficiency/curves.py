@@ -35,7 +35,7 @@ class Curves:
     ) -> None:
         self._knots, self._derive = knots, derive
         self._spacing = float(knots[-1] - knots[0]) / (len(knots) - 1)
-        self._cells = knots.new_empty(count, len(knots) + 1, 6)
+        self._cubics = knots.new_empty(count, len(knots) + 1, 6)
         self._ready = torch.zeros(count, dtype=torch.bool)
 
     def __call__(self, which: Tensor, x: Tensor, order: int = 0) -> list[Tensor]:
@@ -45,8 +45,8 @@ class Curves:
                 self._tabulate(lacking)
         place = (x - self._knots[0]) / self._spacing + 1
         cell = place.detach().nan_to_num().clamp_(0, len(self._knots)).floor_()
-        index = cell.long() + which * self._cells.shape[1]
-        found = self._cells.view(-1, 6).index_select(0, index.reshape(-1))
+        index = cell.long() + which * self._cubics.shape[1]
+        found = self._cubics.view(-1, 6).index_select(0, index.reshape(-1))
         terms, t = list(found.T.contiguous().view(6, *index.shape)), place - cell
         for done in range(order + 1):  # Horner's rule, once for each derivative
             for power in range(4, done - 1, -1):
@@ -59,8 +59,8 @@ class Curves:
         # A log probability levels off, where a straight line would rise past zero.
         ends[:, 0, 1].clamp_(min=0)
         ends[:, -1, 1].clamp_(max=0)
-        cells = ends.new_zeros(len(which), *self._cells.shape[1:])
-        cells[:, 1:-1] = torch.cat([ends[:, :-1], ends[:, 1:]], dim=2) @ ends.new_tensor(_HERMITE)
-        cells[:, 0, :2], cells[:, -1, :2] = ends[:, 0, :2], ends[:, -1, :2]
-        cells[:, 0, 0] -= ends[:, 0, 1]
-        self._cells[which], self._ready[which] = cells, True
+        cubics = ends.new_zeros(len(which), *self._cubics.shape[1:])
+        cubics[:, 1:-1] = torch.cat([ends[:, :-1], ends[:, 1:]], dim=2) @ ends.new_tensor(_HERMITE)
+        cubics[:, 0, :2], cubics[:, -1, :2] = ends[:, 0, :2], ends[:, -1, :2]
+        cubics[:, 0, 0] -= ends[:, 0, 1]
+        self._cubics[which], self._ready[which] = cubics, True

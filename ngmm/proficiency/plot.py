@@ -32,9 +32,14 @@ def item_map(calibration: Calibration, mean: pd.DataFrame, sd: pd.DataFrame) -> 
     for d, (panel, domain) in enumerate(zip(axes, items.domains, strict=True)):
         # Posterior means alone would be narrower than the population.
         centre, width = mean.to_numpy()[:, d], sd.to_numpy()[:, d].clip(min=1e-6)
-        shares = np.diff([ndtr((edge - centre) / width).mean() for edge in edges])
+        histogram = np.diff([ndtr((edge - centre) / width).mean() for edge in edges])
         handles["Students"] = panel.barh(
-            edges[:-1], -shares / shares.max(), 0.9 * _BIN, align="edge", color=COLOUR, alpha=0.75
+            edges[:-1],
+            -histogram / histogram.max(),
+            0.9 * _BIN,
+            align="edge",
+            color=COLOUR,
+            alpha=0.75,
         )
         for label, chosen, face in (("given", ~estimated, CONTRAST), ("estimated", estimated, "w")):
             if (own := chosen & (items.domain[item] == d)).any():

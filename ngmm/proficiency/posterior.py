@@ -49,11 +49,15 @@ class Posterior:
         mean, variance = (torch.empty_like(self.predictor.fixed) for _ in range(2))
         for batch in batches(self.integrator, self.predictor):
             most = max(1, _VALUES_AT_ONCE // batch.nodes.points.shape[1])
-            for rows, member in zip(batch.rows.split(most), batch.member.split(most), strict=True):
-                shares = batch.nodes.log_weights[member].exp()
-                means, within = self._given(rows, self._eta(rows, batch.nodes.points[member]))
-                mean[rows] = (shares * means).sum(dim=1)
-                variance[rows] = (shares * (within + (means - mean[rows, None]) ** 2)).sum(dim=1)
+            for rows, group_index in zip(
+                batch.rows.split(most), batch.group_index.split(most), strict=True
+            ):
+                node_weights = batch.nodes.log_weights[group_index].exp()
+                means, within = self._given(rows, self._eta(rows, batch.nodes.points[group_index]))
+                mean[rows] = (node_weights * means).sum(dim=1)
+                variance[rows] = (node_weights * (within + (means - mean[rows, None]) ** 2)).sum(
+                    dim=1
+                )
         return mean, variance.sqrt()
 
     def nodes(self) -> tuple[Tensor, Tensor]:

@@ -23,13 +23,13 @@ class Answers:
 
     def __init__(self, items: Items, scores: np.ndarray) -> None:
         self.scores, given = scores, scores != NOT_GIVEN
-        member = items.domain == np.arange(len(items.domains))[:, None]  # (domains, items)
-        packed = np.packbits(given, axis=1)[:, None] & np.packbits(member, axis=1)
+        in_domain = items.domain == np.arange(len(items.domains))[:, None]  # (domains, items)
+        packed = np.packbits(given, axis=1)[:, None] & np.packbits(in_domain, axis=1)
         packed = np.ascontiguousarray(packed.reshape(-1, packed.shape[2]))
         keys = packed.view(f"V{packed.shape[1]}")[:, 0]
         _, first, form = np.unique(keys, return_index=True, return_inverse=True)
         forms = np.unpackbits(packed[first], axis=1, count=len(items.names))
-        total = np.column_stack([scores[:, m].clip(min=0).sum(axis=1) for m in member]).ravel()
+        total = np.column_stack([scores[:, m].clip(min=0).sum(axis=1) for m in in_domain]).ravel()
         base = int(total.max()) + 1
         kinds, kind = np.unique(form * base + total, return_inverse=True)
         self.forms = torch.from_numpy(forms).double()  # (forms, items)

@@ -23,7 +23,7 @@ class Batch:
 
     nodes: Nodes
     rows: Tensor  # (rows,) positions in the design
-    member: Tensor  # (rows,) positions in `nodes.groups`
+    group_index: Tensor  # (rows,) positions in `nodes.groups`
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class _Block:
     y: Tensor  # (rows,)
     gamma: Tensor  # (rows, nodes, rank)
     eta: Tensor  # (rows, nodes)
-    shares: Tensor  # (rows, nodes)
+    node_weights: Tensor  # (rows, nodes)
     given: Tensor  # (rows, own steps)
 
 
@@ -57,7 +57,7 @@ class Steps:
         for batch in batches(integrator, self.predictor):
             for block in self._blocks(batch):
                 theta, weights = self.family.mixture(
-                    block.y, block.eta, self.variance, block.shares
+                    block.y, block.eta, self.variance, block.node_weights
                 )
                 chance = self.rasch.reach(theta, self.item[block.own], self.step[block.own])[0]
                 gradient[block.own] += ((block.given.T @ weights) * chance.T).sum(dim=1)
@@ -69,24 +69,24 @@ class Steps:
         among, across = matrix.new_zeros(size, size), matrix.new_zeros(matrix.shape[1] + 1, size)
         channels = len(tangents.widths) + 1  # the last is the log dispersion
         for batch in batches(integrator, self.predictor):
-            shares = batch.nodes.log_weights.exp()
-            scores = matrix.new_zeros(*shares.shape, size)
-            slopes = matrix.new_zeros(len(batch.rows), channels, shares.shape[1])
+            node_weights = batch.nodes.log_weights.exp()
+            scores = matrix.new_zeros(*node_weights.shape, size)
+            slopes = matrix.new_zeros(len(batch.rows), channels, node_weights.shape[1])
             mixed = matrix.new_zeros(len(batch.rows), channels, size)
             for block in self._blocks(batch, every_domain=True):
                 score, hessian, slope, cross = self._within(block)
-                own, member = block.own, batch.member[block.place]
-                scores[..., own] += score.new_zeros(*shares.shape, len(own)).index_add_(
-                    0, member, score
+                own, group_index = block.own, batch.group_index[block.place]
+                scores[..., own] += score.new_zeros(*node_weights.shape, len(own)).index_add_(
+                    0, group_index, score
                 )
                 among[own[:, None], own] -= hessian
                 slopes[block.place] = slope
                 mixed[block.place[:, None], :, own] = cross.mT
             # What remains is the covariance of the scores over each group's posterior.
-            scores -= shares[:, None] @ scores
-            among -= (scores * shares[..., None]).flatten(0, 1).T @ scores.flatten(0, 1)
+            scores -= node_weights[:, None] @ scores
+            among -= (scores * node_weights[..., None]).flatten(0, 1).T @ scores.flatten(0, 1)
             for place in torch.arange(len(batch.rows)).split(_rows_at_once(batch)):
-                mixed[place] += slopes[place] @ scores[batch.member[place]]
+                mixed[place] += slopes[place] @ scores[batch.group_index[place]]
             columns = matrix[batch.rows].split(list(tangents.widths), dim=1)
             along = [part.T @ mixed[:, channel] for channel, part in enumerate(columns)]
             across -= torch.cat([*along, mixed[:, -1].sum(dim=0, keepdim=True)])
@@ -96,9 +96,9 @@ class Steps:
         """Derivatives of the kernels, taking theta as eta + sigma * noise.
 
         They are: in the steps, (rows, nodes, steps); twice in the steps, summed; in each channel,
-        times the shares, (rows, channels, nodes); and in both, (rows, channels, steps).
+        times the weights, (rows, channels, nodes); and in both, (rows, channels, steps).
         """
-        item, step, shares = self.item[block.own], self.step[block.own], block.shares
+        item, step, node_weights = self.item[block.own], self.step[block.own], block.node_weights
         theta, weights = self.family.posterior(block.y, block.eta, self.variance)
         kinds = self.rasch.answers.kind[block.y]
         chance, rise = self.rasch.reach(theta, item, step)
@@ -107,14 +107,14 @@ class Steps:
 
         # How theta moves along each channel; with the dispersion, by a multiple of theta - eta.
         stretch = float(self.predictor.dispersion) / (2 * self.variance) if self.variance else 0.0
-        ones = torch.ones_like(shares)[:, None]
+        ones = torch.ones_like(node_weights)[:, None]
         moves = torch.cat([ones, block.gamma.mT, -stretch * block.eta[:, None]], dim=1)
-        moves *= shares[:, None]
+        moves *= node_weights[:, None]
         measures = moves @ weights  # (rows, channels, grid)
         measures[:, -1] += stretch * theta * measures[:, 0]
         pulls = torch.stack([pull, pull * theta], dim=1) @ weights.mT
         slope = moves * pulls[:, :1]
-        slope[:, -1] += stretch * shares * pulls[:, 1]
+        slope[:, -1] += stretch * node_weights * pulls[:, 1]
         cross = (measures @ rise + (measures * pull[:, None]) @ chance) * block.given[:, None]
 
         forms, form = self.rasch.answers.form[kinds].unique(return_inverse=True)
@@ -125,7 +125,7 @@ class Steps:
         # Two steps of one item are both passed whenever the higher is.
         both = torch.where(step[:, None] > step, means[:, None], means)
         hessian = products - (item[:, None] == item) * (both - products)
-        hessian -= (score * shares[..., None]).flatten(0, 1).T @ score.flatten(0, 1)
+        hessian -= (score * node_weights[..., None]).flatten(0, 1).T @ score.flatten(0, 1)
         return score, hessian, slope, cross - slope @ score
 
     def _blocks(self, batch: Batch, every_domain: bool = False) -> Iterator[_Block]:
@@ -137,13 +137,13 @@ class Steps:
             if not len(places) or not (len(own) or every_domain):
                 continue
             for place in places.split(_rows_at_once(batch)):
-                rows, member = batch.rows[place], batch.member[place]
-                gamma, eta = batch.nodes.points[member], self.predictor.fixed[rows, None]
+                rows, group_index = batch.rows[place], batch.group_index[place]
+                gamma, eta = batch.nodes.points[group_index], self.predictor.fixed[rows, None]
                 if loadings:
                     eta = eta + (gamma @ loadings[0][rows, :, None])[..., 0]
                 given = answers.forms[answers.form[answers.kind[y[place]]][:, None], self.item[own]]
-                shares = batch.nodes.log_weights[member].exp()
-                yield _Block(place, own, y[place], gamma, eta, shares, given)
+                node_weights = batch.nodes.log_weights[group_index].exp()
+                yield _Block(place, own, y[place], gamma, eta, node_weights, given)
 
 
 def batches(integrator: Integrator, predictor: Predictor) -> Iterator[Batch]:
@@ -159,9 +159,11 @@ def batches(integrator: Integrator, predictor: Predictor) -> Iterator[Batch]:
         most = max(1, _NODES_AT_ONCE // nodes.points.shape[1])
         parts = (x.split(most) for x in (nodes.groups, nodes.points, nodes.log_weights))
         for groups, points, log_weights in zip(*parts, strict=True):
-            member = codes.new_full((size,), -1).index_put_((groups,), torch.arange(len(groups)))
-            rows = (member[codes] >= 0).nonzero()[:, 0]
-            yield Batch(Nodes(groups, points, log_weights), rows, member[codes[rows]])
+            group_index = codes.new_full((size,), -1).index_put_(
+                (groups,), torch.arange(len(groups))
+            )
+            rows = (group_index[codes] >= 0).nonzero()[:, 0]
+            yield Batch(Nodes(groups, points, log_weights), rows, group_index[codes[rows]])
 
 
 def _rows_at_once(batch: Batch) -> int:

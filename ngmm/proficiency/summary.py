@@ -1,21 +1,17 @@
 """What the summary of a proficiency model says."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from ngmm.results.figures import count, number, parameters
+from ngmm.proficiency.fitted import Fitted
+from ngmm.results.formatting import count, number, parameters
 from ngmm.results.render import Panel, Summary
 from ngmm.results.summary import coefficient_panel, describe_integral, network_panel
-
-if TYPE_CHECKING:
-    from ngmm.proficiency.results import LatentResults
 
 _MOST_COEFFICIENTS = 30  # a domain
 
 
-def summarise(fit: "LatentResults", alpha: float) -> Summary:
+def summarise(fit: Fitted, alpha: float) -> Summary:
     solution, calibration = fit._solution, fit._calibration
     networks = network_panel(fit._encoder.layout, solution)
     estimated, steps = int(calibration.estimated.sum()), int(fit._items.steps.sum())
@@ -58,7 +54,7 @@ def summarise(fit: "LatentResults", alpha: float) -> Summary:
     )
 
 
-def _domains(fit: "LatentResults") -> Panel:
+def _domains(fit: Fitted) -> Panel:
     headers = {
         "items": "Items",
         "students": "Tested",

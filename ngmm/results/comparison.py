@@ -10,21 +10,21 @@ import pandas as pd
 from scipy import special
 
 from ngmm.errors import ConvergenceWarning, DataError, warn
-from ngmm.results import figures
+from ngmm.results import formatting
 from ngmm.results.candidates import Candidate, as_candidate
 from ngmm.results.nesting import is_nested, on_boundary, same_fixed_part
 from ngmm.results.render import Panel, Summary
 
 _SHORTFALL = 0.01  # by which a larger model's llf may fall below a smaller one's, through rounding
 _FORMATS = {
-    "llf": lambda x: figures.number(x, 2),
-    "edf": figures.parameters,
-    "aic": lambda x: figures.number(x, 1),
-    "bic": lambda x: figures.number(x, 1),
-    "delta_aic": lambda x: figures.number(x, 1),
-    "lr": lambda x: figures.number(x, 2),
-    "df": figures.parameters,
-    "pvalue": figures.p_value,
+    "llf": lambda x: formatting.number(x, 2),
+    "edf": formatting.parameters,
+    "aic": lambda x: formatting.number(x, 1),
+    "bic": lambda x: formatting.number(x, 1),
+    "delta_aic": lambda x: formatting.number(x, 1),
+    "lr": lambda x: formatting.number(x, 2),
+    "df": formatting.parameters,
+    "pvalue": formatting.p_value,
 }
 
 
@@ -154,8 +154,8 @@ def _test(large: Candidate, fits: list[Candidate], notes: list[str]) -> tuple[fl
         # Exact for one variance at zero, and an upper bound for more (Kodde and Palm, 1986).
         # A ratio within rounding of zero belongs to the mixture's mass at zero.
         pvalue = (pvalue + (special.chdtrc(df - 1, ratio) if df > 1 else ratio < 1e-6)) / 2
-    allowance = ", allowing for a variance on its boundary" * boundary
-    notes.append(f"'{large.label}' is tested against '{small.label}'{allowance}.")
+    caveat = ", allowing for a variance on its boundary" * boundary
+    notes.append(f"'{large.label}' is tested against '{small.label}'{caveat}.")
     return ratio, df, float(pvalue)
 
 

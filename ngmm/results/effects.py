@@ -96,14 +96,19 @@ def _background(
         keys = np.arange(len(table))
     for name in {*fixed_columns(fit), *offset_columns(fit)} - set(names):
         keys = pd.factorize(keys * (len(table) + 1) + pd.factorize(table.values(name))[0])[0]
-    rows, shares = np.unique(keys, return_index=True)[1], np.bincount(keys, count) / count.sum()
+    rows, row_weights = (
+        np.unique(keys, return_index=True)[1],
+        np.bincount(keys, count) / count.sum(),
+    )
     if most_rows is not None and len(rows) > most_rows:
-        draws = np.random.default_rng(0).multinomial(most_rows, shares)
-        rows, shares = rows[draws > 0], draws[draws > 0] / most_rows
-    return table.take(rows), shares
+        draws = np.random.default_rng(0).multinomial(most_rows, row_weights)
+        rows, row_weights = rows[draws > 0], draws[draws > 0] / most_rows
+    return table.take(rows), row_weights
 
 
-def _average(fit: Fitted, grid: pd.DataFrame, background: Table, shares: np.ndarray) -> Averages:
+def _average(
+    fit: Fitted, grid: pd.DataFrame, background: Table, row_weights: np.ndarray
+) -> Averages:
     model, params = fit._model, fit._solution.params
     values, gradients = params.new_zeros(len(grid)), params.new_zeros(len(grid), model.size)
     columns = params.new_zeros(len(grid), len(model.layout.fixed_names))
@@ -112,7 +117,7 @@ def _average(fit: Fitted, grid: pd.DataFrame, background: Table, shares: np.ndar
         point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
         moved = {name: grid[name].array.take(point) for name in grid.columns}
         design = fit._encoder.encode(background.take(row).assign(moved), groups=False, random=False)
-        rows, share = model.prepare(design), torch.from_numpy(shares[row])
+        rows, share = model.prepare(design), torch.from_numpy(row_weights[row])
         points = torch.from_numpy(point)
         values.index_add_(0, points, share * model.fixed(params, rows))
         columns.index_add_(0, points, share[:, None] * torch.tensor(design.fixed))

@@ -48,12 +48,12 @@ class _Averager:
 
     def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
         """Every row at each value, against every row at the first."""
-        shares = self.fit._design.count / self.fit._design.count.sum()
+        row_weights = self.fit._design.count / self.fit._design.count.sum()
         first, *others = values.tolist()
-        base = self.total(table, name, first, shares)
+        base = self.total(table, name, first, row_weights)
         for value in others:
             label = f"{_show(value)} - {_show(first)}"
-            yield label, self.total(table, name, value, shares) - base
+            yield label, self.total(table, name, value, row_weights) - base
 
     def slope(self, table: Table, name: str) -> tuple[str, Tensor]:
         """By central differences that stay within the column's range, where its terms exist."""

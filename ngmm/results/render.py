@@ -6,21 +6,10 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from ngmm.results import latex
+
 WIDTH = 80
 _NARROWEST_LABEL = 16
-_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break or \item, these would be read as arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "`": r"\textasciigrave{}",
-}
 
 
 @dataclass(frozen=True)
@@ -78,7 +67,7 @@ class Summary:
         return "\n".join([opening, *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Paragraphs and tabulars, which need no package."""
+        """Paragraphs and tabulars, which need no package. A first comment names any font needed."""
         facts = [f"{_latex(label)}: {_latex(text)}" for label, text in self._facts]
         heading = [rf"\textbf{{{_latex(self._title)}}}"] if self._title else []
         parts = [" \\\\\n".join([*heading, *facts])]
@@ -87,7 +76,7 @@ class Summary:
             parts.append(title + panel.tabulate(panel.cells(_latex), "latex_raw"))
         if self._notes:
             parts.append(" \\\\\n".join([r"\textbf{Notes}", *map(_latex, self._notes)]))
-        return "\\noindent\n" + "\n\n\\medskip\\noindent\n".join(parts)
+        return latex.with_requirements("\\noindent\n" + "\n\n\\medskip\\noindent\n".join(parts))
 
     def as_markdown(self) -> str:
         facts = (f"- {_markdown(label)}: {_markdown(text)}" for label, text in self._facts)
@@ -167,7 +156,7 @@ def _html(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in printable(text))
+    return latex.escape(printable(text))
 
 
 def _markdown(text: str) -> str:

@@ -10,12 +10,12 @@ import pandas as pd
 from ngmm.errors import ConvergenceWarning, warn
 from ngmm.results import hypotheses, refits, variance
 from ngmm.results.effects import effect
-from ngmm.results.fitted import Fitted
 from ngmm.results.margins import marginal_effects
 from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.plots.groups import plot_random_effects
+from ngmm.results.predictions import Predictions
 from ngmm.results.render import Summary
 from ngmm.results.summary import summarise
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class NGMMResults(Fitted):
+class NGMMResults(Predictions):
     """A fitted model, as `ngmm.glmm` returns it."""
 
     def fit(self) -> Self:
@@ -33,57 +33,6 @@ class NGMMResults(Fitted):
     def summary(self, alpha: float = 0.05) -> Summary:
         """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
         return summarise(self, alpha)
-
-    @cached_property
-    def fittedvalues(self) -> pd.Series:
-        """Each training row's mean, averaged over the posterior of its groups."""
-        return self.predict(self._rows("fittedvalues"))
-
-    @cached_property
-    def resid(self) -> pd.Series:
-        """The response less its fitted mean. A binomial response is a proportion."""
-        return (self._design.y - self.predict(self._rows("resid"))).rename(None)
-
-    def predict(
-        self,
-        newdata: Any = None,
-        which: str = "mean",
-        effects: str = "posterior",
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> pd.Series:
-        """The mean, or with `which="linear"` the linear predictor, of each row."""
-        data = self._given(newdata, "predict()")
-        return self._forecaster.predict(data, which, effects, offset=offset, exposure=exposure)
-
-    def predictive(
-        self,
-        newdata: Any = None,
-        effects: str = "posterior",
-        *,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> Any:
-        """The Bayes predictive distribution of each row."""
-        data = self._given(newdata, "predictive()")
-        return self._forecaster.predictive(data, effects, offset=offset, exposure=exposure)
-
-    def posterior(self, group: str | None = None) -> Any:
-        """The posterior of each group's effects."""
-        return self._forecaster.posterior(group)
-
-    def random_sd(self, newdata: Any = None, group: str | None = None) -> pd.Series:
-        """The standard deviation of the random part of each row, from one factor or from all."""
-        return self._forecaster.random_sd(self._given(newdata, "random_sd()"), group)
-
-    def quantile_residuals(self, seed: int = 0) -> pd.Series:
-        """Randomised quantile residuals: standard normal where the model is right."""
-        return self._forecaster.quantile_residuals(self._rows("quantile_residuals()"), seed)
-
-    def simulate(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
-        """New responses for the training rows, in n columns, each with new random effects."""
-        return self._forecaster.simulate(self._rows("simulate()"), n, seed)
 
     def linear(self) -> "NGMMResults":
         """The same model with each `nn(a, b)` replaced by `a + b`, fitted on the same rows."""
@@ -137,7 +86,7 @@ class NGMMResults(Fitted):
 
         `linear=False` leaves out the line of `linear()`, and saves fitting it.
         """
-        return plot_effects(self, columns, level, linear)
+        return plot_effects(self, columns, level, self.linear if linear else None)
 
     def plot_random_effects(self, group: str | None = None, level: float = 0.95) -> "Figure":
         """Each group's posterior interval, and the spread that `(nn(z) | g)` learnt."""
@@ -161,9 +110,6 @@ class NGMMResults(Fitted):
     @cached_property
     def _linear(self) -> "NGMMResults":
         return NGMMResults(*refits.linear_parts(self))
-
-    def _given(self, newdata: Any, purpose: str) -> Any:
-        return self._rows(f"{purpose} without newdata") if newdata is None else newdata
 
     def __repr__(self) -> str:
         return f"<NGMMResults of {self.formula!r}: {self.family.name}, AIC {self.aic:.1f}>"

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Layout, NetworkSpec
-from ngmm.results.figures import count, decimals, number, p_value, parameters
 from ngmm.results.fitted import Fitted
+from ngmm.results.formatting import count, decimals, number, p_value, parameters
 from ngmm.results.render import Panel, Summary
 
 _METHODS = {

@@ -130,3 +130,14 @@ def test_without_its_rows_a_fit_predicts_and_explains_the_rest(sleep, slopes):
     for name in ("predict", "icc", "r2", "bootstrap", "marginal_effects", "plot_effects"):
         with pytest.raises(ValueError, match=rf"data=False.*{name}\(\)"):
             getattr(bare, name)()
+
+
+def test_latex_has_commands_for_symbols_and_names_what_needs_a_font():
+    def latex(label):
+        data = {"y": [1.0, 2, 4, 3], "f": ["A", label] * 2}
+        return ngmm.glmm("y ~ f", data).summary().as_latex()
+
+    plain = latex("α≥5 m² Dvořák")
+    assert plain.isascii() and r"$\alpha$$\geq$5 m\textsuperscript{2} Dvo\v{r}\'{a}k" in plain
+    first, rest = latex("東京").split("\n", 1)
+    assert first.startswith("% Compile with LuaLaTeX") and first.endswith("東京") and "東京" in rest

@@ -6,17 +6,16 @@ import numpy as np
 from scipy import special
 
 from ngmm.results.plots.canvas import CONTRAST, GUIDE, panels, plain, scatter
+from ngmm.results.predictions import Predictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ngmm.results.results import NGMMResults
-
 _MOST_POINTS = 20_000
 
 
-def plot_diagnostics(fit: "NGMMResults", seed: int) -> "Figure":
+def plot_diagnostics(fit: Predictions, seed: int) -> "Figure":
     fit._rows("plot_diagnostics()")
     residuals = fit.quantile_residuals(seed).to_numpy()
     # The groups' fitted effects depend on the responses, so they would tilt a right model's plots.
@@ -42,7 +41,7 @@ def plot_diagnostics(fit: "NGMMResults", seed: int) -> "Figure":
     return figure
 
 
-def _calibration(panel: "Axes", fit: "NGMMResults", bins: list[np.ndarray]) -> None:
+def _calibration(panel: "Axes", fit: Predictions, bins: list[np.ndarray]) -> None:
     design, means = fit._design, fit.predict(effects="marginal").to_numpy()
     weights = design.count * design.weight
     expected = [np.average(means[rows], weights=weights[rows]) for rows in bins]

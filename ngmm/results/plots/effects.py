@@ -1,5 +1,6 @@
 """Effect curves with their bands, and surfaces for pairs of inputs."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,18 +23,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ngmm.results.results import NGMMResults
-
 _LEVEL_COLOURS = ("#333333", "#e69f00", "#009e73", "#7b4fb3", "#56b4e9", "#cc79a7")
 _MOST_PANELS, _MOST_CURVES, _MOST_LEVELS = 12, len(_LEVEL_COLOURS), 25
 _CURVE_ROWS, _SURFACE_ROWS, _SURFACE_POINTS = 1000, 200, 30
 
 
-def plot_effects(fit: "NGMMResults", columns: Any, level: float, linear: bool) -> "Figure":
+def plot_effects(
+    fit: Fitted, columns: Any, level: float, linear: Callable[[], Fitted] | None
+) -> "Figure":
+    """`linear` fits the linear counterpart, if its lines are wanted."""
     fit._rows("plot_effects()")
     wanted = _wanted(fit, columns)
     shown = wanted[:_MOST_PANELS] if columns is None else wanted
-    other = _counterpart(fit) if linear and any(len(names) == 1 for names in shown) else None
+    other = _counterpart(fit, linear) if linear and any(len(n) == 1 for n in shown) else None
     # Everything is computed first, so that a failure leaves no empty figure open.
     frames = [_effect(fit, names, level) for names in shown]
     figure, axes = panels(len(shown))
@@ -78,10 +80,10 @@ def _wanted(fit: Fitted, columns: Any) -> list[tuple[str, ...]]:
     return [tuple(sorted(names, key=lambda name: _is_discrete(fit, name))) for names in wanted]
 
 
-def _counterpart(fit: "NGMMResults") -> Fitted | None:
+def _counterpart(fit: Fitted, linear: Callable[[], Fitted]) -> Fitted | None:
     """The linear model, where the fixed part has a network and one can be fitted."""
     try:
-        return fit.linear() if fit._model.layout.networks else None
+        return linear() if fit._model.layout.networks else None
     except ValueError:  # As with images, or a factor that has a level for each row.
         return None
 

@@ -18,17 +18,16 @@ from ngmm.results.plots.canvas import (
     positions,
     scatter,
 )
+from ngmm.results.predictions import Predictions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ngmm.results.results import NGMMResults
-
 _MOST_INPUTS, _MOST_ROWS = 6, 5000
 
 
-def plot_random_effects(fit: "NGMMResults", group: str | None, level: float) -> "Figure":
+def plot_random_effects(fit: Predictions, group: str | None, level: float) -> "Figure":
     check_share("level", level, 0.95)
     factors = fit._factors(group, "plot_random_effects()")
     posteriors = {factor: fit.posterior(factor) for factor in factors}
@@ -53,14 +52,14 @@ def plot_random_effects(fit: "NGMMResults", group: str | None, level: float) -> 
     return figure
 
 
-def _network_inputs(fit: "NGMMResults", factor: str) -> list[str]:
+def _network_inputs(fit: Predictions, factor: str) -> list[str]:
     specs = [s.network for s in fit._model.layout.random if s.network and s.group == factor]
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
     drawable = [name for name in names if fit._encoder.predictors[name] != "image"]
     return drawable[:_MOST_INPUTS] if fit._table is not None else []
 
 
-def _spread(panel: "Axes", fit: "NGMMResults", factor: str, name: str) -> None:
+def _spread(panel: "Axes", fit: Predictions, factor: str, name: str) -> None:
     """The rows' standard deviations: a curve where this input alone decides them, else a cloud."""
     table = fit._rows("plot_random_effects()")
     rows = np.random.default_rng(0).permutation(known.observed(table, name).index)[:_MOST_ROWS]

@@ -1,0 +1,64 @@
+"""What a fit says of rows and of groups."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from ngmm.results.fitted import Fitted
+
+
+class Predictions(Fitted):
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """Each training row's mean, averaged over the posterior of its groups."""
+        return self.predict(self._rows("fittedvalues"))
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The response less its fitted mean. A binomial response is a proportion."""
+        return (self._design.y - self.predict(self._rows("resid"))).rename(None)
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str = "mean",
+        effects: str = "posterior",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
+        """The mean, or with `which="linear"` the linear predictor, of each row."""
+        data = self._given(newdata, "predict()")
+        return self._forecaster.predict(data, which, effects, offset=offset, exposure=exposure)
+
+    def predictive(
+        self,
+        newdata: Any = None,
+        effects: str = "posterior",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """The Bayes predictive distribution of each row."""
+        data = self._given(newdata, "predictive()")
+        return self._forecaster.predictive(data, effects, offset=offset, exposure=exposure)
+
+    def posterior(self, group: str | None = None) -> Any:
+        """The posterior of each group's effects."""
+        return self._forecaster.posterior(group)
+
+    def random_sd(self, newdata: Any = None, group: str | None = None) -> pd.Series:
+        """The standard deviation of the random part of each row, from one factor or from all."""
+        return self._forecaster.random_sd(self._given(newdata, "random_sd()"), group)
+
+    def quantile_residuals(self, seed: int = 0) -> pd.Series:
+        """Randomised quantile residuals: standard normal where the model is right."""
+        return self._forecaster.quantile_residuals(self._rows("quantile_residuals()"), seed)
+
+    def simulate(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
+        """New responses for the training rows, in n columns, each with new random effects."""
+        return self._forecaster.simulate(self._rows("simulate()"), n, seed)
+
+    def _given(self, newdata: Any, purpose: str) -> Any:
+        return self._rows(f"{purpose} without newdata") if newdata is None else newdata
