@@ -13,15 +13,15 @@ from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
 from ngmm.prediction.arguments import check_choice, check_draws, generators
-from ngmm.prediction.effects import effect_names
+from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.reported import effect_names
 from ngmm.prediction.estimability import Estimability
-from ngmm.prediction.forecast import Forecast
 from ngmm.prediction.posterior import Posterior
-from ngmm.prediction.posteriors import Posteriors
-from ngmm.prediction.predictive import Predictive
-from ngmm.prediction.residuals import quantile_residuals
-from ngmm.prediction.response import Response
-from ngmm.prediction.rows import Placement, evaluate
+from ngmm.prediction.predictive.distribution import Predictive
+from ngmm.prediction.predictive.residuals import quantile_residuals
+from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.predictive.rows import PredictiveRows
+from ngmm.prediction.rows import RowIndex, evaluate
 from ngmm.terms.linear import as_tensor
 
 _EFFECTS = ("posterior", "marginal", "zero")
@@ -39,16 +39,16 @@ class Forecaster:
     ) -> pd.Series:
         """The mean response, which for a binomial row is a probability; or the linear predictor."""
         check_choice("which", which, ("mean", "linear"))
-        design, placement = self._encode(data, effects, offset=offset, exposure=exposure)
-        forecast = self._forecast(design, effects)
-        return placement.series(forecast.mean if which == "mean" else forecast.linear, which)
+        design, index = self._encode(data, effects, offset=offset, exposure=exposure)
+        predictive = self._predictive(design, effects)
+        return index.series(predictive.mean if which == "mean" else predictive.linear, which)
 
     def predictive(
         self, data: Any, effects: str, offset: Any = None, exposure: Any = None
     ) -> Predictive:
         sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
-        design, placement = self._encode(data, effects, **sides)
-        return Predictive(self._forecast(design, effects), placement, self.encoder)
+        design, index = self._encode(data, effects, **sides)
+        return Predictive(self._predictive(design, effects), index, self.encoder)
 
     def posterior(self, group: str | None = None) -> Posterior:
         model = self.solution.model
@@ -73,22 +73,22 @@ class Forecaster:
         table = as_table(data)
         design = self.encoder.encode(table, groups=False)
         self.estimability.check(design, table, fixed=False)
-        placement = Placement(table.index, design.rows)
+        index = RowIndex(table.index, design.rows)
         predictor = evaluate(self.solution, design)
         parts = (predictor.loadings[groups.index(name)].square().sum(dim=1) for name in chosen)
-        return placement.series(sum(parts, torch.zeros_like(predictor.fixed)).sqrt(), "sd")
+        return index.series(sum(parts, torch.zeros_like(predictor.fixed)).sqrt(), "sd")
 
     def quantile_residuals(self, data: Any, seed: Any) -> pd.Series:
-        design, placement = self._encode(data, "posterior", response=True)
-        forecast = self._forecast(design, "posterior")
-        y = as_tensor(design.y) * forecast.response.units
-        return placement.series(quantile_residuals(forecast, y, generators(seed)[1]), "residual")
+        design, index = self._encode(data, "posterior", response=True)
+        predictive = self._predictive(design, "posterior")
+        y = as_tensor(design.y) * predictive.response.units
+        return index.series(quantile_residuals(predictive, y, generators(seed)[1]), "residual")
 
     def simulate(self, data: Any, n: int, seed: Any) -> pd.DataFrame:
         """Responses with new effects each time, a column a draw. Binomial ones are successes."""
-        design, placement = self._encode(data, "posterior", weights=self._reads_weights)
-        draws = placement.array(self._simulate(design, n, seed))
-        return pd.DataFrame(draws.T, index=placement.index)
+        design, index = self._encode(data, "posterior", weights=self._reads_weights)
+        draws = index.array(self._simulate(design, n, seed))
+        return pd.DataFrame(draws.T, index=index.index)
 
     def simulate_design(self, design: Design, n: int, seed: Any) -> np.ndarray:
         """The same draws as (n, rows) values for `Design.y`."""
@@ -96,21 +96,23 @@ class Forecaster:
         return draws / design.weight if self.solution.model.family.support == "binomial" else draws
 
     def mean(self, design: Design, effects: str) -> Tensor:
-        return self._forecast(design, effects).mean
+        return self._predictive(design, effects).mean
 
     def mean_slopes(self, design: Design, effects: str) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The derivatives of each row's mean in its fixed part and in its loadings."""
         check_choice("effects", effects, ("marginal", "zero"))
-        forecast, step = self._forecast(design, effects), 1e-3 * self.solution.model.unit
-        above, below = (replace(forecast, fixed=forecast.fixed + by).mean for by in (step, -step))
+        predictive, step = self._predictive(design, effects), 1e-3 * self.solution.model.unit
+        above, below = (
+            replace(predictive, fixed=predictive.fixed + by).mean for by in (step, -step)
+        )
         by_fixed = (above - below) / (2 * step)
-        if not forecast.loadings:
+        if not predictive.loadings:
             return by_fixed, ()
         # Under the prior the loadings matter only through their length.
-        sd = torch.cat(forecast.loadings, dim=1).norm(dim=1, keepdim=True)
-        above, below = (replace(forecast, loadings=(sd + by,)).mean for by in (step, -step))
+        sd = torch.cat(predictive.loadings, dim=1).norm(dim=1, keepdim=True)
+        above, below = (replace(predictive, loadings=(sd + by,)).mean for by in (step, -step))
         ratio = ((above - below)[:, None] / (2 * step * sd)).masked_fill(sd == 0, 0)
-        return by_fixed, tuple(z * ratio for z in forecast.loadings)
+        return by_fixed, tuple(z * ratio for z in predictive.loadings)
 
     @property
     def _reads_weights(self) -> bool:
@@ -124,7 +126,7 @@ class Forecaster:
         check_choice("group", group, groups)
         return group
 
-    def _encode(self, data: Any, effects: str, **request: Any) -> tuple[Design, Placement]:
+    def _encode(self, data: Any, effects: str, **request: Any) -> tuple[Design, RowIndex]:
         check_choice("effects", effects, _EFFECTS)
         table = as_table(data)
         if effects == "posterior":
@@ -133,7 +135,7 @@ class Forecaster:
             table, groups=effects == "posterior", random=effects != "zero", **request
         )
         self.estimability.check(design, table)
-        return design, Placement(table.index, design.rows)
+        return design, RowIndex(table.index, design.rows)
 
     def _require_labels(self, table: Table) -> None:
         groupings = self.encoder.plan.groupings.values()
@@ -147,7 +149,7 @@ class Forecaster:
                         "averages over new groups, or effects='zero'."
                     ) from None
 
-    def _forecast(self, design: Design, effects: str) -> Forecast:
+    def _predictive(self, design: Design, effects: str) -> PredictiveRows:
         check_choice("effects", effects, _EFFECTS)
         model = self.solution.model
         predictor = evaluate(
@@ -157,7 +159,7 @@ class Forecaster:
             as_tensor(design.weight) if self._reads_weights else torch.ones_like(predictor.fixed)
         )
         groups = model.layout.groups if predictor.loadings else ()
-        return Forecast(
+        return PredictiveRows(
             Response(model.family, predictor.dispersion, weight),
             predictor.fixed,
             predictor.loadings,
@@ -167,4 +169,4 @@ class Forecaster:
 
     def _simulate(self, design: Design, n: int, seed: Any) -> np.ndarray:
         check_draws(n, len(design))
-        return self._forecast(design, "marginal").sample(int(n), generators(seed))
+        return self._predictive(design, "marginal").sample(int(n), generators(seed))

@@ -10,7 +10,8 @@ from torch import Tensor
 from ngmm.errors import DataError
 from ngmm.formula import labels as matching
 from ngmm.prediction.arguments import check_choice, check_draws, generators, tails
-from ngmm.prediction.posteriors import Posteriors, Spread
+from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.random_part.rows import RandomParts, of_effect
 
 
 class Posterior:
@@ -35,7 +36,7 @@ class Posterior:
     ) -> None:
         self._posteriors, self._factor = posteriors, factor
         self.labels, self.effects, self.approximate = labels, tuple(effects), approximate
-        self._spreads: dict[int, Spread] = {}
+        self._parts: dict[int, RandomParts] = {}
 
     def mean(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
         """The posterior means."""
@@ -53,8 +54,8 @@ class Posterior:
         q = torch.tensor(tails(level), dtype=torch.float64).repeat(len(self.labels), 1)
         ends = q.new_zeros(2, len(self.labels), len(self.effects))
         for place in self._chosen(effect):
-            for law, at, rows in self._spread(place).split(torch.arange(len(self.labels))):
-                ends[:, at, place] = law.quantile(rows, q[at]).T
+            for distribution, at, rows in self._part(place).split(torch.arange(len(self.labels))):
+                ends[:, at, place] = distribution.quantile(rows, q[at]).T
         lower, upper = (self._labelled(end, effect) for end in ends)
         return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
@@ -69,9 +70,9 @@ class Posterior:
         values = np.array(points, dtype=np.float64)
         u = torch.from_numpy(values.reshape(1, -1))
         found = [
-            law.log_density(rows, u).exp().masked_fill(u.isinf(), 0).view(values.shape)
+            distribution.log_density(rows, u).exp().masked_fill(u.isinf(), 0).view(values.shape)
             for place in self._chosen(effect)
-            for law, _, rows in self._spread(place).split(torch.tensor([int(group[0])]))
+            for distribution, _, rows in self._part(place).split(torch.tensor([int(group[0])]))
         ]
         return (found[0] if len(found) == 1 else torch.stack(found, dim=-1)).numpy()
 
@@ -96,10 +97,10 @@ class Posterior:
     def _directions(self) -> Tensor:
         return self._posteriors.directions[self._factor]
 
-    def _spread(self, place: int) -> Spread:
-        if place not in self._spreads:
-            self._spreads[place] = self._posteriors.effect(self._factor, place)
-        return self._spreads[place]
+    def _part(self, place: int) -> RandomParts:
+        if place not in self._parts:
+            self._parts[place] = of_effect(self._posteriors, self._factor, place)
+        return self._parts[place]
 
     def _chosen(self, effect: str | None) -> list[int]:
         if effect is None:

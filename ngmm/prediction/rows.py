@@ -33,7 +33,7 @@ def evaluate(solution: Solution, design: Design) -> Predictor:
 
 
 @dataclass(frozen=True)
-class Placement:
+class RowIndex:
     """Where the usable rows stand among all those that were given. The others get NaN."""
 
     index: pd.Index

@@ -95,21 +95,27 @@ PARTS = {
     ),
     # Posteriors, where the rows are left out
     "StoredPosteriors": Record(
-        "prediction.stored:StoredPosteriors", "factors exact=shapes precision=cells"
+        "prediction.effects.stored:StoredPosteriors",
+        "factors exact=tabulated precision=precision_terms",
     ),
     "StoredFactor": Record(
-        "prediction.stored:StoredFactor", "size groups mean covariance directions"
+        "prediction.effects.stored:StoredFactor", "size groups mean covariance directions"
     ),
     "ExactPosteriors": Record(
-        "prediction.shapes:Shapes", "univariate=lines multivariate=joints outer"
+        "prediction.effects.tabulated:ExactPosteriors", "univariate multivariate outer"
     ),
-    "UnivariatePosteriors": Record("prediction.shapes:Lines", "groups axes densities=curves"),
+    "UnivariatePosteriors": Record(
+        "prediction.effects.tabulated:UnivariatePosteriors", "groups axes densities"
+    ),
     "MultivariatePosteriors": Record(
-        "prediction.shapes:Joints", "groups source marginals=margins parents"
+        "prediction.effects.tabulated:MultivariatePosteriors",
+        "groups source marginals=effect_densities parents",
     ),
-    "LogSplines": Record("prediction.curves:Curves", "sizes edges coefficients"),
-    "PosteriorGrids": Record("prediction.clouds:Clouds", "centre root order weights"),
-    "JointPrecision": Record("prediction.cells:Cells", "codes vectors values"),
+    "LogSplines": Record("prediction.numerics.logsplines:LogSplines", "sizes edges coefficients"),
+    "PosteriorGrids": Record(
+        "prediction.effects.grids:PosteriorGrids", "centre root order weights"
+    ),
+    "JointPrecision": Record("prediction.effects.precision:JointPrecision", "codes vectors values"),
     "NullSpace": Record("prediction.estimability:NullSpace", "basis slack"),
     # Latent proficiency
     "Calibration": Record(

@@ -15,7 +15,7 @@ STRUCTURES = ["(1 | g)", "(x | g)", "(z | g)", "(1 | g/h)"]
 
 
 def forecaster(fit, posteriors):
-    return Forecaster(fit._solution, fit._encoder, posteriors)
+    return Forecaster(fit._solution, fit._encoder, posteriors, fit._estimability)
 
 
 @pytest.mark.parametrize("bars", STRUCTURES[:3])

@@ -1,5 +1,7 @@
 """The predictive against brute-force sums over fine grids, with scipy's distributions."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -212,3 +214,18 @@ def test_binary_rows_with_wide_slopes_match_a_fine_grid(lab):
     assert predictive.cdf(0).to_numpy() == pytest.approx(1 - expected, abs=1e-5)
     assert not predictive.ppf(1 - expected - 1e-4).any()
     assert predictive.ppf(1 - 0.99 * expected).all()
+
+
+def test_without_the_rows_a_slope_models_logp_is_accurate_or_warns(lab, tmp_path):
+    case = lab.case("logit", "(x | g)", groups=20, rows=3, sd=1.5)
+    case.fit.save(tmp_path / "fit", data=False)
+    stored = ngmm.load(tmp_path / "fit")
+    new = case.data.assign(x=np.roll(case.data.x, 7))
+    exact, silent = case.fit.predictive(new).logp(new.y), 0
+    for label, row in new.groupby(level=0):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ngmm.DataWarning)
+            error = abs(stored.predictive(row).logp(row.y).item() - exact[label])
+        assert caught or error < 5e-5
+        silent += not caught
+    assert len(new) / 3 < silent < len(new)

@@ -42,7 +42,7 @@ def test_every_class_that_a_stored_field_may_hold_has_a_record():
     held = {hint for hint in hints if isinstance(hint, type) and dataclasses.is_dataclass(hint)}
     held |= {*Term.__subclasses__()}
     # An expression is stored as its source; the others live only beside the training rows.
-    assert {cls.__name__ for cls in held - stored} <= {"Expression", "Blocks", "Held"}
+    assert {cls.__name__ for cls in held - stored} <= {"Expression", "LogPosteriors", "Held"}
 
 
 def test_every_record_of_the_first_format_can_be_read():

@@ -1,23 +1,23 @@
 """Some encoded rows, with what is known of their random effects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks, where
-from ngmm.prediction.blocks import Evidence
-from ngmm.prediction.draws import normal
-from ngmm.prediction.mixture import Mixture, report
-from ngmm.prediction.posteriors import Posteriors, Spread
-from ngmm.prediction.response import Response
-from ngmm.prediction.sums import Function
+from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.draws import normal
+from ngmm.prediction.effects.expectations import Function
+from ngmm.prediction.numerics.batches import chunks, where
+from ngmm.prediction.predictive.mixture import Mixture, report
+from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.random_part.rows import RandomParts, of_rows, posterior_mean
 
 
 @dataclass(frozen=True)
-class Forecast:
+class PredictiveRows:
     response: Response
     fixed: Tensor
     loadings: tuple[Tensor, ...]  # none where the effects are set to zero
@@ -28,15 +28,14 @@ class Forecast:
     def linear(self) -> Tensor:
         if self.posteriors is None:
             return self.fixed
-        return self.fixed + self.posteriors.mean(self.loadings, self.codes)
+        return self.fixed + posterior_mean(self.posteriors.moments, self.loadings, self.codes)
 
     @cached_property
     def mean(self) -> Tensor:
-        family = self.response.family
-        if family.link.name == "identity" and family.support == "real":
+        if self.response.is_linear:
             return self.linear
         # Sums serve only links that keep the mean in range, so the link's own, quicker mean does.
-        mean = self._expect(lambda _, eta: family.link.mean(eta))
+        mean = self._expect(lambda _, eta: self.response.link.mean(eta))
         if len(rest := where(mean.isnan())):
             mean[rest] = self._take(rest).mixture.mean
         return mean.clamp(max=1) if self.response.is_binomial else mean
@@ -45,10 +44,10 @@ class Forecast:
     def mixture(self) -> Mixture:
         if self.posteriors is None:
             zero = torch.zeros_like(self.fixed)
-            spread = Spread(zero, sum((z.square().sum(dim=1) for z in self.loadings), zero))
+            random = RandomParts(zero, sum((z.square().sum(dim=1) for z in self.loadings), zero))
         else:
-            spread = self.posteriors.spread(self.loadings, self.codes)
-        return Mixture(self.response, self.fixed, spread)
+            random = of_rows(self.posteriors, self.loadings, self.codes)
+        return Mixture(self.response, self.fixed, random)
 
     def logp(self, y: Tensor) -> Tensor:
         response = self.response
@@ -61,7 +60,7 @@ class Forecast:
         some, y = self._take(rows), y[rows]
         found = some._expect(lambda at, eta: some.response.log_density(at, y[at], eta).exp_()).log()
         if len(rest := where(found.isnan())):
-            found[rest] = some._take(rest)._logp_by_laws(y[rest])
+            found[rest] = some._take(rest)._logp_by_mixture(y[rest])
         return result.index_copy_(0, rows, found)
 
     def _expect(self, function: Function) -> Tensor:
@@ -72,21 +71,20 @@ class Forecast:
             self.loadings, self.codes, lambda at, u: function(at, u.add_(self.fixed[at, None]))
         )
 
-    def _take(self, rows: Tensor) -> "Forecast":
+    def _take(self, rows: Tensor) -> "PredictiveRows":
         if len(rows) == len(self.fixed):
             return self
-        response = replace(self.response, weight=self.response.weight[rows])
         loadings, codes = (tuple(x[rows] for x in part) for part in (self.loadings, self.codes))
-        return Forecast(response, self.fixed[rows], loadings, codes, self.posteriors)
+        return PredictiveRows(
+            self.response.take(rows), self.fixed[rows], loadings, codes, self.posteriors
+        )
 
-    def _logp_by_laws(self, y: Tensor) -> Tensor:
+    def _logp_by_mixture(self, y: Tensor) -> Tensor:
         response, rows = self.response, torch.arange(len(y))
         result, doubtful = self.mixture.logp(rows, y)
         if self.posteriors is not None and len(rows := rows[doubtful]):
-            share, once = (y / response.units)[rows], torch.ones_like(y[rows])
-            columns = share, response.weight[rows], once, self.fixed[rows]
             loadings = torch.cat(self.loadings, dim=1)[rows]
-            new = Evidence.of(response.family, response.dispersion, *columns, loadings)
+            new = response.likelihood(rows, y[rows], self.fixed[rows], loadings)
             focus = response.focus(rows, y[rows])[0] - self.fixed[rows]
             exact = self.posteriors.log_ratio(new, [codes[rows] for codes in self.codes], focus)
             result[rows] = torch.where(exact.isnan(), result[rows], exact)
@@ -106,10 +104,10 @@ class Forecast:
         """(n, rows) draws of the linear predictor."""
         found = [codes.unique(return_inverse=True) for codes in self.codes]
         if self.posteriors is None:
-            shapes = [
+            sizes = [
                 (len(g), n, z.shape[1]) for (g, _), z in zip(found, self.loadings, strict=True)
             ]
-            draws = [normal(generator, *shape) for shape in shapes]
+            draws = [normal(generator, *shape) for shape in sizes]
         else:
             draws = self.posteriors.draw([groups for groups, _ in found], n, generator)
         eta = self.fixed[:, None].repeat(1, n)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import where
-from ngmm.prediction.mixture import Mixture, report
+from ngmm.prediction.numerics.batches import where
+from ngmm.prediction.predictive.mixture import Mixture, report
 
 _MOST_STEPS = 200
 _ROUNDING = 1e-9  # in a score, so that the quantile of cdf(k) is k
@@ -24,7 +24,7 @@ class _Scale:
     """A transformation of y under which the normal score is nearly a straight line."""
 
     def __init__(self, mixture: Mixture, rows: Tensor) -> None:
-        self.support, self.trials = mixture.response.family.support, mixture.response.weight[rows]
+        self.support, self.trials = mixture.response.support, mixture.response.weight[rows]
 
     def forward(self, at: Tensor, y: Tensor) -> Tensor:
         if self.support == "binomial":
@@ -79,10 +79,8 @@ def _search(mixture: Mixture, rows: Tensor, target: Tensor) -> Tensor:
 def _guess(mixture: Mixture, rows: Tensor, scale: _Scale) -> tuple[Tensor, Tensor]:
     """A rough centre and standard deviation of the transformed response."""
     response, every = mixture.response, torch.arange(len(rows))
-    units, sd = response.units[rows], mixture.spread.variance[rows].sqrt()
-    means = response.family.mean(
-        mixture.centre[rows, None] + sd[:, None] * sd.new_tensor([-1, 0, 1])
-    )
+    units, sd = response.units[rows], mixture.random.variance[rows].sqrt()
+    means = response.mean(mixture.centre[rows, None] + sd[:, None] * sd.new_tensor([-1, 0, 1]))
     noise = response.variance(rows, means[:, 1:2])[:, 0].sqrt() * units
     shift = 0.5 if response.is_discrete else 0.0
     below, middle, above = (scale.forward(every, y * units - shift) for y in means.unbind(dim=1))

@@ -1,53 +1,59 @@
-"""Turning log densities that are costly to evaluate into `Curves`."""
+"""Turning log densities that are costly to evaluate into `LogSplines`."""
 
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks, distinct, find, where
-from ngmm.prediction.curves import TERMS, Curves
-from ngmm.prediction.integrals import LogFunction
+from ngmm.likelihood.grids.modes import Modes, level_set
+from ngmm.prediction.numerics.batches import chunks, concatenate, distinct, find, where
+from ngmm.prediction.numerics.logsplines import TERMS, LogSplines
+from ngmm.prediction.numerics.trapezoid import LogFunction
 
-DEPTH = 50.0  # a curve ends where it has fallen this far: ten standard deviations of a normal
+DEPTH = 50.0  # a log-spline ends where it has fallen this far: ten standard deviations of a normal
 _TOLERANCE = 1e-5  # for a panel's last Chebyshev coefficients; the error is well below them
 _WILD = 0.02  # past this, they show a polynomial that swings between its points
 _MOST_SPLITS = 14
 
 
-def tabulate(function: LogFunction, centre: Tensor, spread: Tensor) -> Curves:
-    """Normalised curves of unnormalised log densities, given roughly where each one lies."""
+def tabulate(function: LogFunction, centre: Tensor, spread: Tensor) -> LogSplines:
+    """Normalised log-splines of unnormalised log densities, given roughly where each one lies."""
     parts = [
         _tabulate(function, tasks, centre[tasks], spread[tasks])
         for tasks in chunks(len(centre), 2 * TERMS)
     ]
-    return Curves.join([Curves.empty(), *parts])
+    none = centre.new_zeros(0, TERMS)
+    return concatenate(parts) if parts else LogSplines(torch.arange(0), none[:, :2], none)
 
 
-def divide(curves: Curves, index: Tensor, x: Tensor, logs: Tensor) -> Curves:
-    """Each curve without one of its own factors, which is smooth wherever the curve is.
+def divide(densities: LogSplines, index: Tensor, x: Tensor, logs: Tensor) -> LogSplines:
+    """Each log-spline without one of its own factors, which is smooth wherever the log-spline is.
 
-    The factor of curve `index` has the values `logs` at `x`, for each panel that `tabulate` tried.
+    The factor of spline `index` has the values `logs` at `x`, for each panel tried.
     """
-    owner = torch.repeat_interleave(curves.sizes)
-    ends = torch.cat([x, _points(curves.edges)])[:, [0, -1]]
+    owner = torch.repeat_interleave(densities.sizes)
+    ends = torch.cat([x, _points(densities.edges)])[:, [0, -1]]
     key = distinct(torch.cat([index, owner]), ends)[1]
     tried = find(key[: len(index)], key[len(index) :])
     assert (tried >= 0).all()
-    factor = _fit(logs[tried], straight=~curves.coefficients[:, 2:].any(dim=1))
-    return Curves(curves.sizes, curves.edges, curves.coefficients - factor)
+    factor = _fit(logs[tried], straight=~densities.coefficients[:, 2:].any(dim=1))
+    return LogSplines(densities.sizes, densities.edges, densities.coefficients - factor)
 
 
-def leniency(fall: Tensor) -> Tensor:
+def tolerance_factor(fall: Tensor) -> Tensor:
     """How many times the usual error is harmless this far below the peak of a log density."""
     return ((fall - 20) / 2).clamp(0, 7).exp()
 
 
-def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor) -> Curves:
+def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor) -> LogSplines:
     top = function(tasks, centre[:, None])[:, 0]
-    low, high = (_reach(function, tasks, centre, side * spread, top) for side in (-10.5, 10.5))
+    profile: Any = _Profile(function, tasks, centre, top)
+    modes = Modes(centre[:, None], top, spread[:, None, None] ** -2)
+    low, high = level_set(profile, modes, DEPTH, slack=0.5).unbind(dim=1)
     owner = torch.arange(len(tasks)).repeat(2)
     edges = torch.stack([torch.cat([low, centre]), torch.cat([centre, high])], dim=1)
     done = []
@@ -55,7 +61,7 @@ def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tens
         values = function(tasks[owner], _points(edges)) - top[owner, None]
         fall = -values.amax(dim=1)
         # Narrow panels hold little mass. Asking less of them ends the splitting at a kink.
-        allowed = _TOLERANCE * leniency(fall) * 4.0 ** max(0, splits - 4)
+        allowed = _TOLERANCE * tolerance_factor(fall) * 4.0 ** max(0, splits - 4)
         error = (values @ _matrices()[1][:, -2:]).abs().amax(dim=1)
         final = (error <= allowed) | ~(fall < DEPTH) | (splits == _MOST_SPLITS)
         fitted = _fit(values, straight=~(error < _WILD))
@@ -72,20 +78,26 @@ def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tens
     return _normalise(owner[order], edges[order], coefficients[order])
 
 
-def _reach(
-    function: LogFunction, tasks: Tensor, centre: Tensor, step: Tensor, top: Tensor
-) -> Tensor:
-    """A point on one side where each function has fallen by DEPTH."""
-    at = torch.arange(len(tasks))
-    while len(at):
-        values = function(tasks[at], (centre + step)[at, None])[:, 0]
-        at = at[(values > top[at] - DEPTH) & (step[at].abs() < 1e6)]
-        step[at] *= 1.4
-    return centre + step
+@dataclass(frozen=True)
+class _Profile:
+    """Some log densities, as the integrators' `level_set` reads them."""
+
+    function: LogFunction
+    tasks: Tensor
+    centre: Tensor
+    top: Tensor
+
+    def where(self, chosen: Tensor) -> "_Profile":
+        return _Profile(self.function, self.tasks[chosen], self.centre[chosen], self.top[chosen])
+
+    def along(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope only guides the search, so that of a parabola through the centre will do."""
+        value = self.function(self.tasks, x)
+        return value, 2 * (value - self.top[:, None]) / (x - self.centre[:, None])
 
 
 def _between_live(owner: Tensor, live: Tensor) -> Tensor:
-    """The panels from each curve's first live one to its last."""
+    """The panels from each log-spline's first live one to its last."""
     place, alive = torch.arange(len(owner)), where(live)
     ends = [
         place.new_zeros(int(owner[-1]) + 1).scatter_reduce(
@@ -96,11 +108,11 @@ def _between_live(owner: Tensor, live: Tensor) -> Tensor:
     return (place >= ends[0][owner]) & (place <= ends[1][owner])
 
 
-def _normalise(owner: Tensor, edges: Tensor, coefficients: Tensor) -> Curves:
+def _normalise(owner: Tensor, edges: Tensor, coefficients: Tensor) -> LogSplines:
     sizes = owner.bincount()
-    mass = Curves(sizes, edges, coefficients).masses()[1].sum(dim=1)
+    mass = LogSplines(sizes, edges, coefficients).masses()[1].sum(dim=1)
     coefficients[:, 0] -= mass.new_zeros(len(sizes)).index_add_(0, owner, mass).log()[owner]
-    return Curves(sizes, edges, coefficients)
+    return LogSplines(sizes, edges, coefficients)
 
 
 def _points(edges: Tensor) -> Tensor:

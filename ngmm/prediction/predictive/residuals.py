@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from ngmm.prediction.draws import uniform
-from ngmm.prediction.forecast import Forecast
+from ngmm.prediction.effects.draws import uniform
+from ngmm.prediction.predictive.rows import PredictiveRows
 
 _LARGEST = 37.0  # the normal score of the smallest probability that a float can hold
 
 
-def quantile_residuals(forecast: Forecast, y: Tensor, generator: torch.Generator) -> Tensor:
+def quantile_residuals(predictive: PredictiveRows, y: Tensor, generator: torch.Generator) -> Tensor:
     """Independent standard normals, if the model is true.
 
     Posterior means have been drawn towards the responses, so residuals from them are too small.
     One posterior draw, with the data, is distributed as the true effects are with the data
     (Waagepetersen, 2006).
     """
-    response, rows = forecast.response, torch.arange(len(y))
-    eta = forecast.draw_linear(1, generator).T
+    response, rows = predictive.response, torch.arange(len(y))
+    eta = predictive.draw_linear(1, generator).T
     y = y.round() if response.is_discrete else y
     below = response.log_tail(rows, y - int(response.is_discrete), eta, upper=False).exp()[:, 0]
     above = response.log_tail(rows, y, eta, upper=True).exp()[:, 0]

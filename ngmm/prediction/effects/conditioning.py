@@ -17,15 +17,15 @@ from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
 from ngmm.likelihood.reduced import Reduced
-from ngmm.prediction.blocks import Evidence
-from ngmm.prediction.cells import Cells
-from ngmm.prediction.effects import effect_directions
-from ngmm.prediction.exact import Exact
-from ngmm.prediction.posteriors import Posteriors
+from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.exact import ExactConditioning
+from ngmm.prediction.effects.expectations import Function
+from ngmm.prediction.effects.log_posterior import RowLikelihoods
+from ngmm.prediction.effects.precision import JointPrecision
+from ngmm.prediction.effects.reported import effect_directions
+from ngmm.prediction.effects.stored import StoredFactor, StoredPosteriors
+from ngmm.prediction.effects.tabulated import ExactPosteriors
 from ngmm.prediction.rows import evaluate
-from ngmm.prediction.shapes import Shapes
-from ngmm.prediction.stored import StoredFactor, StoredPosteriors
-from ngmm.prediction.sums import Function
 
 
 def condition(solution: Solution, method: Method, design: Design) -> Posteriors:
@@ -54,7 +54,7 @@ class Conditioned(Posteriors):
         if (
             is_nested
             and self._solution.model.family.link.name != "identity"
-            and self._exact.blocks.is_smooth
+            and self._conditioning.blocks.is_smooth
         ):
             return self._starts
         return self.moments
@@ -63,8 +63,8 @@ class Conditioned(Posteriors):
     def directions(self) -> tuple[Tensor, ...]:
         return effect_directions(self._solution, self._observations, self._predictor)
 
-    def exact_shapes(self, codes: Sequence[Tensor]) -> Shapes | None:
-        return self._exact.around(codes).shapes if self._is_exact else None
+    def exact(self, codes: Sequence[Tensor]) -> ExactPosteriors | None:
+        return self._conditioning.around(codes).tabulated if self._is_exact else None
 
     def joint_precision(self) -> Precision | None:
         return self._mode.precision if self._is_joint else None
@@ -73,11 +73,11 @@ class Conditioned(Posteriors):
         self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
     ) -> Tensor:
         if self._is_exact:
-            return self._exact.expect(loadings, codes, function)
+            return self._conditioning.expect(loadings, codes, function)
         return super().expect(loadings, codes, function)
 
-    def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
-        return self._exact.around(codes).log_ratio(new, codes, focus)
+    def log_ratio(self, new: RowLikelihoods, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
+        return self._conditioning.around(codes).log_ratio(new, codes, focus)
 
     def without_rows(self) -> StoredPosteriors:
         factors = []
@@ -87,12 +87,14 @@ class Conditioned(Posteriors):
             groups = factor.codes.unique()
             kept = moments.mean[groups], moments.covariance[groups], directions[groups]
             factors.append(StoredFactor(factor.size, groups, *kept))
-        shapes = self._exact.without_rows(self.directions) if self._is_exact and factors else None
-        cells = None
+        exact = (
+            self._conditioning.without_rows(self.directions) if self._is_exact and factors else None
+        )
+        precision_terms = None
         if self._is_joint:
             loadings, curvature = self._predictor.loadings, self._mode.curvature
-            cells = Cells.of(self._observations.factors, loadings, curvature)
-        return StoredPosteriors(tuple(factors), shapes, cells)
+            precision_terms = JointPrecision.of(self._observations.factors, loadings, curvature)
+        return StoredPosteriors(tuple(factors), exact, precision_terms)
 
     @property
     def _is_joint(self) -> bool:
@@ -134,6 +136,8 @@ class Conditioned(Posteriors):
         return rough.moments(self._predictor)
 
     @cached_property
-    def _exact(self) -> Exact:
+    def _conditioning(self) -> ExactConditioning:
         family = self._solution.model.family
-        return Exact.of(family, self._observations, self._predictor, self._starts, self._constant)
+        return ExactConditioning.of(
+            family, self._observations, self._predictor, self._starts, self._constant
+        )

@@ -12,11 +12,11 @@ from ngmm.formula import Encoder
 from ngmm.formula.response import is_count
 from ngmm.formula.table import check_aligned
 from ngmm.prediction.arguments import check_draws, generators, tails
-from ngmm.prediction.batches import where
-from ngmm.prediction.forecast import Forecast
-from ngmm.prediction.mixture import report
-from ngmm.prediction.quantiles import quantiles
-from ngmm.prediction.rows import Placement
+from ngmm.prediction.numerics.batches import where
+from ngmm.prediction.predictive.mixture import report
+from ngmm.prediction.predictive.quantiles import quantiles
+from ngmm.prediction.predictive.rows import PredictiveRows
+from ngmm.prediction.rows import RowIndex
 
 
 class Predictive:
@@ -27,32 +27,32 @@ class Predictive:
     and 1. Arguments are one value for all rows, or one for each. Rows with missing inputs get NaN.
     """
 
-    def __init__(self, forecast: Forecast, placement: Placement, encoder: Encoder) -> None:
-        self._forecast, self._placement, self._encoder = forecast, placement, encoder
+    def __init__(self, predictive: PredictiveRows, index: RowIndex, encoder: Encoder) -> None:
+        self._predictive, self._rows, self._encoder = predictive, index, encoder
 
     def mean(self) -> pd.Series:
         """The expected response."""
-        return self._placement.series(self._forecast.mean * self._forecast.response.units, "mean")
+        return self._rows.series(self._predictive.mean * self._predictive.response.units, "mean")
 
     def var(self) -> pd.Series:
         """The variance of the response, that of the random effects included."""
-        variance = self._forecast.mixture.variance * self._forecast.response.units**2
-        return self._placement.series(variance, "var")
+        variance = self._predictive.mixture.variance * self._predictive.response.units**2
+        return self._rows.series(variance, "var")
 
     def logp(self, y: Any) -> pd.Series:
         """The log probability, or log density, of y."""
         values = self._responses(y)
-        if self._forecast.response.is_discrete:
+        if self._predictive.response.is_discrete:
             self._require_whole(values)
-        return self._placement.series(self._forecast.logp(values), "logp")
+        return self._rows.series(self._predictive.logp(values), "logp")
 
     def cdf(self, y: Any) -> pd.Series:
         """The probability of a response at or below y."""
         values = self._responses(y)
         rows, score = where(~values.isnan()), torch.full_like(values, torch.nan)
-        score[rows], doubtful = self._forecast.mixture.score(rows, values[rows])
+        score[rows], doubtful = self._predictive.mixture.score(rows, values[rows])
         report(doubtful)
-        return self._placement.series(torch.special.log_ndtr(score).exp(), "cdf")
+        return self._rows.series(torch.special.log_ndtr(score).exp(), "cdf")
 
     def ppf(self, q: Any) -> pd.Series:
         """The least response whose `cdf` reaches q."""
@@ -62,29 +62,29 @@ class Predictive:
             raise ValueError(f"q must be probabilities, such as 0.5, not {q!r}.") from None
         if (outside := (numbers < 0) | (numbers > 1)).any():
             raise ValueError(f"q must lie from 0 to 1, such as 0.5, not {numbers[outside][0]:g}.")
-        found = quantiles(self._forecast.mixture, self._for_each_row("q", q, numbers))
-        return self._placement.series(found, "ppf")
+        found = quantiles(self._predictive.mixture, self._for_each_row("q", q, numbers))
+        return self._rows.series(found, "ppf")
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
         """The central interval, ends included. For counts it covers at least `level`."""
         lower, upper = (self.ppf(q).to_numpy() for q in tails(level))
-        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._placement.index)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self._rows.index)
 
     def sample(self, n: int = 1, seed: Any = None) -> np.ndarray:
         """Draws, n by rows. Within one draw, all rows of a group share its effect."""
         check_draws(n, len(self))
-        return self._placement.array(self._forecast.sample(int(n), generators(seed)))
+        return self._rows.array(self._predictive.sample(int(n), generators(seed)))
 
     def __len__(self) -> int:
-        return len(self._placement.index)
+        return len(self._rows.index)
 
     def __repr__(self) -> str:
-        family = self._forecast.response.family
+        family = self._predictive.response.family
         return f"<Predictive of {self._encoder.response} in {len(self):,} rows: {family!r}>"
 
     def _responses(self, y: Any) -> Tensor:
         values = self._for_each_row("y", y, self._encoder.encode_response(y))
-        if not self._forecast.response.is_discrete:
+        if not self._predictive.response.is_discrete:
             return values
         with np.errstate(invalid="ignore"):
             return torch.where(torch.from_numpy(is_count(values.numpy())), values.round(), values)
@@ -92,16 +92,16 @@ class Predictive:
     def _require_whole(self, values: Tensor) -> None:
         fractions = values[values.isfinite() & (values != values.round())]
         if len(fractions):
-            binomial = self._forecast.response.is_binomial
+            binomial = self._predictive.response.is_binomial
             remedy = "Give successes, not proportions." if binomial else "Give counts, not rates."
             raise DataError(f"y must be whole numbers, but holds {fractions[0]:g}. {remedy}")
 
     def _for_each_row(self, name: str, given: Any, values: np.ndarray) -> Tensor:
-        check_aligned(name, given, self._placement.index)
+        check_aligned(name, given, self._rows.index)
         if values.shape not in ((), (1,), (len(self),), (len(self), 1)):
             raise DataError(
                 f"{name} has the shape {values.shape}, but there are {len(self):,} rows. Give one "
                 "value, or one for each row."
             )
         each = np.broadcast_to(values.reshape(-1), len(self))
-        return torch.from_numpy(each[self._placement.rows])
+        return torch.from_numpy(each[self._rows.rows])

@@ -1,44 +1,39 @@
 """Short Gauss rules, which serve wherever a function is smooth over a whole posterior."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks
-from ngmm.prediction.integrals import LogFunction
+from ngmm.prediction.numerics.batches import chunks
+from ngmm.prediction.numerics.trapezoid import LogFunction
 
 SHORT, LONG = 12, 26  # points in a rule
 
 
 @dataclass(frozen=True)
-class Rules:
+class GaussRules:
     points: Tensor  # (rules, points)
     # (rules, 3, points). The first weights integrate. The others give the last two terms of the
     # integrand's series in the distribution's orthogonal polynomials.
     weights: Tensor
 
     @staticmethod
-    def of(x: Tensor, weights: Tensor, size: int = SHORT) -> "Rules":
+    def of(x: Tensor, weights: Tensor, size: int = SHORT) -> "GaussRules":
         """The rules of distributions that are each given by many weighted points."""
         points, vectors = torch.linalg.eigh(
             _jacobi(x, weights / weights.sum(dim=1, keepdim=True), size)
         )
-        return Rules(points, vectors[:, :1] * vectors[:, [0, -2, -1]])
+        return GaussRules(points, vectors[:, :1] * vectors[:, [0, -2, -1]])
 
     @staticmethod
-    def normal(size: int) -> "Rules":
+    def normal(size: int) -> "GaussRules":
         """The one rule of a standard normal."""
         x = torch.linspace(-15, 15, 121, dtype=torch.float64)[None]
-        return Rules.of(x, (-0.5 * x.square()).exp(), size)
+        return GaussRules.of(x, (-0.5 * x.square()).exp(), size)
 
-    @staticmethod
-    def join(parts: Sequence["Rules"]) -> "Rules":
-        return Rules(torch.cat([p.points for p in parts]), torch.cat([p.weights for p in parts]))
-
-    def take(self, index: Tensor) -> "Rules":
-        return Rules(self.points[index], self.weights[index])
+    def take(self, index: Tensor) -> "GaussRules":
+        return GaussRules(self.points[index], self.weights[index])
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Means and standard deviations."""

@@ -5,7 +5,6 @@ cost no longer depends on how many rows the group has.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,8 +12,8 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks, padded, spans, starts_of
-from ngmm.prediction.rules import Rules
+from ngmm.prediction.numerics.batches import chunks, concatenate, padded, spans, starts_of
+from ngmm.prediction.numerics.gauss_rules import GaussRules
 
 TERMS = 16
 _CELLS = 128  # a panel, for quantiles
@@ -30,9 +29,9 @@ def powers(x: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Curves:
-    sizes: Tensor  # (curves,) how many panels each has
-    edges: Tensor  # (panels, 2), rising within a curve
+class LogSplines:
+    sizes: Tensor  # (log-splines,) how many panels each has
+    edges: Tensor  # (panels, 2), rising within a log-spline
     coefficients: Tensor  # (panels, TERMS) of the powers of a coordinate that runs from -1 to 1
 
     @cached_property
@@ -90,14 +89,14 @@ class Curves:
         points = self.edges.mean(dim=1, keepdim=True) + half * nodes
         return points, (self.coefficients @ powers(nodes)).exp() * weights * half
 
-    def rules(self, index: Tensor) -> Rules:
+    def rules(self, index: Tensor) -> GaussRules:
         parts = []
         for at in chunks(len(index), 4 * TERMS):
             own = self.take(index[at])
             (points, masses), (panels, real) = own.masses(), padded(own.starts, own.sizes)
             weights = masses[panels] * real[..., None]
-            parts.append(Rules.of(points[panels].flatten(1), weights.flatten(1)))
-        return Rules.join(parts)
+            parts.append(GaussRules.of(points[panels].flatten(1), weights.flatten(1)))
+        return concatenate(parts)
 
     @cached_property
     def _by_column(self) -> Tensor:
@@ -107,24 +106,11 @@ class Curves:
 
     @cached_property
     def _end_slopes(self) -> Tensor:
-        """(curves, 2)."""
+        """(log-splines, 2)."""
         ends = torch.stack([self.starts, self.starts + self.sizes - 1], dim=1)
         sides = powers(self.edges.new_tensor([-1, 1])).T[:, :-1] * torch.arange(1, TERMS)
         return (self.coefficients[ends, 1:] * sides).sum(dim=2) / self._by_column[1][ends]
 
-    def take(self, index: Tensor) -> "Curves":
+    def take(self, index: Tensor) -> "LogSplines":
         _, panels = spans(self.starts[index], self.sizes[index])
-        return Curves(self.sizes[index], self.edges[panels], self.coefficients[panels])
-
-    @staticmethod
-    def join(parts: Sequence["Curves"]) -> "Curves":
-        return Curves(
-            torch.cat([part.sizes for part in parts]),
-            torch.cat([part.edges for part in parts]),
-            torch.cat([part.coefficients for part in parts]),
-        )
-
-    @staticmethod
-    def empty() -> "Curves":
-        nothing = torch.zeros(0, TERMS, dtype=torch.float64)
-        return Curves(torch.zeros(0, dtype=torch.int64), nothing[:, :2], nothing)
+        return LogSplines(self.sizes[index], self.edges[panels], self.coefficients[panels])

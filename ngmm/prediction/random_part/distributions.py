@@ -10,51 +10,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import where
-from ngmm.prediction.curves import Curves, log_normal
-from ngmm.prediction.integrals import LogFunction, log_integral
-from ngmm.prediction.rules import LONG, Rules
+from ngmm.prediction.numerics.batches import where
+from ngmm.prediction.numerics.gauss_rules import LONG, GaussRules
+from ngmm.prediction.numerics.integrand import Integrand
+from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
+from ngmm.prediction.numerics.trapezoid import log_integral
 
 _ROUGHEST = 2e-4
 
 
-@dataclass(frozen=True)
-class Integrand:
-    """A positive function of u for each task, which changes fastest within `width` of `centre`."""
-
-    log: LogFunction
-    centre: Tensor
-    width: Tensor
-    # Where it matters only on which side of this the log expectation lies, a rough one may do.
-    threshold: Tensor | None = None
-    cheap: bool = True  # whether it costs about as little as a density does
-
-    def is_rough(self, value: Tensor, roughness: Tensor, limit: float) -> Tensor:
-        """The error of a rule is far below its roughness, so long as that is small."""
-        if self.threshold is None:
-            return roughness > limit
-        clear = (roughness < 0.3) & ((value - self.threshold).abs() > roughness)
-        return (roughness > limit) & ~clear
-
-    def take(self, tasks: Tensor) -> "Integrand":
-        return Integrand(
-            lambda at, u: self.log(tasks[at], u),
-            self.centre[tasks],
-            self.width[tasks],
-            None if self.threshold is None else self.threshold[tasks],
-            self.cheap,
-        )
-
-    def standardise(self, shift: Tensor, scale: Tensor) -> "Integrand":
-        """As a function of x, where u = shift + scale * x."""
-        return Integrand(
-            lambda at, x: self.log(at, shift[at, None] + scale[at, None] * x),
-            ((self.centre - shift) / scale).nan_to_num(0).clamp(-1e6, 1e6),
-            (self.width / scale.abs()).nan_to_num(torch.inf),
-        )
-
-
-class Law(Protocol):
+class Distribution(Protocol):
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
         """The log expectation for each of `rows`, and which results are only approximate."""
 
@@ -66,7 +31,7 @@ class Law(Protocol):
 
 
 @dataclass(frozen=True)
-class PointLaw:
+class PointMass:
     value: Tensor
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
@@ -81,12 +46,12 @@ class PointLaw:
 
 
 @dataclass(frozen=True)
-class LineLaw:
-    """u = shift + scale * x, where x follows a curve or, without any, is standard normal."""
+class LocationScale:
+    """u = shift + scale * x, where x follows a log-spline or, without any, is standard normal."""
 
     shift: Tensor
     scale: Tensor
-    curves: Curves | None = None
+    densities: LogSplines | None = None
     index: Tensor | None = None
 
     def log_expect(self, rows: Tensor, integrand: Integrand) -> tuple[Tensor, Tensor]:
@@ -120,53 +85,45 @@ class LineLaw:
             return log_product(at, x) + (step[at, None] * t.cosh()).log()
 
         value, peak = log_integral(stretched, *(((x - near) / step).asinh() for x in (start, end)))
-        if self.curves is None:
+        if self.densities is None:
             return value, torch.zeros_like(rows, dtype=torch.bool)
         peak = near + step * peak.sinh()
         ends = log_product(torch.arange(len(rows)), torch.stack([low, high, peak], dim=1))
         strayed = (peak < low) | (peak > high) | (ends[:, :2].amax(dim=1) > ends[:, 2] - 14)
-        # Far down its tails, a curve was tabulated only roughly.
+        # Far down its tails, a log-spline was tabulated only roughly.
         height = self._log_density(rows, peak[:, None])[:, 0] + (high - low).log()
         return value, strayed | (height < -22)
 
     def quantile(self, rows: Tensor, q: Tensor) -> Tensor:
         scale = self.scale[rows, None]
         q = torch.where(scale < 0, 1 - q, q)
-        if self.curves is None or self.index is None:
+        if self.densities is None or self.index is None:
             return self.shift[rows, None] + scale * torch.special.ndtri(q)
-        return self.shift[rows, None] + scale * self.curves.quantile(self.index[rows], q)
+        return self.shift[rows, None] + scale * self.densities.quantile(self.index[rows], q)
 
     def log_density(self, rows: Tensor, u: Tensor) -> Tensor:
         scale = self.scale[rows, None]
         return self._log_density(rows, (u - self.shift[rows, None]) / scale) - scale.abs().log()
 
     @cached_property
-    def _rules(self) -> tuple[Rules, Tensor]:
-        """Rules for x, and which is each row's."""
-        if self.curves is None or self.index is None:
-            return Rules.normal(LONG), torch.zeros_like(self.shift, dtype=torch.int64)
+    def _rules(self) -> tuple[GaussRules, Tensor]:
+        """Gauss rules for x, and which is each row's."""
+        if self.densities is None or self.index is None:
+            return GaussRules.normal(LONG), torch.zeros_like(self.shift, dtype=torch.int64)
         used, index = self.index.unique(return_inverse=True)
-        return self.curves.rules(used), index
+        return self.densities.rules(used), index
 
     def _log_density(self, rows: Tensor, x: Tensor) -> Tensor:
-        if self.curves is None or self.index is None:
+        if self.densities is None or self.index is None:
             return log_normal(x)
-        return self.curves.log_density(self.index[rows], x)
+        return self.densities.log_density(self.index[rows], x)
 
     def _bounds(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        if self.curves is None or self.index is None:
+        if self.densities is None or self.index is None:
             reach = torch.full_like(self.shift[rows], 9.0)
             return -reach, reach
-        return self.curves.bounds(self.index[rows])
+        return self.densities.bounds(self.index[rows])
 
 
-def curve_law(curves: Curves, index: Tensor, scale: Tensor) -> LineLaw:
-    return LineLaw(torch.zeros_like(scale), scale, curves, index)
-
-
-def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Signed lengths and unit directions. One effect always has the direction +1."""
-    size = vectors.norm(dim=1)
-    size = torch.where(vectors.sum(dim=1) < 0, -size, size)
-    first = torch.eye(vectors.shape[1], dtype=torch.float64)[0]
-    return size, torch.where(size[:, None] == 0, first, vectors / size[:, None])
+def scaled_spline(densities: LogSplines, index: Tensor, scale: Tensor) -> LocationScale:
+    return LocationScale(torch.zeros_like(scale), scale, densities, index)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ngmm.likelihood.base import Moments
 from ngmm.likelihood.precision.matrix import Precision
-from ngmm.prediction.cells import Cells
-from ngmm.prediction.clouds import Clouds
-from ngmm.prediction.curves import Curves
-from ngmm.prediction.posteriors import Posteriors
-from ngmm.prediction.shapes import Joints, Lines, Shapes
+from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.precision import JointPrecision
+from ngmm.prediction.effects.tabulated import (
+    ExactPosteriors,
+)
+from ngmm.prediction.numerics.batches import concatenate
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class StoredFactor:
 @dataclass(frozen=True)
 class StoredPosteriors(Posteriors):
     factors: tuple[StoredFactor, ...]
-    shapes: Shapes | None
-    cells: Cells | None = None
+    tabulated: ExactPosteriors | None
+    precision_terms: JointPrecision | None = None
 
     @cached_property
     def moments(self) -> tuple[Moments, ...]:
@@ -52,8 +53,8 @@ class StoredPosteriors(Posteriors):
     def directions(self) -> tuple[Tensor, ...]:
         return tuple(f.fill(f.directions, f.directions.mean(dim=0)) for f in self.factors)
 
-    def exact_shapes(self, codes: Sequence[Tensor]) -> Shapes | None:
-        return self.shapes
+    def exact(self, codes: Sequence[Tensor]) -> ExactPosteriors | None:
+        return self.tabulated
 
     def without_rows(self) -> "StoredPosteriors":
         return self
@@ -64,38 +65,14 @@ class StoredPosteriors(Posteriors):
     @cached_property
     def _precision(self) -> Precision | None:
         sizes, ranks = [f.size for f in self.factors], [f.mean.shape[1] for f in self.factors]
-        return self.cells.precision(sizes, ranks) if self.cells else None
+        return self.precision_terms.precision(sizes, ranks) if self.precision_terms else None
 
 
 def merge(parts: Sequence[StoredPosteriors]) -> StoredPosteriors:
     """The posteriors of partitions that share no group of their one grouping factor."""
-    if len(parts) == 1 or not parts[0].factors:
-        return parts[0]
     if len(parts[0].factors) > 1:
         raise ValueError("Posteriors can be merged for one grouping factor only.")
-    factors = [part.factors[0] for part in parts]
-    names = ("groups", "mean", "covariance", "directions")
-    joined = (torch.cat([getattr(factor, name) for factor in factors]) for name in names)
-    factor = StoredFactor(max(f.size for f in factors), *joined)
-    if len(factor.groups.unique()) < len(factor.groups):
+    merged: StoredPosteriors = concatenate(parts)
+    if any(len(factor.groups.unique()) < len(factor.groups) for factor in merged.factors):
         raise ValueError("Posteriors cannot be merged, as a group has rows in two partitions.")
-    shapes = [part.shapes for part in parts if part.shapes]
-    if not shapes:
-        return StoredPosteriors((factor,), None)
-    lines, joints = [s.lines for s in shapes if s.lines], [s.joints for s in shapes if s.joints]
-    return StoredPosteriors((factor,), Shapes(_join_lines(lines), _join_joints(joints)))
-
-
-def _join_lines(parts: Sequence[Lines]) -> Lines | None:
-    if not parts:
-        return None
-    groups, axes = torch.cat([p.groups for p in parts]), torch.cat([p.axes for p in parts])
-    return Lines(groups, axes, Curves.join([p.curves for p in parts]))
-
-
-def _join_joints(parts: Sequence[Joints]) -> Joints | None:
-    if not parts:
-        return None
-    clouds = Clouds.join([p.source for p in parts if isinstance(p.source, Clouds)])
-    margins = tuple(map(Curves.join, zip(*(p.margins for p in parts), strict=True)))
-    return Joints(torch.cat([p.groups for p in parts]), clouds, margins)
+    return merged

@@ -9,31 +9,30 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.grids.rules import Rule, ladder, stretched
+from ngmm.likelihood.grids.rules import Rule, ladder
 from ngmm.likelihood.quadrature import guarded
-from ngmm.prediction.batches import chunks, where
-from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.curves import log_normal
-from ngmm.prediction.sections import summit
+from ngmm.prediction.effects.log_posterior import LogPosteriors
+from ngmm.prediction.effects.marginals import posterior_mode
+from ngmm.prediction.numerics.batches import chunks, where
+from ngmm.prediction.numerics.logsplines import log_normal
 
 # Given some rows' numbers (rows,) and random parts for each (rows, points), positive values there.
 Function = Callable[[Tensor, Tensor], Tensor]
 
 _TOLERANCE = 1e-5  # between two grids' log sums, of which the finer is kept
 _MOST_NODES = 40_000
-_LINE_GRIDS = ((0.5, 7.0), (0.3, 7.2), (0.18, 7.6), (0.1, 8.0))  # spacing and radius
 _LEAST = 1e-60
 _ROWS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
-class Frames:
+class AdaptiveGrids:
     """Each block's grid lies at `centre + root @ node`.
 
-    Blocks with one parent share their first effect, and their nodes for it.
+    LogPosteriors with one parent share their first effect, and their nodes for it.
     """
 
-    blocks: Blocks
+    blocks: LogPosteriors
     centre: Tensor  # (blocks, rank)
     root: Tensor  # (blocks, rank, rank)
     parents: Tensor | None = None  # (blocks,)
@@ -58,19 +57,6 @@ class Frames:
         total = mass.new_zeros(len(families), side).index_add_(0, family, terms)[family]
         total += prior + rule.log_weights
         return (total.softmax(dim=1)[place] * given).sum(dim=1), total.logsumexp(dim=1)[place]
-
-    def line_sums(
-        self, rule: Rule, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
-    ) -> tuple[Tensor, Tensor]:
-        """With one effect, on an even grid: the expectation, and the error at twice the spacing."""
-        order = torch.arange(len(rule) // 4 * 4).view(-1, 4).T.flatten()
-        quarters = Rule(rule.points[order], rule.log_weights[order])
-        used, place = which.unique_consecutive(return_inverse=True)
-        mass, given = self._conditional(quarters, 4, used, place, loadings, rows, function)
-        shares = mass.softmax(dim=1)
-        terms = given.mul_(shares.index_select(0, place))
-        value = terms.sum(dim=1)
-        return value, _unevenness(terms / value[:, None]).maximum(_unevenness(shares)[place])
 
     def _conditional(
         self,
@@ -104,7 +90,7 @@ class Frames:
 
 
 def expect_in_blocks(
-    blocks: Blocks,
+    blocks: LogPosteriors,
     which: Tensor,
     loadings: Tensor,
     function: Function,
@@ -113,12 +99,14 @@ def expect_in_blocks(
     """`expect` for independent blocks."""
     used, place = which.unique(return_inverse=True)
     blocks = blocks.take(used)
-    peak = summit(blocks, torch.arange(len(used)))
-    return expect(Frames(blocks, peak.point, peak.root), place, loadings, function, threshold)
+    peak = posterior_mode(blocks, torch.arange(len(used)))
+    return expect(
+        AdaptiveGrids(blocks, peak.point, peak.root), place, loadings, function, threshold
+    )
 
 
 def expect(
-    frames: Frames,
+    grids: AdaptiveGrids,
     which: Tensor,
     loadings: Tensor,
     function: Function,
@@ -128,22 +116,20 @@ def expect(
 
     With a `threshold`, it is enough to know on which side of it each log expectation lies.
     """
-    result, rank = loadings.new_full((len(which),), torch.nan), frames.blocks.rank
-    nested = frames.parents is not None
+    result, rank = loadings.new_full((len(which),), torch.nan), grids.blocks.rank
+    nested = grids.parents is not None
+    tolerance = _TOLERANCE / (30 if rank == 1 else 1)  # on a line, further digits are cheap
     for rows in which.argsort(stable=True).split(_ROWS_AT_ONCE):
-        if rank == 1:
-            result[rows] = _on_lines(frames, which[rows], loadings[rows], rows, function)
-            continue
         before = loadings.new_full((len(rows), 2), torch.inf)
         previous = before[:, 0]
         for rule in ladder(1 if nested else rank):
             if not len(rows) or len(rule) ** (2 if nested else 1) > _MOST_NODES:
                 break
-            value, mass = frames.sums(rule, which[rows], loadings[rows], rows, function)
+            value, mass = grids.sums(rule, which[rows], loadings[rows], rows, function)
             # The mass shows a grid that has missed the posterior, whatever the function is.
             found = torch.stack([value.log(), mass / 10], dim=1)
             change = (found - before).abs().amax(dim=1)
-            settled = guarded(change, previous) < _TOLERANCE
+            settled = guarded(change, previous) < tolerance
             if threshold is not None:
                 gap = (found[:, 0] - threshold[rows]).abs().clamp(max=3)
                 settled |= 10 * change.maximum(previous) < gap
@@ -153,27 +139,6 @@ def expect(
             going = where(~settled & usable)
             rows, before, previous = rows[going], found[going], change[going]
     return result
-
-
-def _on_lines(
-    frames: Frames, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
-) -> Tensor:
-    """One even grid checks itself, and its error is about the square of that of its halves."""
-    result, at = loadings.new_full((len(rows),), torch.nan), torch.arange(len(rows))
-    for spacing, radius in _LINE_GRIDS:
-        rule = stretched(spacing, radius, 1)
-        value, error = frames.line_sums(rule, which[at], loadings[at], rows[at], function)
-        settled, usable = error < _TOLERANCE / 4, value > _LEAST
-        result[at[settled & usable]] = value[settled & usable]
-        if not len(at := at[~settled & usable]):
-            break
-    return result
-
-
-def _unevenness(shares: Tensor) -> Tensor:
-    """The halves can agree by luck of phase. The quarters have both phases."""
-    a, b, c, d = shares.unbind(dim=1)
-    return (a + c - b - d).abs().maximum(torch.hypot(a - c, b - d) ** 4)
 
 
 def _slices(start: int, stop: int, cost: int) -> Iterator[slice]:

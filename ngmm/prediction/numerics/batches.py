@@ -1,7 +1,10 @@
 """Index arithmetic for ragged batches, in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, is_dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,3 +55,28 @@ def distinct(codes: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         )[1]
     first = key.new_zeros(int(key.max()) + 1).scatter_(0, key, torch.arange(len(key)))
     return first, key
+
+
+def polar(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Signed lengths and unit directions. One effect always has the direction +1."""
+    size = vectors.norm(dim=1)
+    size = torch.where(vectors.sum(dim=1) < 0, -size, size)
+    first = torch.eye(vectors.shape[1], dtype=torch.float64)[0]
+    return size, torch.where(size[:, None] == 0, first, vectors / size[:, None])
+
+
+def concatenate(parts: Sequence[Any]) -> Any:
+    """Arrays, or like records of arrays, one below another. Parts that are None are left out."""
+    if not (parts := [part for part in parts if part is not None]):
+        return None
+    first = parts[0]
+    if is_dataclass(first):
+        columns = ([getattr(part, field.name) for part in parts] for field in fields(first))
+        return type(first)(*map(concatenate, columns))  # type: ignore[misc]
+    if isinstance(first, tuple):
+        return tuple(map(concatenate, zip(*parts, strict=True)))
+    if isinstance(first, dict):
+        return {key: concatenate([part[key] for part in parts]) for key in first}
+    if isinstance(first, int):  # a setting that the parts share
+        return first
+    return torch.cat(parts) if isinstance(first, Tensor) else np.concatenate(parts)

@@ -12,20 +12,17 @@ from ngmm.likelihood.grids.modes import climb
 from ngmm.likelihood.grids.rules import Rule, ladder
 from ngmm.likelihood.precision.arrays import product
 from ngmm.likelihood.quadrature import guarded
-from ngmm.prediction.batches import chunks, where
-from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.curves import Curves, log_normal
-from ngmm.prediction.integrals import log_integral
-from ngmm.prediction.rules import Rules
-from ngmm.prediction.tabulation import DEPTH, leniency, tabulate
+from ngmm.prediction.effects.log_posterior import LogPosteriors
+from ngmm.prediction.numerics.batches import chunks, where
+from ngmm.prediction.numerics.logsplines import LogSplines
+from ngmm.prediction.numerics.tabulation import DEPTH, tabulate, tolerance_factor
 
-_LINE_POINTS, _ROUGHEST = 16, 4e-4
 _NEAR = 1e-2  # squared standard deviations from the peak; the rules need no better centre
 _TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
-class Peak:
+class Mode:
     """The highest point of each task's plane, and the normal density that fits it there."""
 
     point: Tensor  # (tasks, rank)
@@ -34,7 +31,7 @@ class Peak:
     log_volume: Tensor  # (tasks,) of that map
 
 
-def plane_peak(blocks: Blocks, which: Tensor, start: Tensor, basis: Tensor) -> Peak:
+def conditional_mode(blocks: LogPosteriors, which: Tensor, start: Tensor, basis: Tensor) -> Mode:
     """The planes pass through `start`, along the orthonormal columns of `basis`."""
 
     def expand(chosen: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -47,16 +44,16 @@ def plane_peak(blocks: Blocks, which: Tensor, start: Tensor, basis: Tensor) -> P
 
     modes = climb(expand, torch.zeros_like(basis[:, 0]), _NEAR)
     point = start + product(basis, modes.point[..., None])[..., 0]
-    return Peak(point, modes.peak, *_whiten(modes.curvature, basis))
+    return Mode(point, modes.peak, *_whiten(modes.curvature, basis))
 
 
-def summit(blocks: Blocks, which: Tensor) -> Peak:
+def posterior_mode(blocks: LogPosteriors, which: Tensor) -> Mode:
     everywhere = torch.eye(blocks.rank, dtype=torch.float64).repeat(len(which), 1, 1)
-    return plane_peak(blocks, which, blocks.guess[which], everywhere)
+    return conditional_mode(blocks, which, blocks.guess[which], everywhere)
 
 
 def weigh(
-    blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, rule: Rule
+    blocks: LogPosteriors, which: Tensor, peak: Mode, tasks: Tensor, rule: Rule
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For a few of `tasks` at a time, the log of each node's share of the integral."""
     nodes, log_weights = rule.points, rule.log_weights
@@ -66,15 +63,14 @@ def weigh(
         yield at, blocks.log_density(which[at], points) + log_weights + peak.log_volume[at, None]
 
 
-def integrate(blocks: Blocks, which: Tensor, peak: Peak, fall: Tensor | None = None) -> Tensor:
+def integrate(
+    blocks: LogPosteriors, which: Tensor, peak: Mode, fall: Tensor | None = None
+) -> Tensor:
     """The log integral over each plane. `fall` is how far it lies below what matters."""
     fall = torch.zeros_like(peak.value) if fall is None else fall
     free = peak.root.shape[2]
     result = peak.value + peak.log_volume + free / 2 * math.log(2 * math.pi)
-    tasks, slack = where(fall < 3 * DEPTH), leniency(fall)
-    if free == 1:
-        result[tasks] = _along_lines(blocks, which, peak, tasks, slack[tasks])
-        return result
+    tasks, slack = where(fall < 3 * DEPTH), tolerance_factor(fall)
     change, error = torch.ones_like(result), torch.ones_like(result)
     for rule in ladder(free):
         for at, logs in weigh(blocks, which, peak, tasks, rule):
@@ -87,30 +83,6 @@ def integrate(blocks: Blocks, which: Tensor, peak: Peak, fall: Tensor | None = N
     return result
 
 
-def _along_lines(blocks: Blocks, which: Tensor, peak: Peak, tasks: Tensor, slack: Tensor) -> Tensor:
-    def log_density(at: Tensor, x: Tensor) -> Tensor:
-        own = tasks[at]
-        points = peak.point[own, None] + x[..., None] * peak.root[own].mT
-        return blocks.log_density(which[own], points) + peak.log_volume[own, None]
-
-    value, roughness = Rules.normal(_LINE_POINTS).apply(
-        torch.zeros_like(tasks),
-        lambda at, x: log_density(at, x) - log_normal(x),
-        torch.full_like(slack, torch.inf),
-    )
-    # Gauss-Hermite rules converge slowly on skewed shapes, and the trapezoid rule does not.
-    skewed = where(roughness > _ROUGHEST * slack.sqrt())
-
-    def stretched(at: Tensor, t: Tensor) -> Tensor:
-        """x = 3 sinh(t) keeps the steps short near the peak, and reaches an exponential tail."""
-        t = t.clamp(-30, 30)
-        return log_density(skewed[at], 3 * t.sinh()) + (3 * t.cosh()).log()
-
-    reach = torch.full_like(slack[skewed], 2.2)
-    value[skewed] = log_integral(stretched, -reach, reach)[0]
-    return value
-
-
 def report(errors: Tensor) -> None:
     if (errors > 1e-3).any():
         warn(
@@ -121,9 +93,9 @@ def report(errors: Tensor) -> None:
         )
 
 
-def marginals(blocks: Blocks, which: Tensor, directions: Tensor) -> Curves:
+def marginals(blocks: LogPosteriors, which: Tensor, directions: Tensor) -> LogSplines:
     """The posterior of direction . gamma, for one unit direction a task."""
-    top = summit(blocks, which)
+    top = posterior_mode(blocks, which)
     centre = (top.point * directions).sum(dim=1)
     reach = (directions[:, None] @ top.root)[:, 0]
     spread = reach.norm(dim=1)
@@ -137,13 +109,13 @@ def marginals(blocks: Blocks, which: Tensor, directions: Tensor) -> Curves:
     ridge = (top.root @ reach[..., None])[..., 0] / spread[:, None] ** 2
     across = torch.linalg.qr(directions[..., None], mode="complete").Q[..., 1:]
 
-    def section(tasks: Tensor, x: Tensor) -> Tensor:
+    def log_marginal(tasks: Tensor, x: Tensor) -> Tensor:
         at = tasks.repeat_interleave(x.shape[1])
         start = top.point[at] + (x.flatten() - centre[at])[:, None] * ridge[at]
-        peak = plane_peak(blocks, which[at], start, across[at])
+        peak = conditional_mode(blocks, which[at], start, across[at])
         return integrate(blocks, which[at], peak, top.value[at] - peak.value).view_as(x)
 
-    return tabulate(section, centre, spread)
+    return tabulate(log_marginal, centre, spread)
 
 
 def _whiten(within: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:

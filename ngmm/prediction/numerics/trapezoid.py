@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks
+from ngmm.prediction.numerics.batches import chunks
 
 # Given some tasks' numbers (tasks,) and points for each (tasks, points), the log integrands there.
 LogFunction = Callable[[Tensor, Tensor], Tensor]
@@ -63,8 +63,8 @@ def _refine(
     result = total + (width / steps).log()
     if steps >= _MOST_STEPS:
         return result
-    shares = (values[:, :-1] - total[:, None]).exp().view(len(tasks), -1, 4).sum(dim=1)
-    a, b, c, d = shares.unbind(dim=1)
+    masses = (values[:, :-1] - total[:, None]).exp().view(len(tasks), -1, 4).sum(dim=1)
+    a, b, c, d = masses.unbind(dim=1)
     # The error at twice the step can vanish by luck of phase. That at four times has both phases.
     rough = ((a + c - b - d).abs() > 5e-5) | (torch.hypot(a - c, b - d) > 0.07)
     rough = rough.nonzero()[:, 0]

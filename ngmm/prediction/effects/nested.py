@@ -6,30 +6,30 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ngmm.prediction.batches import chunks, spans, starts_of
-from ngmm.prediction.blocks import Blocks, Evidence
-from ngmm.prediction.curves import TERMS, Curves, log_normal
-from ngmm.prediction.integrals import log_integral
-from ngmm.prediction.sections import Peak, integrate, plane_peak
-from ngmm.prediction.sums import Frames
-from ngmm.prediction.tabulation import divide, tabulate
+from ngmm.prediction.effects.expectations import AdaptiveGrids
+from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods
+from ngmm.prediction.effects.marginals import Mode, conditional_mode, integrate
+from ngmm.prediction.numerics.batches import chunks, spans, starts_of
+from ngmm.prediction.numerics.logsplines import TERMS, LogSplines, log_normal
+from ngmm.prediction.numerics.tabulation import divide, tabulate
+from ngmm.prediction.numerics.trapezoid import log_integral
 
 
 @dataclass(frozen=True)
-class Nest:
+class NestedPosteriors:
     """A block for each inner group, in the order of their parents, with the outer effect first."""
 
-    blocks: Blocks
+    blocks: LogPosteriors
     parents: Tensor  # (blocks,) places among the outer groups
     groups: Tensor  # (outer groups,) their codes
     centre: Tensor  # (outer groups,) about where each one's posterior lies
     spread: Tensor
 
-    def take(self, which: Tensor) -> "Nest":
+    def take(self, which: Tensor) -> "NestedPosteriors":
         """Some blocks, which must include all their siblings."""
         kept, parents = self.parents[which].unique_consecutive(return_inverse=True)
         outer = self.groups[kept], self.centre[kept], self.spread[kept]
-        return Nest(self.blocks.take(which), parents, *outer)
+        return NestedPosteriors(self.blocks.take(which), parents, *outer)
 
     def log_density(
         self, outer: Tensor, x: Tensor, record: list[tuple[Tensor, ...]] | None = None
@@ -46,7 +46,7 @@ class Nest:
                 record.append((inner[at], points, terms))
         return total
 
-    def posteriors(self) -> tuple[Curves, Blocks]:
+    def posteriors(self) -> tuple[LogSplines, LogPosteriors]:
         """Of the outer effects, and of each inner one with its outer.
 
         In such a pair, the outer effect's prior holds what the other inner groups say of it.
@@ -59,24 +59,31 @@ class Nest:
         return outer, replace(self.blocks, priors=priors, prior_index=index)
 
     @cached_property
-    def frames(self) -> Frames:
+    def grids(self) -> AdaptiveGrids:
         """After the blocks comes an empty one for each outer group, for its new inner groups."""
         centre, spread = self.centre, self.spread
         parents = torch.cat([self.parents, torch.arange(len(centre))])
         sizes = torch.nn.functional.pad(self.blocks.sizes, (0, len(centre)))
         guess = torch.nn.functional.pad(self.blocks.guess, (0, 0, 0, len(centre)))
-        blocks, every = Blocks(self.blocks.evidence, sizes, guess), torch.arange(len(parents))
+        blocks, every = (
+            LogPosteriors(self.blocks.likelihoods, sizes, guess),
+            torch.arange(len(parents)),
+        )
         peak = _inner_peak(blocks, every, centre[parents, None])
         along = _ridge(blocks, every, peak.point) * spread[parents, None]
         root = torch.cat([along[..., None], peak.root], dim=2)
-        return Frames(blocks, peak.point, root, parents)
+        return AdaptiveGrids(blocks, peak.point, root, parents)
 
-    def log_ratio(self, curves: Curves, outer: Tensor, inner: Tensor, new: Evidence) -> Tensor:
+    def log_ratio(
+        self, densities: LogSplines, outer: Tensor, inner: Tensor, new: RowLikelihoods
+    ) -> Tensor:
         """The log predictive density of each new row. `inner` is -1 for a new inner group."""
         before = self.blocks.take(inner.clamp(min=0))
         kept = torch.repeat_interleave(inner >= 0, before.sizes)
-        assert before.evidence is not None
-        before = Blocks(before.evidence.take(kept), before.sizes * (inner >= 0), before.guess)
+        assert before.likelihoods is not None
+        before = LogPosteriors(
+            before.likelihoods.take(kept), before.sizes * (inner >= 0), before.guess
+        )
         after = before.with_rows(torch.arange(len(inner)), new)
 
         def numerator(at: Tensor, x: Tensor) -> Tensor:
@@ -84,25 +91,27 @@ class Nest:
             return self.log_density(outer[at], x) + gain
 
         groups, place = outer.unique(return_inverse=True)
-        below = log_integral(lambda at, x: self.log_density(groups[at], x), *curves.bounds(groups))
-        return log_integral(numerator, *curves.bounds(outer))[0] - below[0][place]
+        below = log_integral(
+            lambda at, x: self.log_density(groups[at], x), *densities.bounds(groups)
+        )
+        return log_integral(numerator, *densities.bounds(outer))[0] - below[0][place]
 
 
-def _inner_loglik(blocks: Blocks, which: Tensor, x: Tensor) -> Tensor:
+def _inner_loglik(blocks: LogPosteriors, which: Tensor, x: Tensor) -> Tensor:
     """The log likelihood of the outer effect x, with the inner one integrated out."""
     each = which.repeat_interleave(x.shape[1])
     return integrate(blocks, each, _inner_peak(blocks, which, x)).view_as(x) - log_normal(x)
 
 
-def _inner_peak(blocks: Blocks, which: Tensor, x: Tensor) -> Peak:
+def _inner_peak(blocks: LogPosteriors, which: Tensor, x: Tensor) -> Mode:
     """For each of the outer effects x, (tasks, points), in turn."""
     guess, each = blocks.guess[which], which.repeat_interleave(x.shape[1])
     start = guess[:, None] + (x - guess[:, :1])[..., None] * _ridge(blocks, which, guess)[:, None]
     basis = x.new_tensor([[0], [1]]).repeat(len(each), 1, 1)
-    return plane_peak(blocks, each, start.flatten(0, 1), basis)
+    return conditional_mode(blocks, each, start.flatten(0, 1), basis)
 
 
-def _ridge(blocks: Blocks, which: Tensor, point: Tensor) -> Tensor:
+def _ridge(blocks: LogPosteriors, which: Tensor, point: Tensor) -> Tensor:
     """How both effects move for a unit of the outer one, if the inner one keeps to its mode."""
     curvature = blocks.derivatives(which, point)[2]
     slope = (-curvature[:, 1, 0] / curvature[:, 1, 1]).nan_to_num(0, 0, 0)

@@ -1,46 +1,45 @@
 """Posteriors of several effects as weighted points, and short rules for any combination of them."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ngmm.likelihood.grids.rules import gauss_hermite
-from ngmm.prediction.batches import chunks, spans, starts_of, where
-from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.laws import Integrand
-from ngmm.prediction.rules import SHORT, Rules
-from ngmm.prediction.sections import report, summit, weigh
+from ngmm.prediction.effects.log_posterior import LogPosteriors
+from ngmm.prediction.effects.marginals import posterior_mode, report, weigh
+from ngmm.prediction.numerics.batches import chunks, concatenate, spans, starts_of, where
+from ngmm.prediction.numerics.gauss_rules import SHORT, GaussRules
+from ngmm.prediction.numerics.integrand import Integrand
 
 _ORDERS = (9, 13, 19, 28, 42, 63, 94, 141, 211)
 _MOST_NODES = 150_000
 _SPARSEST = 0.7  # nodes this many of its widths apart still see all of a function
-_TOLERANCE = 1e-4  # between two clouds' masses and moments, of which the finer is kept
+_UNEVEN = 1e-2  # about the root of the whole grid's error
+_TOLERANCE = 1e-4  # between two grids' masses and moments, of which the finer is kept
 
 
 @dataclass(frozen=True)
-class Clouds:
+class PosteriorGrids:
     """Gauss-Hermite grids at `centre + root @ node`."""
 
-    centre: Tensor  # (clouds, rank)
-    root: Tensor  # (clouds, rank, rank)
-    order: Tensor  # (clouds,) nodes a dimension
-    weights: Tensor  # (nodes of all clouds,), normalised
+    centre: Tensor  # (grids, rank)
+    root: Tensor  # (grids, rank, rank)
+    order: Tensor  # (grids,) nodes a dimension
+    weights: Tensor  # (nodes of all grids,), normalised
 
     @cached_property
     def _sizes(self) -> Tensor:
         return self.order ** self.centre.shape[1]
 
-    def take(self, index: Tensor) -> "Clouds":
+    def take(self, index: Tensor) -> "PosteriorGrids":
         _, nodes = spans(starts_of(self._sizes)[index], self._sizes[index])
-        return Clouds(self.centre[index], self.root[index], self.order[index], self.weights[nodes])
-
-    @staticmethod
-    def join(parts: Sequence["Clouds"]) -> "Clouds":
-        return Clouds(*(torch.cat([getattr(p, f.name) for p in parts]) for f in fields(Clouds)))
+        return PosteriorGrids(
+            self.centre[index], self.root[index], self.order[index], self.weights[nodes]
+        )
 
     def moments(self, index: Tensor) -> tuple[Tensor, Tensor]:
         mean, covariance = self.centre[index], self.root[index]
@@ -51,18 +50,18 @@ class Clouds:
             covariance[at] = root @ second @ root.transpose(1, 2)
         return mean, covariance
 
-    def rules(self, index: Tensor, directions: Tensor, size: int) -> Rules:
-        """Of each direction . gamma. The clouds need more than `size` nodes on a side."""
+    def rules(self, index: Tensor, directions: Tensor, size: int) -> GaussRules:
+        """Of each direction . gamma. The grids need more than `size` nodes on a side."""
         parts, places = [], []
         for at, nodes, weights in self._grids(index):
             reach = (directions[at, None] @ self.root[index[at]])[:, 0]
             middle = (directions[at] * self.centre[index[at]]).sum(dim=1, keepdim=True)
-            parts.append(Rules.of(middle + reach @ nodes.T, weights, size))
+            parts.append(GaussRules.of(middle + reach @ nodes.T, weights, size))
             places.append(at)
-        return Rules.join(parts).take(torch.cat(places).argsort())
+        return concatenate(parts).take(torch.cat(places).argsort())
 
     def log_expect(self, index: Tensor, loadings: Tensor, integrand: Integrand) -> Tensor:
-        """As a sum over all of a cloud; NaN where its nodes are too sparse or end too soon."""
+        """As a sum over all of a grid; NaN where its nodes are too sparse or end too soon."""
         result = torch.empty_like(integrand.width)
         for at, nodes, weights in self._grids(index):
             reach = (loadings[at, None] @ self.root[index[at]])[:, 0]
@@ -73,6 +72,9 @@ class Clouds:
             width = integrand.width[at]
             good = (spacing < _SPARSEST * width) & width.isfinite()
             good &= logs[:, rim].logsumexp(dim=1) < value + math.log(_TOLERANCE)
+            # Every other node along an axis should give the same sum, as a grid twice as coarse.
+            parity = 1.0 - 2 * (nodes.unique(return_inverse=True)[1] % 2).double()
+            good &= (logs.softmax(dim=1) @ parity).abs().amax(dim=1) < _UNEVEN
             result[at] = value.where(good, torch.nan)
         return result
 
@@ -86,9 +88,9 @@ class Clouds:
                 yield at, nodes, self.weights[starts[index[at], None] + torch.arange(len(nodes))]
 
 
-def gather(blocks: Blocks, which: Tensor, size: int = SHORT) -> Clouds:
-    """The clouds of some blocks, as fine as their posteriors and rules of that size need."""
-    peak, rank = summit(blocks, which), blocks.rank
+def fit_grids(blocks: LogPosteriors, which: Tensor, size: int = SHORT) -> PosteriorGrids:
+    """The grids of some blocks, as fine as their posteriors and rules of that size need."""
+    peak, rank = posterior_mode(blocks, which), blocks.rank
     tasks = torch.arange(len(which))
     summary = peak.point.new_full((len(which), 1 + 2 * rank), torch.inf)
     parts, places = [], []
@@ -108,9 +110,9 @@ def gather(blocks: Blocks, which: Tensor, size: int = SHORT) -> Clouds:
             done = at[settled]
             sides = torch.full_like(done, order)
             parts.append(
-                Clouds(peak.point[done], peak.root[done], sides, weights[settled].flatten())
+                PosteriorGrids(peak.point[done], peak.root[done], sides, weights[settled].flatten())
             )
             places.append(done)
             unsettled.append(at[~settled])
         tasks = torch.cat(unsettled)
-    return Clouds.join(parts).take(torch.cat(places).argsort())
+    return concatenate(parts).take(torch.cat(places).argsort())

@@ -9,26 +9,31 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.likelihood.base import Moments, Observations, Predictor
-from ngmm.prediction.batches import chunks, find, where
-from ngmm.prediction.blocks import Blocks, Evidence, levels_off
-from ngmm.prediction.clouds import gather
-from ngmm.prediction.laws import polar
-from ngmm.prediction.nesting import Nest
-from ngmm.prediction.sections import integrate, marginals, summit
-from ngmm.prediction.shapes import Joints, Lines, Shapes, is_minor, resolve
-from ngmm.prediction.sums import Function, expect, expect_in_blocks
+from ngmm.prediction.effects.expectations import Function, expect, expect_in_blocks
+from ngmm.prediction.effects.grids import fit_grids
+from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods, levels_off
+from ngmm.prediction.effects.marginals import integrate, marginals, posterior_mode
+from ngmm.prediction.effects.nested import NestedPosteriors
+from ngmm.prediction.effects.tabulated import (
+    ExactPosteriors,
+    MultivariatePosteriors,
+    UnivariatePosteriors,
+    is_minor,
+    resolve,
+)
+from ngmm.prediction.numerics.batches import chunks, find, polar, where
 
 _FEW = 100  # blocks, which take no longer to tabulate than one does
 
 
 @dataclass(frozen=True)
-class Exact:
+class ExactConditioning:
     """One grouping factor, or two nested ones with one effect each."""
 
-    blocks: Blocks  # one for each of the innermost groups
+    blocks: LogPosteriors  # one for each of the innermost groups
     groups: Tensor  # (blocks,) their codes
-    axes: Tensor | None = None  # as in `Lines`, where the blocks have been reduced to one effect
-    nest: Nest | None = None
+    axes: Tensor | None = None  # (blocks, rank) where the blocks were reduced to one effect
+    nest: NestedPosteriors | None = None
     outer: int = 0  # which of two nested factors
 
     @staticmethod
@@ -38,7 +43,7 @@ class Exact:
         predictor: Predictor,
         rough: Sequence[Moments],
         constant: bool,
-    ) -> "Exact":
+    ) -> "ExactConditioning":
         """`rough` says about where the posteriors lie."""
         codes = [factor.codes for factor in observations.factors]
         nested = len(codes) == 2
@@ -56,40 +61,45 @@ class Exact:
             loadings = (loadings * axes[find(groups, inner)]).sum(dim=1, keepdim=True)
             guess = (guess * axes).sum(dim=1, keepdim=True)
         columns = observations.y, observations.weight, observations.count, predictor.fixed
-        evidence = Evidence.of(family, predictor.dispersion, *columns, loadings).take(order)
-        blocks = Blocks(evidence, sizes, guess)
+        likelihoods = RowLikelihoods.of(family, predictor.dispersion, *columns, loadings).take(
+            order
+        )
+        blocks = LogPosteriors(likelihoods, sizes, guess)
         if not nested:
-            return Exact(blocks, groups, axes)
+            return ExactConditioning(blocks, groups, axes)
         heads, parents = outer[first].unique_consecutive(return_inverse=True)
         spread = rough[top].covariance[heads, 0, 0].clamp(min=1e-16).sqrt()
-        nest = Nest(blocks, parents, heads, rough[top].mean[heads, 0], spread)
-        return Exact(blocks, groups, nest=nest, outer=top)
+        nest = NestedPosteriors(blocks, parents, heads, rough[top].mean[heads, 0], spread)
+        return ExactConditioning(blocks, groups, nest=nest, outer=top)
 
-    def around(self, codes: Sequence[Tensor]) -> "Exact":
+    def around(self, codes: Sequence[Tensor]) -> "ExactConditioning":
         """Without the groups that say nothing of these rows, if that saves much tabulating."""
         wanted = torch.isin(self.groups, codes[-1 - self.outer])
         if nest := self.nest:
             heads = torch.isin(nest.groups, codes[self.outer])
             wanted = heads.index_fill_(0, nest.parents[wanted], True)[nest.parents]
         kept = where(wanted)
-        if "shapes" in vars(self) or not 0 < len(kept) < len(wanted) / 2 - _FEW:
+        if "tabulated" in vars(self) or not 0 < len(kept) < len(wanted) / 2 - _FEW:
             return self
         nest = nest.take(kept) if nest else None
         blocks = nest.blocks if nest else self.blocks.take(kept)
         axes = None if self.axes is None else self.axes[kept]
-        return Exact(blocks, self.groups[kept], axes, nest, self.outer)
+        return ExactConditioning(blocks, self.groups[kept], axes, nest, self.outer)
 
     @cached_property
-    def shapes(self) -> Shapes:
+    def tabulated(self) -> ExactPosteriors:
         if nest := self.nest:
-            curves, pairs = nest.posteriors()
-            lines = Lines(nest.groups, torch.ones_like(nest.centre)[:, None], curves)
-            return Shapes(lines, Joints(self.groups, pairs, parents=nest.parents), self.outer)
+            splines, pairs = nest.posteriors()
+            outer = UnivariatePosteriors(
+                nest.groups, torch.ones_like(nest.centre)[:, None], splines
+            )
+            inner = MultivariatePosteriors(self.groups, pairs, parents=nest.parents)
+            return ExactPosteriors(outer, inner, self.outer)
         if self.axes is None:
-            return Shapes(None, Joints(self.groups, self.blocks))
+            return ExactPosteriors(None, MultivariatePosteriors(self.groups, self.blocks))
         every = torch.arange(len(self.groups))
-        curves = marginals(self.blocks, every, torch.ones_like(self.blocks.guess))
-        return Shapes(Lines(self.groups, self.axes, curves), None)
+        densities = marginals(self.blocks, every, torch.ones_like(self.blocks.guess))
+        return ExactPosteriors(UnivariatePosteriors(self.groups, self.axes, densities), None)
 
     def expect(
         self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
@@ -104,7 +114,7 @@ class Exact:
             head = find(nest.groups, codes[self.outer])
             rows = where((head >= 0) & ((slot < 0) | (nest.parents[slot] == head)))
             slot = torch.where(slot < 0, len(self.groups) + head, slot)
-            sums = partial(expect, nest.frames)
+            sums = partial(expect, nest.grids)
         else:
             seen, sums = slot >= 0, partial(expect_in_blocks, self.blocks)
             if self.axes is not None and z.shape[1] > 1:
@@ -115,22 +125,23 @@ class Exact:
             result[rows] = sums(slot[rows], z[rows], lambda at, u: function(rows[at], u))
         return result
 
-    def without_rows(self, directions: Sequence[Tensor]) -> Shapes:
+    def without_rows(self, directions: Sequence[Tensor]) -> ExactPosteriors:
         """`directions` gives each factor's effects as (groups, effects, rank)."""
-        joints = self.shapes.joints
-        if joints is None:
-            return self.shapes
-        assert isinstance(joints.source, Blocks)
-        every = torch.arange(len(joints.groups))
+        multivariate = self.tabulated.multivariate
+        if multivariate is None:
+            return self.tabulated
+        assert isinstance(multivariate.source, LogPosteriors)
+        every = torch.arange(len(multivariate.groups))
         if self.nest:
             effects = [torch.tensor([0.0, 1.0], dtype=torch.float64).repeat(len(every), 1)]
         else:
-            effects = [polar(x)[1] for x in directions[0][joints.groups].unbind(dim=1)]
-        margins = tuple(marginals(joints.source, every, effect) for effect in effects)
-        joints = replace(joints, source=gather(joints.source, every), margins=margins)
-        return replace(self.shapes, joints=joints)
+            effects = [polar(x)[1] for x in directions[0][multivariate.groups].unbind(dim=1)]
+        densities = tuple(marginals(multivariate.source, every, effect) for effect in effects)
+        grids = fit_grids(multivariate.source, every)
+        multivariate = replace(multivariate, source=grids, effect_densities=densities)
+        return replace(self.tabulated, multivariate=multivariate)
 
-    def log_ratio(self, new: Evidence, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
+    def log_ratio(self, new: RowLikelihoods, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         """The log predictive density of rows of seen groups, with the numerator integrated anew.
 
         `new` has the loadings of all factors side by side, and `focus` is the random part that
@@ -141,14 +152,14 @@ class Exact:
         if nest := self.nest:
             if levels_off(new.family):
                 return result
-            assert self.shapes.lines is not None
-            outer, inner, paired = self.shapes.places(codes)
+            assert self.tabulated.univariate is not None
+            outer, inner, paired = self.tabulated.places(codes)
             new = replace(new, loadings=new.loadings[:, [self.outer, 1 - self.outer]])
-            curves = self.shapes.lines.curves
+            densities = self.tabulated.univariate.densities
             rows = where(paired | ((inner < 0) & (outer >= 0)))
             for part in chunks(len(rows), cost):
                 at = rows[part]
-                result[at] = nest.log_ratio(curves, outer[at], inner[at], new.take(at))
+                result[at] = nest.log_ratio(densities, outer[at], inner[at], new.take(at))
             return result
         slot = find(self.groups, codes[0])
         if self.axes is not None and new.loadings.shape[1] > 1:
@@ -166,5 +177,5 @@ class Exact:
         return result - _log_evidence(self.blocks, groups)[place]
 
 
-def _log_evidence(blocks: Blocks, which: Tensor) -> Tensor:
-    return integrate(blocks, which, summit(blocks, which))
+def _log_evidence(blocks: LogPosteriors, which: Tensor) -> Tensor:
+    return integrate(blocks, which, posterior_mode(blocks, which))

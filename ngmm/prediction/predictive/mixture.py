@@ -1,4 +1,4 @@
-"""The Bayes predictive of some rows: p(y) = E p(y | f + u), over the law of each row's u."""
+"""The Bayes predictive of some rows: p(y) = E p(y | f + u), over each row's random part u."""
 
 import math
 from collections.abc import Callable
@@ -9,38 +9,35 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataWarning, warn
-from ngmm.prediction.batches import where
-from ngmm.prediction.curves import log_normal
-from ngmm.prediction.integrals import LogFunction
-from ngmm.prediction.laws import Integrand
-from ngmm.prediction.posteriors import Spread
-from ngmm.prediction.response import Response
+from ngmm.prediction.numerics.batches import where
+from ngmm.prediction.numerics.integrand import Integrand
+from ngmm.prediction.numerics.logsplines import log_normal
+from ngmm.prediction.numerics.trapezoid import LogFunction
+from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.random_part.rows import RandomParts
 
-_RARE = -6.0  # a normal score; tails thinner than this reach beyond what the curves hold
+_RARE = -6.0  # a normal score; thinner tails reach beyond what is tabulated
 
 
 @dataclass(frozen=True)
 class Mixture:
     response: Response
     fixed: Tensor
-    spread: Spread
+    random: RandomParts
 
     @cached_property
     def centre(self) -> Tensor:
-        return self.fixed + self.spread.mean
+        return self.fixed + self.random.mean
 
     @cached_property
     def mean(self) -> Tensor:
         """On the scale of the family's mean, so a binomial row's is a probability."""
-        family, variance = self.response.family, self.spread.variance
-        link, plain = family.link.name, family.mean(self.centre)
-        if link == "identity" and family.support == "real":
+        response, variance = self.response, self.random.variance
+        plain, known = response.mean(self.centre), variance == 0
+        if response.is_linear:
             return plain
-        known = variance == 0
-        if link == "log" and not self.response.is_binomial:
-            plain, known = family.mean(self.centre + variance / 2), self.spread.is_normal
-        elif link == "probit":
-            plain, known = family.mean(self.centre / (1 + variance).sqrt()), self.spread.is_normal
+        if (closed := response.normal_mean(self.centre, variance)) is not None:
+            plain, known = closed, self.random.is_normal
         rows = where(~known)
         plain[rows] = self._moment(rows, lambda _, mean: mean.abs(), "mean") * plain[rows].sign()
         return plain.clamp(max=1) if self.response.is_binomial else plain
@@ -52,8 +49,8 @@ class Mixture:
         every = torch.arange(len(mean))
         result = response.variance(every, mean[:, None])[:, 0]
         if self._is_normal:
-            return result + self.spread.variance
-        rows = where((self.spread.variance != 0) & ~mean.isnan())
+            return result + self.random.variance
+        rows = where((self.random.variance != 0) & ~mean.isnan())
         if response.is_binomial:
             rows = rows[response.weight[rows] != 1]
 
@@ -119,23 +116,23 @@ class Mixture:
 
     @property
     def _is_normal(self) -> bool:
-        return self.response.is_normal and bool(self.spread.is_normal.all())
+        return self.response.is_normal and bool(self.random.is_normal.all())
 
     def _moment(
         self, rows: Tensor, function: Callable[[Tensor, Tensor], Tensor], name: str
     ) -> Tensor:
         """The expectation of a positive function of the rows and of their conditional means."""
-        family, centre = self.response.family, self.centre[rows]
-        has_pole = family.link.name.startswith("inverse") and not self.response.is_binomial
+        response, centre = self.response, self.centre[rows]
+        has_pole = response.link.name.startswith("inverse") and not self.response.is_binomial
         # A probability turns from 0 to 1 around 0, however widely the effects are spread.
-        width = torch.full_like(centre, 1.0 if family.link.high == 1 else torch.inf)
-        turn = torch.zeros_like(centre) if family.link.high == 1 else centre
+        width = torch.full_like(centre, 1.0 if response.link.high == 1 else torch.inf)
+        turn = torch.zeros_like(centre) if response.link.high == 1 else centre
 
         def expect(nearest: float) -> Tensor:
             def log(at: Tensor, eta: Tensor) -> Tensor:
                 if has_pole:
                     eta = (eta / centre[at, None]).clamp(min=nearest) * centre[at, None]
-                return function(rows[at], family.mean(eta)).log()
+                return function(rows[at], response.mean(eta)).log()
 
             value, doubtful = self._log_expect(rows, log, turn, width)
             report(doubtful & (not has_pole))
@@ -145,13 +142,13 @@ class Mixture:
         if has_pole:
             # The number is worth giving only if it does not depend on how near the pole we go.
             stable = (expect(1e-2) / value - 1).abs() < 1e-3
-            stable &= (centre > 0) | (family.support == "real")
+            stable &= (centre > 0) | (response.support == "real")
             if not stable.all():
                 warn(
                     f"The {name} is NaN for {int((~stable).sum()):,} of {len(self.fixed):,} rows. "
-                    f"Under the {family.link} link it does not exist where the random effects can "
-                    "take the linear predictor to 0. Use the median, predictive(...).ppf(0.5), or "
-                    "effects='zero', or refit with link='log'.",
+                    f"Under the {response.link} link it does not exist where the random effects "
+                    "can take the linear predictor to 0. Use the median, predictive(...).ppf(0.5), "
+                    "or effects='zero', or refit with link='log'.",
                     DataWarning,
                 )
             value = value.masked_fill(~stable, torch.nan)
@@ -172,8 +169,8 @@ class Mixture:
             lambda at, u: log(at, fixed[at, None] + u), centre - fixed, width, threshold, cheap
         )
         value, doubtful = torch.empty_like(fixed), torch.zeros_like(rows, dtype=torch.bool)
-        for law, at, places in self.spread.split(rows):
-            value[at], doubtful[at] = law.log_expect(places, integrand.take(at))
+        for distribution, at, places in self.random.split(rows):
+            value[at], doubtful[at] = distribution.log_expect(places, integrand.take(at))
         return value, doubtful
 
 
@@ -181,7 +178,8 @@ def report(doubtful: Tensor) -> None:
     if doubtful.any():
         warn(
             f"The result is approximate for {int(doubtful.sum()):,} rows, which lie far from their "
-            "groups' training rows or say much more than those did. Check their inputs. A fit "
-            "that holds its training rows is exact over a wider range than one without them.",
+            "groups' training rows or say more than a stored posterior can resolve. Check their "
+            "inputs. A fit that holds its training rows is exact over a wider range than one saved "
+            "with data=False or made on Dask.",
             DataWarning,
         )

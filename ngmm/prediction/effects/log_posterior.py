@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.families.derivatives import in_eta
-from ngmm.prediction.batches import chunks, padded, spans, starts_of, where
-from ngmm.prediction.curves import Curves, log_normal
+from ngmm.prediction.numerics.batches import chunks, padded, spans, starts_of, where
+from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
 
 
 def levels_off(family: Family) -> bool:
@@ -21,7 +21,7 @@ def levels_off(family: Family) -> bool:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class RowLikelihoods:
     """Rows whose log density is `weight * log_kernel(y, fixed + loadings . gamma) + constant`."""
 
     family: Family
@@ -38,23 +38,23 @@ class Evidence:
         count: Tensor,
         fixed: Tensor,
         loadings: Tensor,
-    ) -> "Evidence":
+    ) -> "RowLikelihoods":
         constant = count * family.log_constant(y, weight, dispersion)
         columns = torch.stack([y, weight * count, constant, fixed], dim=1)
-        return Evidence(family, dispersion, columns, loadings)
+        return RowLikelihoods(family, dispersion, columns, loadings)
 
-    def take(self, rows: Tensor) -> "Evidence":
+    def take(self, rows: Tensor) -> "RowLikelihoods":
         return replace(self, columns=self.columns[rows], loadings=self.loadings[rows])
 
 
 @dataclass(frozen=True)
-class Blocks:
+class LogPosteriors:
     """Each block has its rows, maybe none, and independent priors on its effects."""
 
-    evidence: Evidence | None  # sorted by block
+    likelihoods: RowLikelihoods | None  # sorted by block
     sizes: Tensor  # (blocks,)
     guess: Tensor  # (blocks, rank), somewhere in each posterior
-    priors: Curves | None = None
+    priors: LogSplines | None = None
     prior_index: Tensor | None = None  # (blocks, rank) into `priors`; -1 for a standard normal
 
     @property
@@ -64,7 +64,7 @@ class Blocks:
     @property
     def is_smooth(self) -> bool:
         """Whether a grid around the mode is sure to see all: no kink, and no second peak."""
-        rows = self.evidence
+        rows = self.likelihoods
         return rows is not None and not (rows.family._restricted or levels_off(rows.family))
 
     @cached_property
@@ -75,9 +75,9 @@ class Blocks:
         """The log of prior times likelihood at points (tasks, points, rank) of blocks `which`."""
         total = sum(self._log_prior(which, axis, points[..., axis]) for axis in range(self.rank))
         assert isinstance(total, Tensor)
-        if self.evidence is None:
+        if self.likelihoods is None:
             return total
-        family, dispersion = self.evidence.family, self.evidence.dispersion
+        family, dispersion = self.likelihoods.family, self.likelihoods.dispersion
         for tasks, (y, weight, constant, fixed, across) in self._rows(which, points.shape[1]):
             for some in chunks(points.shape[1], y.numel()):
                 part = slice(int(some[0]), int(some[-1]) + 1)
@@ -92,9 +92,9 @@ class Blocks:
         parts = [self._prior_derivatives(which, axis, point[:, axis]) for axis in range(self.rank)]
         value, gradient, bend = (torch.stack(x, dim=1) for x in zip(*parts, strict=True))
         value, curvature = value.sum(dim=1), bend.diag_embed()
-        if self.evidence is None:
+        if self.likelihoods is None:
             return value, gradient, curvature
-        family, dispersion = self.evidence.family, self.evidence.dispersion
+        family, dispersion = self.likelihoods.family, self.likelihoods.dispersion
         for tasks, (y, weight, constant, fixed, across) in self._rows(which, self.rank):
             eta = fixed + (across * point[tasks, :, None]).sum(dim=1)
             kernel, slope, bend = in_eta(family, y, eta, dispersion)
@@ -104,26 +104,30 @@ class Blocks:
             curvature.index_add_(0, tasks, (weighted[:, None] * across[:, :, None]).sum(dim=3))
         return value, gradient, curvature
 
-    def take(self, which: Tensor) -> "Blocks":
+    def take(self, which: Tensor) -> "LogPosteriors":
         _, rows = spans(self.starts[which], self.sizes[which])
-        evidence = None if self.evidence is None else self.evidence.take(rows)
+        likelihoods = None if self.likelihoods is None else self.likelihoods.take(rows)
         index = None if self.prior_index is None else self.prior_index[which]
-        return Blocks(evidence, self.sizes[which], self.guess[which], self.priors, index)
+        return LogPosteriors(likelihoods, self.sizes[which], self.guess[which], self.priors, index)
 
-    def with_rows(self, which: Tensor, new: Evidence) -> "Blocks":
+    def with_rows(self, which: Tensor, new: RowLikelihoods) -> "LogPosteriors":
         """These blocks with more rows, which may load on further effects of their own."""
-        assert self.evidence is not None and self.priors is None
+        assert self.likelihoods is not None and self.priors is None
         wider = (0, new.loadings.shape[1] - self.rank)
         owner = torch.cat([torch.repeat_interleave(self.sizes), which])
-        columns = torch.cat([self.evidence.columns, new.columns])
-        loadings = torch.cat([torch.nn.functional.pad(self.evidence.loadings, wider), new.loadings])
-        evidence = replace(new, columns=columns, loadings=loadings).take(owner.argsort(stable=True))
+        columns = torch.cat([self.likelihoods.columns, new.columns])
+        loadings = torch.cat(
+            [torch.nn.functional.pad(self.likelihoods.loadings, wider), new.loadings]
+        )
+        likelihoods = replace(new, columns=columns, loadings=loadings).take(
+            owner.argsort(stable=True)
+        )
         sizes = owner.bincount(minlength=len(self.sizes))
-        return Blocks(evidence, sizes, torch.nn.functional.pad(self.guess, wider))
+        return LogPosteriors(likelihoods, sizes, torch.nn.functional.pad(self.guess, wider))
 
     def _rows(self, which: Tensor, cost: int) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """Tasks with blocks of about one size, and their columns and loadings, padded in rows."""
-        assert self.evidence is not None
+        assert self.likelihoods is not None
         sizes = self.sizes[which]
         band = torch.where(sizes > 0, (3 * sizes.double().log2()).ceil(), -1).long()
         for level in band[band >= 0].unique().tolist():
@@ -133,13 +137,13 @@ class Blocks:
                 # Many tasks are often points of one block, whose rows are then gathered once.
                 blocks, place = which[tasks].unique_consecutive(return_inverse=True)
                 index, real = padded(self.starts[blocks], self.sizes[blocks])
-                rows = self.evidence.take(index)
+                rows = self.likelihoods.take(index)
                 y, weight, constant, fixed = rows.columns.unbind(dim=2)
                 parts = y, weight * real, constant * real, fixed, rows.loadings.mT
                 yield tasks, [x.contiguous().index_select(0, place) for x in parts]
 
     def _tabulated(self, which: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-        """The tasks whose prior on one effect is a curve, and those curves."""
+        """The tasks whose prior on one effect is a log-spline, and those log-splines."""
         index = which[:0] if self.prior_index is None else self.prior_index[which, axis]
         return where(index >= 0), index[index >= 0]
 

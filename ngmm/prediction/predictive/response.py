@@ -1,6 +1,6 @@
 """A response given its linear predictor. Binomial responses are successes here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Family
+from ngmm.families.links import Link
+from ngmm.prediction.effects.log_posterior import RowLikelihoods
 
 _LARGEST_COUNT_MEAN = 1e15  # numpy cannot draw counts much larger
 
@@ -41,6 +43,39 @@ class Response:
     def units(self) -> Tensor:
         """The response for each unit of the family's mean."""
         return self.weight if self.is_binomial else torch.ones_like(self.weight)
+
+    @property
+    def support(self) -> str:
+        return self.family.support
+
+    @property
+    def link(self) -> Link:
+        return self.family.link
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean is the linear predictor itself."""
+        return self.link.name == "identity" and self.support == "real"
+
+    def take(self, rows: Tensor) -> "Response":
+        return replace(self, weight=self.weight[rows])
+
+    def mean(self, eta: Tensor) -> Tensor:
+        """A binomial row's is a probability."""
+        return self.family.mean(eta)
+
+    def normal_mean(self, centre: Tensor, variance: Tensor) -> Tensor | None:
+        """The mean where the linear predictor is normal, if that has a closed form."""
+        if self.link.name == "log" and not self.is_binomial:
+            return self.mean(centre + variance / 2)
+        return self.mean(centre / (1 + variance).sqrt()) if self.link.name == "probit" else None
+
+    def likelihood(
+        self, rows: Tensor, y: Tensor, fixed: Tensor, loadings: Tensor
+    ) -> RowLikelihoods:
+        """These responses as further rows of their groups."""
+        columns = y / self.units[rows], self.weight[rows], torch.ones_like(y), fixed
+        return RowLikelihoods.of(self.family, self.dispersion, *columns, loadings)
 
     def ends(self) -> tuple[Tensor, Tensor]:
         """The least and the greatest possible response."""

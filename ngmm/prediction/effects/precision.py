@@ -9,11 +9,11 @@ from torch import Tensor
 from ngmm.likelihood.base import Factor
 from ngmm.likelihood.precision.matrix import Loadings, Precision
 from ngmm.likelihood.precision.pattern import Pattern
-from ngmm.prediction.batches import distinct
+from ngmm.prediction.numerics.batches import distinct
 
 
 @dataclass(frozen=True)
-class Cells:
+class JointPrecision:
     """For each combination of groups that occurred, the eigenpairs of the precision it adds."""
 
     codes: Tensor  # (pairs, factors)
@@ -21,7 +21,9 @@ class Cells:
     values: Tensor  # (pairs,)
 
     @staticmethod
-    def of(factors: Sequence[Factor], loadings: Sequence[Tensor], curvature: Tensor) -> "Cells":
+    def of(
+        factors: Sequence[Factor], loadings: Sequence[Tensor], curvature: Tensor
+    ) -> "JointPrecision":
         codes, z = torch.stack([f.codes for f in factors], dim=1), torch.cat(list(loadings), dim=1)
         first, cell = distinct(codes[:, 0], codes[:, 1:])
         total = z.new_zeros(len(first), z.shape[1], z.shape[1])
@@ -29,7 +31,7 @@ class Cells:
             total[:, column].index_add_(0, cell, z * (curvature * z[:, column])[:, None])
         values, vectors = torch.linalg.eigh(total)
         kept = values.abs() >= 1e-14 * values.abs().amax(dim=1, keepdim=True)
-        return Cells(codes[first][kept.nonzero()[:, 0]], vectors.mT[kept], values[kept])
+        return JointPrecision(codes[first][kept.nonzero()[:, 0]], vectors.mT[kept], values[kept])
 
     def precision(self, sizes: Sequence[int], ranks: Sequence[int]) -> Precision:
         factors = list(map(Factor, self.codes.T.contiguous(), sizes, ranks))

@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataWarning, warn
-from ngmm.prediction.batches import chunks, find, where
-from ngmm.prediction.blocks import Blocks
-from ngmm.prediction.clouds import Clouds, gather
-from ngmm.prediction.shapes import Joints, Lines, Shapes
+from ngmm.prediction.effects.grids import PosteriorGrids, fit_grids
+from ngmm.prediction.effects.log_posterior import LogPosteriors
+from ngmm.prediction.effects.tabulated import (
+    ExactPosteriors,
+    MultivariatePosteriors,
+    UnivariatePosteriors,
+)
+from ngmm.prediction.numerics.batches import chunks, find, where
 
 _MOVES = 24  # each accepts well over half of the draws, so the start is long forgotten
 _FREEDOM = 5  # of the proposals, whose tails must be heavier than any posterior's
@@ -29,40 +33,49 @@ def matrix_root(covariance: Tensor) -> Tensor:
 
 
 def draw_exact(
-    shapes: Shapes, groups: Sequence[Tensor], draws: Sequence[Tensor], generator: torch.Generator
+    exact: ExactPosteriors,
+    groups: Sequence[Tensor],
+    draws: Sequence[Tensor],
+    generator: torch.Generator,
 ) -> None:
     """Turn draws from the prior, (groups, n, rank) a factor, into draws from the posterior."""
-    lines, joints, n = shapes.lines, shapes.joints, draws[0].shape[1]
-    if lines and joints and joints.parents is not None:
-        outer = find(lines.groups, groups[shapes.outer])
-        inner = find(joints.groups, groups[1 - shapes.outer])
-        wanted = torch.cat([outer[outer >= 0], joints.parents[inner[inner >= 0]]])
+    univariate, multivariate, n = exact.univariate, exact.multivariate, draws[0].shape[1]
+    if univariate and multivariate and multivariate.parents is not None:
+        outer = find(univariate.groups, groups[exact.outer])
+        inner = find(multivariate.groups, groups[1 - exact.outer])
+        wanted = torch.cat([outer[outer >= 0], multivariate.parents[inner[inner >= 0]]])
         slots, place = wanted.unique(return_inverse=True)
-        found = lines.curves.quantile(slots, uniform(generator, len(slots), n))[place]
+        found = univariate.densities.quantile(slots, uniform(generator, len(slots), n))[place]
         own, given = found.split([int((outer >= 0).sum()), int((inner >= 0).sum())])
-        draws[shapes.outer][outer >= 0] = own[..., None]
+        draws[exact.outer][outer >= 0] = own[..., None]
         if len(given):
-            pairs = _joint(joints, inner[inner >= 0], n, generator, given)
-            draws[1 - shapes.outer][inner >= 0] = pairs[..., 1:]
+            pairs = _joint(multivariate, inner[inner >= 0], n, generator, given)
+            draws[1 - exact.outer][inner >= 0] = pairs[..., 1:]
         return
-    if lines and len(at := where((slot := find(lines.groups, groups[0])) >= 0)):
-        draws[0][at] = _along(lines, slot[at], draws[0][at], generator)
-    if joints and len(at := where((slot := find(joints.groups, groups[0])) >= 0)):
-        draws[0][at] = _joint(joints, slot[at], n, generator)
+    if univariate and len(at := where((slot := find(univariate.groups, groups[0])) >= 0)):
+        draws[0][at] = _along(univariate, slot[at], draws[0][at], generator)
+    if multivariate and len(at := where((slot := find(multivariate.groups, groups[0])) >= 0)):
+        draws[0][at] = _joint(multivariate, slot[at], n, generator)
 
 
-def _along(lines: Lines, slot: Tensor, prior: Tensor, generator: torch.Generator) -> Tensor:
-    axes = lines.axes[slot, None]
-    along = lines.curves.quantile(slot, uniform(generator, *prior.shape[:2]))
+def _along(
+    univariate: UnivariatePosteriors, slot: Tensor, prior: Tensor, generator: torch.Generator
+) -> Tensor:
+    axes = univariate.axes[slot, None]
+    along = univariate.densities.quantile(slot, uniform(generator, *prior.shape[:2]))
     return prior + (along - (prior * axes).sum(dim=2))[..., None] * axes
 
 
 def _joint(
-    joints: Joints, slots: Tensor, n: int, generator: torch.Generator, first: Tensor | None = None
+    multivariate: MultivariatePosteriors,
+    slots: Tensor,
+    n: int,
+    generator: torch.Generator,
+    first: Tensor | None = None,
 ) -> Tensor:
     """Draws for some blocks; given `first`, of the other effects at those values of the first."""
-    source, parts = joints.source, []
-    if isinstance(source, Clouds):
+    source, parts = multivariate.source, []
+    if isinstance(source, PosteriorGrids):
         warn(
             "This fit holds no training rows, so dependent effects are drawn from the normal "
             "distribution with their posterior means and covariances. For exact draws, use a fit "
@@ -70,10 +83,10 @@ def _joint(
             DataWarning,
         )
     for at in chunks(len(slots), max(n, 64)):
-        if isinstance(source, Clouds):
+        if isinstance(source, PosteriorGrids):
             mean, covariance = source.moments(slots[at])
         else:
-            mean, covariance = gather(source, slots[at]).moments(torch.arange(len(at)))
+            mean, covariance = fit_grids(source, slots[at]).moments(torch.arange(len(at)))
         centre = mean[:, None].expand(-1, n, -1)
         if first is None:
             root = matrix_root(covariance)
@@ -82,14 +95,19 @@ def _joint(
             centre = centre + (first[at] - mean[:, :1])[..., None] * slope[:, None]
             root = matrix_root(covariance - slope[..., None] * covariance[:, :1])[:, 1:]
         x = normal(generator, len(at), n, root.shape[1])
-        if isinstance(source, Blocks):
+        if isinstance(source, LogPosteriors):
             x = _metropolis(source, slots[at], centre, root, x, generator)
         parts.append(centre + x @ root)
     return torch.cat(parts)
 
 
 def _metropolis(
-    blocks: Blocks, which: Tensor, centre: Tensor, root: Tensor, x: Tensor, source: torch.Generator
+    blocks: LogPosteriors,
+    which: Tensor,
+    centre: Tensor,
+    root: Tensor,
+    x: Tensor,
+    source: torch.Generator,
 ) -> Tensor:
     """One short chain a draw, with independent proposals from a multivariate t."""
 

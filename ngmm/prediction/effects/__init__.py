@@ -1,0 +1,1 @@
+"""Step 1: the posterior of each group's effects, gamma."""

@@ -1,0 +1,1 @@
+"""Step 3: the response's distribution, p(y) = E p(y | f + u)."""

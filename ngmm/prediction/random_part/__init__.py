@@ -1,0 +1,1 @@
+"""Step 2: the distribution of a row's random part, u = loadings . gamma."""
