@@ -1,6 +1,7 @@
 """Run the ```python blocks of each page, top to bottom, as a reader would."""
 
 import ast
+import pkgutil
 import re
 import textwrap
 from pathlib import Path
@@ -50,3 +51,12 @@ def test_each_listed_warning_is_in_the_package():
     cells = re.findall(r"^\| (?!it says)(.*?) \|", page, re.MULTILINE)
     phrases = [phrase for cell in cells for phrase in re.split(r"; | \.\.\. ", cell)]
     assert phrases and [phrase for phrase in phrases if phrase not in texts] == []
+
+
+def test_every_function_that_the_design_names_exists():
+    page = (ROOT / "docs/design.md").read_text(encoding="utf-8")
+    modules = "|".join(path.stem for path in ROOT.glob("ngmm/[a-z]*"))
+    names = re.findall(rf"`((?:{modules})(?:\.\w+)+)(?<!\.py)`", page)
+    assert len(names) > 30
+    for name in names:
+        assert pkgutil.resolve_name(f"ngmm.{name}") is not None

@@ -16,8 +16,8 @@ from benchmarks import made_up
 from benchmarks.grouped import split
 from benchmarks.harness import Options, has_module, progress
 from benchmarks.paper import baselines
+from benchmarks.paper.likelihood_only import LIKELIHOOD_ONLY, likelihood_only
 from benchmarks.paper.report import draw_dots, keep, show_methods
-from benchmarks.paper.same_loop import SAME_LOOP, same_loop
 from benchmarks.paper.task import DEFAULT, PAPER, PILOT, Task, tune_rate
 from benchmarks.peers import boosting
 from examples.inputs import InputError, read_listings
@@ -26,7 +26,7 @@ RESPONSES = {"gaussian": "log_price", "poisson": "bedrooms"}
 METHODS = [
     DEFAULT,
     PAPER,
-    SAME_LOOP,
+    LIKELIHOOD_ONLY,
     "LMMNN",
     "PGNN",
     "one-hot",
@@ -35,7 +35,7 @@ METHODS = [
     "GLMM",
     "GPBoost",
 ]
-REFERENCES = [DEFAULT, SAME_LOOP]
+REFERENCES = [DEFAULT, LIKELIHOOD_ONLY]
 CANNOT_FIT = [("LMMNN", "poisson"), ("PGNN", "gaussian")]
 
 
@@ -77,8 +77,8 @@ def prepare(method: str, pilot: Task, args: argparse.Namespace) -> Callable[[Tas
         return lambda task: task.predict(f"y ~ {' + '.join(task.inputs)} + (1 | group)")
     if method == "GPBoost":
         return lambda task: boost(task, args.rounds, args.output)
-    if method == SAME_LOOP:
-        return same_loop(pilot, args.rates, args.epochs)
+    if method == LIKELIHOOD_ONLY:
+        return likelihood_only(pilot, args.rates, args.epochs)
     return baselines.tuned(method, pilot, args.rates, args.epochs, args.output)
 
 

@@ -16,12 +16,12 @@ from benchmarks import made_up
 from benchmarks.grouped import split
 from benchmarks.harness import Options, progress
 from benchmarks.paper import baselines
+from benchmarks.paper.likelihood_only import LIKELIHOOD_ONLY, likelihood_only
 from benchmarks.paper.report import draw_dots, keep, show_methods
-from benchmarks.paper.same_loop import SAME_LOOP, same_loop
 from benchmarks.paper.task import DEFAULT, PAPER, PILOT, Task, tune_rate
 from examples.inputs import InputError, read_cells, read_image, read_rxrx1
 
-METHODS = [DEFAULT, PAPER, SAME_LOOP, "one-hot", "embedding", "BBVI", "no groups"]
+METHODS = [DEFAULT, PAPER, LIKELIHOOD_ONLY, "one-hot", "embedding", "BBVI", "no groups"]
 CONTROL = "EMPTY"
 
 
@@ -81,8 +81,8 @@ def prepare(method: str, pilot: Task, args: argparse.Namespace) -> Callable[[Tas
         formula = "y ~ nn(image, net='cnn', channels=(16, 32), hidden=(64, 64)) + (1 | group)"
         training = tune_rate(pilot, formula, args.rates, args.epochs)
         return lambda task: task.predict(formula, training)
-    if method == SAME_LOOP:
-        return same_loop(pilot, args.rates, args.epochs)
+    if method == LIKELIHOOD_ONLY:
+        return likelihood_only(pilot, args.rates, args.epochs)
     return baselines.tuned(method, pilot, args.rates, args.epochs, args.output)
 
 
@@ -103,7 +103,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
         predict = prepare(method, pilot, args)
         scores += [task.score(method, predict(task)) for task in progress(tasks, method)]
     records = pd.concat(scores)
-    show_methods(title, records, [DEFAULT, SAME_LOOP])
+    show_methods(title, records, [DEFAULT, LIKELIHOOD_ONLY])
     figure = draw_dots(records.assign(hue=""), "metric", "groups", "method", "hue")
     keep("images", records, figure, args.output)
     return records

@@ -10,8 +10,8 @@ from benchmarks.grouped import split
 from benchmarks.paper.baselines import BASELINES
 from benchmarks.paper.baselines.loop import train
 from benchmarks.paper.baselines.networks import Rows
+from benchmarks.paper.likelihood_only import Integrated
 from benchmarks.paper.report import against
-from benchmarks.paper.same_loop import Integrated
 from benchmarks.paper.task import Task
 
 ROWS = Rows(torch.zeros(5, 1), torch.tensor([1.0, 0, 3, 2, 5]), torch.tensor([1, 1, 2, 2, 2]))

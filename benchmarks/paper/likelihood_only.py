@@ -15,7 +15,7 @@ from benchmarks.paper.baselines.loop import checkpoints, train
 from benchmarks.paper.baselines.networks import Plain, Rows
 from benchmarks.paper.task import Task
 
-SAME_LOOP = "NGMM same loop"
+LIKELIHOOD_ONLY = "NGMM likelihood only"
 EFFECTS = torch.linspace(-10, 10, 401, dtype=torch.float64)
 
 
@@ -43,12 +43,12 @@ class Integrated(Plain):
         return (weights * self.inverse_link(self(rows)[:, None] + effects)).sum(dim=1)
 
 
-def same_loop(pilot: Task, rates: list[float], epochs: int) -> Callable[[Task], np.ndarray]:
+def likelihood_only(pilot: Task, rates: list[float], epochs: int) -> Callable[[Task], np.ndarray]:
     """As `baselines.tuned`, but never cached, as the result depends on the package."""
     _, rate, best = min(
         (pilot.pilot_loss(mean), rate, epoch)
         for rate in rates
         for epoch, mean in train(Integrated, pilot, rate, checkpoints(epochs))
     )
-    print(f"{SAME_LOOP}, {pilot.family}: learning rate {rate:g}, {best} epochs")
+    print(f"{LIKELIHOOD_ONLY}, {pilot.family}: learning rate {rate:g}, {best} epochs")
     return lambda task: dict(train(Integrated, task, rate, [best]))[best]
