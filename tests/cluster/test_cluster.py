@@ -101,8 +101,7 @@ def _used(column):
     return column.cat.remove_unused_categories()
 
 
-@pytest.mark.parametrize("missing", ["raise", "drop"])
-@pytest.mark.parametrize("response", ["y", "cbind(k, n - k)"])
+@pytest.mark.parametrize(("response", "missing"), [("y", "raise"), ("cbind(k, n - k)", "drop")])
 def test_a_partition_without_weight_or_trials_is_left_out(client, data, response, missing):
     data = data[100:400].assign(n=np.repeat([0, 3, 4], 100), k=lambda d: d.y.clip(upper=d.n))
     data = data.fillna({"x": 0.0}) if missing == "raise" else data

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.grids.rules import Rule, ladder
+from ngmm.likelihood.grids.rules import Rule, ladder, stretched
 from ngmm.likelihood.quadrature import guarded
 from ngmm.prediction.effects.log_posterior import LogPosteriors
 from ngmm.prediction.effects.marginals import posterior_mode
@@ -21,6 +21,7 @@ Function = Callable[[Tensor, Tensor], Tensor]
 
 _TOLERANCE = 1e-5  # between two grids' log sums, of which the finer is kept
 _MOST_NODES = 40_000
+_EVEN_GRIDS = ((0.5, 7.0), (0.3, 7.2), (0.18, 7.6), (0.1, 8.0))  # spacing and radius
 _LEAST = 1e-60
 _ROWS_AT_ONCE = 2**16
 
@@ -57,6 +58,19 @@ class AdaptiveGrids:
         total = mass.new_zeros(len(families), side).index_add_(0, family, terms)[family]
         total += prior + rule.log_weights
         return (total.softmax(dim=1)[place] * given).sum(dim=1), total.logsumexp(dim=1)[place]
+
+    def univariate_sums(
+        self, rule: Rule, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
+    ) -> tuple[Tensor, Tensor]:
+        """With one effect, on an even grid: the expectation, and the error at twice the spacing."""
+        order = torch.arange(len(rule) // 4 * 4).view(-1, 4).T.flatten()
+        quarters = Rule(rule.points[order], rule.log_weights[order])
+        used, place = which.unique_consecutive(return_inverse=True)
+        mass, given = self._conditional(quarters, 4, used, place, loadings, rows, function)
+        masses = mass.softmax(dim=1)
+        terms = given.mul_(masses.index_select(0, place))
+        value = terms.sum(dim=1)
+        return value, _unevenness(terms / value[:, None]).maximum(_unevenness(masses)[place])
 
     def _conditional(
         self,
@@ -118,8 +132,10 @@ def expect(
     """
     result, rank = loadings.new_full((len(which),), torch.nan), grids.blocks.rank
     nested = grids.parents is not None
-    tolerance = _TOLERANCE / (30 if rank == 1 else 1)  # on a line, further digits are cheap
     for rows in which.argsort(stable=True).split(_ROWS_AT_ONCE):
+        if rank == 1:
+            result[rows] = _univariate(grids, which[rows], loadings[rows], rows, function)
+            continue
         before = loadings.new_full((len(rows), 2), torch.inf)
         previous = before[:, 0]
         for rule in ladder(1 if nested else rank):
@@ -129,7 +145,7 @@ def expect(
             # The mass shows a grid that has missed the posterior, whatever the function is.
             found = torch.stack([value.log(), mass / 10], dim=1)
             change = (found - before).abs().amax(dim=1)
-            settled = guarded(change, previous) < tolerance
+            settled = guarded(change, previous) < _TOLERANCE
             if threshold is not None:
                 gap = (found[:, 0] - threshold[rows]).abs().clamp(max=3)
                 settled |= 10 * change.maximum(previous) < gap
@@ -139,6 +155,27 @@ def expect(
             going = where(~settled & usable)
             rows, before, previous = rows[going], found[going], change[going]
     return result
+
+
+def _univariate(
+    grids: AdaptiveGrids, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
+) -> Tensor:
+    """One even grid checks itself, and its error is about the square of that of its halves."""
+    result, at = loadings.new_full((len(rows),), torch.nan), torch.arange(len(rows))
+    for spacing, radius in _EVEN_GRIDS:
+        rule = stretched(spacing, radius, 1)
+        value, error = grids.univariate_sums(rule, which[at], loadings[at], rows[at], function)
+        settled, usable = error < _TOLERANCE / 4, value > _LEAST
+        result[at[settled & usable]] = value[settled & usable]
+        if not len(at := at[~settled & usable]):
+            break
+    return result
+
+
+def _unevenness(masses: Tensor) -> Tensor:
+    """The halves can agree by luck of phase. The quarters have both phases."""
+    a, b, c, d = masses.unbind(dim=1)
+    return (a + c - b - d).abs().maximum(torch.hypot(a - c, b - d) ** 4)
 
 
 def _slices(start: int, stop: int, cost: int) -> Iterator[slice]:
