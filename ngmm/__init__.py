@@ -17,8 +17,9 @@ from ngmm.families import (
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import ODE, Quadrature
 from ngmm.marginal import marginal_loglik
-from ngmm.results import NGMMResults, compare, cross_validate
+from ngmm.results import NGMMResults, compare
 from ngmm.storage import load
+from ngmm.validation import cross_validate
 
 if TYPE_CHECKING:
     from ngmm.proficiency import LatentResults, latent

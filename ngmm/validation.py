@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ngmm.api import glmm
 from ngmm.errors import DataError
 from ngmm.families import Family
 from ngmm.families.links import FLOOR
@@ -38,8 +39,6 @@ def cross_validate(
     `logp` is the mean log predictive density of a row. Beside it stands the family's usual loss:
     `rmse`, `log_loss` or `deviance`. The same rows, groups and seed give the same folds.
     """
-    from ngmm.api import glmm
-
     if split not in ("groups", "rows"):
         raise ValueError(f"split must be 'groups' or 'rows', not {split!r}.")
     check_count("folds", folds, 2)
