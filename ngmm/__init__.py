@@ -7,12 +7,18 @@ from ngmm.api import NGMM, glmm
 from ngmm.errors import ConvergenceWarning, DataError, DataWarning, FormulaError
 from ngmm.families import (
     Bernoulli,
+    Beta,
+    BetaBinomial,
     Binomial,
     Gamma,
     Gaussian,
     InverseGaussian,
+    LogNormal,
     NegativeBinomial,
+    Ordinal,
     Poisson,
+    StudentT,
+    Tweedie,
 )
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import ODE, Quadrature
@@ -28,7 +34,13 @@ __all__ = [
     "NGMM",
     "ODE",
     "Bernoulli",
+    "Beta",
+    "BetaBinomial",
     "Binomial",
+    "LogNormal",
+    "Ordinal",
+    "StudentT",
+    "Tweedie",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

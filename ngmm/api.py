@@ -10,6 +10,7 @@ from ngmm.cluster import is_dask
 from ngmm.errors import ConvergenceWarning, DataError, DataWarning, warn
 from ngmm.families import Gaussian
 from ngmm.families.lookup import as_family
+from ngmm.families.parts import check_parts
 from ngmm.fitting.checks import dropped_columns
 from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit
@@ -32,6 +33,9 @@ class NGMM:
         data: Any,
         family: Any = _GAUSSIAN,
         *,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        dispersion: str | None = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -41,6 +45,9 @@ class NGMM:
         client: Any = None,
     ) -> None:
         self.formula, self.family, self._networks = formula, as_family(family), networks
+        given = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
+        parts = {argument: text for argument, text in given.items() if text is not None}
+        check_parts(self.family, parts)
         sides = {
             "offset": offset,
             "exposure": exposure,
@@ -53,7 +60,7 @@ class NGMM:
             from ngmm.cluster.results import ClusterResults
             from ngmm.cluster.source import distribute
 
-            source = distribute(formula, data, self.family.support, sides, missing, client)
+            source = distribute(formula, data, self.family.support, sides, parts, missing, client)
             self._source, self._results = source, partial(ClusterResults.of, source=source)
         elif client is not None:
             raise DataError(
@@ -62,7 +69,7 @@ class NGMM:
             )
         else:
             encoder, design, table = learn(
-                formula, data, self.family.support, missing=missing, **sides
+                formula, data, self.family.support, missing=missing, **sides, **parts
             )
             self._source = LocalSource(encoder.layout, design)
             self._results = partial(NGMMResults, encoder=encoder, table=table, design=design)
@@ -99,6 +106,9 @@ def glmm(
     data: Any,
     family: Any = _GAUSSIAN,
     *,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
+    dispersion: str | None = None,
     method: Method = "auto",
     reml: bool = False,
     offset: Any = None,
@@ -118,6 +128,9 @@ def glmm(
         formula: as in lme4, with `nn(...)` terms: `"y ~ t + nn(x1, x2) + (1 | group)"`.
         data: a pandas or polars frame, an Arrow table, a mapping of columns, or a Dask frame.
         family: an `ngmm.families` instance, a statsmodels family, or a name such as `"poisson"`.
+        zero_inflation: a one-sided formula for the logit of the chance of an extra zero.
+        hurdle: one for the logit of P(y = 0). A family with zeros of its own is then truncated.
+        dispersion: one for the log of the dispersion. These three take all that `formula` does.
         method: `"auto"`, `"ode"`, `"quadrature"`, `"laplace"`, `ODE(...)` or `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.
         offset, exposure: added to the linear predictor, the exposure as its logarithm.
@@ -136,6 +149,9 @@ def glmm(
         formula,
         data,
         family,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
+        dispersion=dispersion,
         offset=offset,
         exposure=exposure,
         freq_weights=freq_weights,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families import Family
+from ngmm.families.arguments import DISPERSION
 from ngmm.families.lookup import as_family
 from ngmm.likelihood.base import Factor, Integrator, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator
@@ -40,6 +41,11 @@ def marginal_loglik(
     """
     family = as_family(family)
     check_method(method)
+    if family._shapes or family.support == "ordinal":
+        raise ValueError(
+            f"{family!r} has shape parameters to estimate, which this function does not take. "
+            "Give them, as in StudentT(df=4), or use glmm()."
+        )
     if family.fixed_dispersion is not None:
         if scale is not None and float(scale) not in (1.0, family.fixed_dispersion):
             raise ValueError(f"{family!r} has no free dispersion. Leave scale= out.")
@@ -78,7 +84,7 @@ class _Marginal(torch.autograd.Function):
         gradients = (
             by_row * found.fixed_score,
             by_row[:, None] * found.loading_scores[0],
-            upstream @ found.dispersion_score / ctx.scale,
+            (by_row * found.scores.get(DISPERSION, 0)).sum() / ctx.scale,
         )
         return *(g.to(x).reshape(x.shape) for g, x in zip(gradients, ctx.like, strict=True)), None
 
@@ -102,6 +108,8 @@ def _observations(
     valid, wanted = {
         "real": (y.isfinite(), "finite"),
         "positive": ((y > 0) & y.isfinite(), "positive"),
+        "nonnegative": ((y >= 0) & y.isfinite(), "zero or positive"),
+        "unit": ((y > 0) & (y < 1), "between 0 and 1"),
         "count": (_is_count(y), "counts"),
         "binomial": (_is_count(y * weight) & (y <= 1), "0 or 1, or proportions of weights= trials"),
     }[family.support]

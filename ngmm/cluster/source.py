@@ -17,7 +17,7 @@ from ngmm.cluster.survey import select, survey
 from ngmm.errors import DataError
 from ngmm.fitting.objective import Evaluation, Objective, constant_loadings
 from ngmm.fitting.source import partition_objective
-from ngmm.formula import Design, Encoder, Support, as_table, parse
+from ngmm.formula import Design, Encoder, Support, as_table
 from ngmm.formula.variables import present
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
@@ -61,7 +61,13 @@ class _Summed:
 
 
 def distribute(
-    formula: str, frame: Any, support: Support, sides: dict[str, Any], missing: str, client: Any
+    formula: str,
+    frame: Any,
+    support: Support,
+    sides: dict[str, Any],
+    parts: dict[str, str],
+    missing: str,
+    client: Any,
 ) -> ClusterSource:
     if client is None:
         try:
@@ -71,9 +77,9 @@ def distribute(
                 "A Dask frame needs a cluster. Pass client=dask.distributed.Client(), or call "
                 ".compute() to fit it in this process."
             ) from None
-    encoder = survey(formula, frame, support, sides, missing, client)
+    encoder = survey(formula, frame, support, sides, parts, missing, client)
     plan = encoder.plan
-    rows = select(frame, [*parse(formula).columns, *plan.dot, *plan.arguments.values()])
+    rows = select(frame, [*encoder.parsed().columns, *plan.dot, *plan.arguments.values()])
     if encoder.layout.groups:
         coded = rows.map_partitions(
             partial(_with_code, encoder), meta=rows._meta.assign(**{_CODE: 0})

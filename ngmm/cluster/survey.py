@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ngmm.errors import DataError, FormulaError
-from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn, parse
+from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn
+from ngmm.formula.ordinal import MOST_CATEGORIES
+from ngmm.formula.parts import parse_all
 from ngmm.formula.rows import RowCounts, usable_rows
 from ngmm.formula.variables import learn_variable, present
 
@@ -20,14 +22,20 @@ _ORDINARY_ROWS = 2000  # over all partitions: they show what kind of values a co
 
 
 def survey(
-    formula: str, frame: Any, support: Support, sides: dict[str, Any], missing: str, client: Any
+    formula: str,
+    frame: Any,
+    support: Support,
+    sides: dict[str, Any],
+    parts: dict[str, str],
+    missing: str,
+    client: Any,
 ) -> Encoder:
-    parsed = parse(formula)
+    parsed = parse_all(formula, parts)
     named = {name: value for name, value in sides.items() if value is not None}
     for name, value in named.items():
         if not isinstance(value, str):
             raise DataError(f"With a Dask frame, {name}= must name a column. Add it to the frame.")
-    factors = list(dict.fromkeys(bar.key for bar in parsed.bars))
+    factors = list(parsed.groups)
     if len(factors) > 1:
         raise FormulaError(
             f"On Dask a model can have one grouping factor, but this has {', '.join(factors)}. "
@@ -36,7 +44,8 @@ def survey(
     columns = list(dict.fromkeys([*parsed.columns, *named.values()]))
     as_table(frame._meta).select(columns)  # names a missing column before any work is done
     if parsed.has_dot:
-        parsed = parsed.with_dot([name for name in map(str, frame.columns) if name not in columns])
+        taken = [*parsed.undotted, *named.values()]
+        parsed = parsed.with_dot([name for name in map(str, frame.columns) if name not in taken])
     else:
         frame = select(frame, columns)
 
@@ -46,7 +55,7 @@ def survey(
     samples, each = zip(*client.gather(client.compute(tasks)), strict=True)
     counts: RowCounts = reduce(add, each)
     counts.check(parsed, missing)
-    encoder = learn(formula, _stack(samples), support, missing=missing, **named)[0]
+    encoder = learn(formula, _stack(samples), support, missing=missing, **named, **parts)[0]
     if encoder.stateful:
         raise FormulaError(
             f"{encoder.stateful[0]}() learns from all the rows, which no process holds on Dask. "
@@ -66,7 +75,9 @@ def _stack(samples: tuple[pd.DataFrame, ...]) -> pd.DataFrame:
     for key in samples[0].columns:
         found = [rows[key].dtype for rows in samples]
         if all(isinstance(dtype, pd.CategoricalDtype) for dtype in found):
-            types[key] = pd.CategoricalDtype(_merged([dtype.categories for dtype in found]))
+            types[key] = pd.CategoricalDtype(
+                _merged([dtype.categories for dtype in found]), found[0].ordered
+            )
     return pd.concat([rows for rows in samples if len(rows)]).astype(types)
 
 
@@ -100,7 +111,7 @@ def _inspect(
 
 
 def _telling(formula: Formula, table: Table) -> np.ndarray:
-    """A row for each level, group and kind of hole, and the extremes of the response."""
+    """A row for each level, group and kind of hole, and the response's few values or ends."""
     keys = []
     for expression in dict.fromkeys(x for p in formula.predictors for x in p.expressions()):
         known = present(expression, table)
@@ -110,12 +121,13 @@ def _telling(formula: Formula, table: Table) -> np.ndarray:
             if (variable := learn_variable(expression, part)).levels is not None:
                 key[known] = variable.codes(part)[0]
         keys.append(key)
-    for bar in formula.bars[:1]:
-        codes = [learn_variable(x, table, as_labels=True).codes(table)[0] for x in bar.group]
+    for group in formula.groups.values():
+        codes = [learn_variable(x, table, as_labels=True).codes(table)[0] for x in group]
         keys.append(np.column_stack(codes))
     found = [np.flatnonzero(~pd.DataFrame(key).duplicated()) for key in keys]
     for outcome in formula.outcomes:
         variable = learn_variable(outcome, table)
         values = variable.numbers(table) if variable.levels is None else variable.codes(table)[0]
-        found.append(np.array([values.argmin(), values.argmax()]))
+        firsts = np.unique(values, return_index=True)[1]
+        found.append(firsts if len(firsts) <= MOST_CATEGORIES else firsts[[0, -1]])
     return np.concatenate(found)

@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import Arguments, Expansion
 from ngmm.families.links import LINKS, Link, bounded_exp
-from ngmm.formula.design import Support
+from ngmm.families.support import Support
+
+_PROBABILITIES = ("binomial", "unit", "ordinal")
 
 
 class Family:
@@ -16,19 +19,29 @@ class Family:
 
     A row's log density is `weight * log_kernel + log_constant`. Both are elementwise torch
     expressions that broadcast; their derivatives are taken automatically.
+
+    A family with shape parameters, or in which the weight is no mere multiplier, overrides
+    `row_kernel` and `row_constant` instead. Those see every predictor.
     """
 
     name: ClassVar[str]
-    support: ClassVar[Support] = "real"
+    support: Support = "real"
     default_link: ClassVar[str] = "identity"
     fixed_dispersion: float | None = None  # None where it is estimated
 
+    _links: ClassVar[tuple[str, ...]] = tuple(LINKS)
+    _weight_multiplies = True  # False where `row_kernel` holds the weight itself
+    _multimodal = False  # whether a group's posterior may have several modes, or heavy tails
+    _quadratic = False  # whether the kernel is a parabola in eta
+    # The least P(y > 0) that rounding leaves in the log density at zero.
+    _least_nonzero = 1e-10
+
     def __init__(self, link: str | None = None) -> None:
         name = self.default_link if link is None else link
-        if not isinstance(name, str) or name.lower() not in LINKS:
-            raise ValueError(f"link must be one of {', '.join(LINKS)}, not {name!r}.")
+        if not isinstance(name, str) or name.lower() not in self._links:
+            raise ValueError(f"link must be one of {', '.join(self._links)}, not {name!r}.")
         self.link: Link = LINKS[name.lower()]
-        if self.link.high == 1 and self.support != "binomial":
+        if self.link.high == 1 and self.support not in _PROBABILITIES:
             raise ValueError(
                 f"The {self.link} link gives probabilities, so it does not suit the {self.name} "
                 f"family. Use link='{self.default_link}', or family='binomial'."
@@ -46,14 +59,16 @@ class Family:
         """The variance of a response of weight 1."""
         raise NotImplementedError
 
-    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
-        """The response as a frozen `scipy.stats` distribution; a binomial's as successes."""
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
+        """The response as a frozen `scipy.stats` distribution; a binomial's as successes.
+
+        The dispersion is a float, or an array if it has a formula.
+        """
         raise NotImplementedError
 
     def log_density(self, y: Tensor, eta: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
         """With every constant. A binomial `y` is the proportion of `weight` trials."""
-        constant = self.log_constant(y, weight, dispersion)
-        return weight * self.log_kernel(y, eta, dispersion) + constant
+        return self.row_density(y, weight, Arguments(main=eta, dispersion=dispersion))
 
     def mean(self, eta: Tensor) -> Tensor:
         """The inverse link, held within the family's range."""
@@ -62,6 +77,55 @@ class Family:
         mean = bounded_exp(self.link.log_mean(eta))
         return mean.clamp(max=1) if self.support == "binomial" else mean
 
+    # The same, given any number of predictors. The rest of the package calls these.
+
+    def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        return self.log_kernel(y, at.eta, at.dispersion)
+
+    def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        """It may read the dispersion and the shapes, but not eta."""
+        return self.log_constant(y, weight, at.dispersion)
+
+    def row_density(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        kernel = self.row_kernel(y, weight, at)
+        kernel = weight * kernel if self._weight_multiplies else kernel
+        return kernel + self.row_constant(y, weight, at)
+
+    def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
+        """E[y]; a binomial's as a proportion, as is its variance."""
+        return self.mean(at.eta)
+
+    def row_variance(self, weight: Tensor, at: Arguments) -> Tensor:
+        return self.variance(self.mean(at.eta), at.dispersion) / weight
+
+    def row_distribution(self, weight: Tensor, at: Arguments) -> Any:
+        """The response's distribution, with scipy's `cdf`, `sf`, `ppf` and `rvs`."""
+        dispersion = at.dispersion.numpy() if at.dispersion.ndim else float(at.dispersion)
+        return self.distribution(self.mean(at.eta).numpy(), weight.numpy(), dispersion)
+
+    # Shape parameters are unconstrained numbers. They reach the density as further predictors.
+
+    @property
+    def _shapes(self) -> dict[str, float]:
+        """The names of those that are estimated, and where to start each."""
+        return {}
+
+    def _shape_predictors(self, y: Tensor, shape: Tensor) -> dict[str, Tensor]:
+        return {name: x.expand_as(y) for name, x in zip(self._shapes, shape, strict=True)}
+
+    def _shape_tangents(self, y: Tensor, shape: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each of those predictors' derivatives, (rows, some), and which shapes those are by."""
+        ones = y.new_ones(len(y), 1)
+        return {name: (ones, torch.tensor([k])) for k, name in enumerate(self._shapes)}
+
+    def _given(self, shape: Tensor) -> Self:
+        """The family with its shapes known, so that it reads no predictor for them."""
+        return self
+
+    def _fitted(self, dispersion: float) -> Self:
+        """The family as results show it."""
+        return copy.copy(self)
+
     @property
     def _restricted(self) -> bool:
         """Whether some linear predictors give no valid mean."""
@@ -69,19 +133,17 @@ class Family:
             return self.link.name not in ("identity", "log")
         return self.link.low < 0 or (self.support == "binomial" and self.link.high > 1)
 
+    # Derivatives by hand, where they are much cheaper than automatic ones. All are new tensors.
+
     def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...] | None:
-        """The kernel, its slope and its curvature as new tensors, where they are cheap by hand."""
+        """The kernel, its slope and its curvature in eta."""
         return None
 
-    def _dispersion_shortcut(
-        self, y: Tensor, eta: Tensor, dispersion: Tensor
-    ) -> tuple[Tensor, ...] | None:
-        """As `_shortcut`, for the first three results of `derivatives.kernel_in_dispersion`."""
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        """Of `row_kernel`, in at least the named predictors."""
         return None
-
-    def _fitted(self, dispersion: float) -> Self:
-        """The family as results show it."""
-        return copy.copy(self)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(link='{self.link}')"

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 from ngmm.families.links import bounded_exp
 from ngmm.families.stirling import stirling_error
@@ -17,6 +18,10 @@ class Gaussian(Family):
 
     name = "gaussian"
 
+    @property
+    def _quadratic(self) -> bool:  # type: ignore[override]
+        return type(self) is Gaussian and self.link.name == "identity"
+
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         return (y - self.link.mean(eta)).square() / (-2 * dispersion)
 
@@ -26,7 +31,7 @@ class Gaussian(Family):
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         return torch.ones_like(mean) * dispersion
 
-    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
         from scipy import stats
 
         return stats.norm(mean, np.sqrt(dispersion / weight))
@@ -37,6 +42,11 @@ class Gaussian(Family):
         residual = y - eta
         slope = residual / dispersion
         return -0.5 * residual * slope, slope, torch.ones_like(slope) / dispersion
+
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        return over_dispersion(self._shortcut(y, at.eta, at.dispersion))
 
 
 class Gamma(Family):
@@ -55,7 +65,7 @@ class Gamma(Family):
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         return dispersion * mean**2
 
-    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
         from scipy import stats
 
         return stats.gamma(weight / dispersion, scale=mean * dispersion / weight)
@@ -68,11 +78,10 @@ class Gamma(Family):
         slope = curvature - 1 / dispersion
         return log_ratio.div_(dispersion).sub_(slope), slope, curvature
 
-    def _dispersion_shortcut(
-        self, y: Tensor, eta: Tensor, dispersion: Tensor
-    ) -> tuple[Tensor, ...] | None:
-        found = self._shortcut(y, eta, dispersion)
-        return found and (-found[0], found[0], -found[1])  # the kernel goes as 1 / dispersion
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        return over_dispersion(self._shortcut(y, at.eta, at.dispersion))
 
 
 class InverseGaussian(Family):
@@ -90,7 +99,19 @@ class InverseGaussian(Family):
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         return dispersion * mean**3
 
-    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: float) -> Any:
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
         from scipy import stats
 
         return stats.invgauss(mean * dispersion / weight, scale=weight / dispersion)
+
+
+def over_dispersion(in_eta: tuple[Tensor, ...] | None) -> Expansion | None:
+    """The expansion of a kernel that goes as 1 / dispersion, from its derivatives in eta."""
+    if in_eta is None:
+        return None
+    kernel, slope, curvature = in_eta
+    falling = -kernel
+    pairs = {(MAIN, MAIN): curvature, (MAIN, DISPERSION): slope.clone()}
+    return Expansion(
+        kernel, {MAIN: slope, DISPERSION: falling}, pairs | {(DISPERSION, DISPERSION): falling}
+    )

@@ -1,71 +1,107 @@
 """Elementwise derivatives of a family's log density. No result carries a graph."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
+
+Density = Callable[[Tensor, Tensor, Arguments], Tensor]  # of y, the weight and the predictors
+Pairs = dict[tuple[str, str], Tensor]
+
+
+def mass(family: Family, weight: Tensor, count: Tensor) -> Tensor:
+    """What multiplies each row's kernel in the log-likelihood."""
+    return weight * count if family._weight_multiplies else count
+
+
+def peak_eta(family: Family, y: Tensor, weight: Tensor) -> Tensor:
+    """About where each row's density is highest. For a zero, that is any small mean."""
+    if family.support == "binomial":
+        return family.link((y * weight + 0.1) / (weight + 0.2))
+    if family.support == "real" and family.link.name != "log":
+        return family.link(y)
+    small = 0.05 * (1 if family.support == "count" else y.abs().mean())
+    return family.link(y.where(y > 0, small))
+
+
+def expand(
+    family: Family, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+) -> Expansion:
+    """The kernel in the named predictors, the main one first. It has the full shape in `at`.
+
+    The value and the main slope are new tensors, which the caller may overwrite.
+    """
+    # A subclass with its own kernel must not inherit derivatives that were written for another.
+    own = vars(type(family))
+    by_hand = len(names) == 1 and "_shortcut" in own
+    if by_hand and (quick := family._shortcut(y, at.eta, at.dispersion)):
+        return Expansion(quick[0], {MAIN: quick[1]}, {(MAIN, MAIN): quick[2]})
+    if "_expansion" in own and (found := family._expansion(y, weight, at, names)):
+        return found
+    return differentiate(family.row_kernel, y, weight, at, names)[0]
 
 
 def in_eta(family: Family, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...]:
-    """The log kernel, its slope, and its curvature (minus the second derivative).
-
-    `eta` has the full shape. The results are new tensors, which the caller may overwrite.
-    """
-    # A subclass with its own kernel must not inherit derivatives that were written for another.
-    if "_shortcut" in vars(type(family)) and (found := family._shortcut(y, eta, dispersion)):
-        return found
-    with _recording(y, eta, dispersion) as (y, eta, dispersion):
-        kernel = family.log_kernel(y, eta.requires_grad_(), dispersion)
-        slope = _derivative(kernel, eta)
-        return kernel.detach(), slope.detach().contiguous(), -_derivative(slope, eta, last=True)
+    """The kernel of a family with one predictor, its slope, and its curvature, as new tensors."""
+    at = Arguments(main=eta, dispersion=dispersion)
+    found = expand(family, y, y.new_ones(()), at, (MAIN,))
+    return found.value, found.slopes[MAIN], found.curvatures[MAIN, MAIN]
 
 
-def curvature_slope(family: Family, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
-    """The derivative of the curvature in eta."""
-    with _recording(y, eta, dispersion) as (y, eta, dispersion):
-        slope = _derivative(family.log_kernel(y, eta.requires_grad_(), dispersion), eta)
-        return -_derivative(_derivative(slope, eta), eta, last=True)
-
-
-def kernel_in_dispersion(
-    family: Family, y: Tensor, eta: Tensor, dispersion: Tensor, curvature: bool = False
-) -> tuple[Tensor, ...]:
-    """Derivatives in the log dispersion: of the kernel, once and twice, and of its slope.
-
-    With `curvature`, that of its curvature follows.
-    """
-    by_hand = "_dispersion_shortcut" in vars(type(family)) and not curvature
-    if by_hand and (known := family._dispersion_shortcut(y, eta, dispersion)):
-        return known
-    with _recording(y, eta, dispersion.log().expand_as(eta)) as (y, eta, log):
-        kernel = family.log_kernel(y, eta.requires_grad_(), log.requires_grad_().exp())
-        first = _derivative(kernel, log)
-        found = [first, _derivative(first, log), _derivative(first, eta)]
-        if curvature:
-            found.append(-_derivative(found[2], eta))
-        return tuple(x.detach() for x in found)
-
-
-def constant_in_dispersion(
-    family: Family, y: Tensor, weight: Tensor, dispersion: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The first and second derivatives of the log constant in the log dispersion."""
-    with _recording(y, weight, dispersion.log().expand_as(y)) as (y, weight, log):
-        first = _derivative(family.log_constant(y, weight, log.requires_grad_().exp()), log)
-        return first.detach(), _derivative(first, log, last=True)
+def differentiate(
+    density: Density,
+    y: Tensor,
+    weight: Tensor,
+    at: Arguments,
+    names: tuple[str, ...],
+    against: Pairs | None = None,
+) -> tuple[Expansion, dict[str, Tensor]]:
+    """By autograd: the expansion, and the slopes of the curvatures' sum weighted by `against`."""
+    full = np.broadcast_shapes(y.shape, *(x.shape for x in at.values()))  # torch's imports sympy
+    with _recording() as leaf:
+        given = Arguments({name: leaf(x) for name, x in at.items()})
+        by = [(given[x].log() if x == DISPERSION else given[x]).expand(full) for x in names]
+        for name, x in zip(names, by, strict=True):
+            given[name] = x.requires_grad_().exp() if name == DISPERSION else x.requires_grad_()
+        value = density(leaf(y), leaf(weight), given)
+        slopes = _derivatives(value, names, by, again=True)
+        if MAIN in names and MAIN not in slopes:
+            slopes[MAIN] = torch.zeros_like(by[0])
+        bends: Pairs = {}
+        for first, slope in slopes.items():
+            k = names.index(first)
+            again = any(first in pair for pair in against or ())
+            found = _derivatives(slope, names[k:], by[k:], again)
+            bends |= {(first, second): -x for second, x in found.items()}
+        terms = (bends[pair] * leaf(x) for pair, x in (against or {}).items() if pair in bends)
+        third = _derivatives(sum(terms, value.new_zeros(())), names, by, again=False)
+    if MAIN in names and (MAIN, MAIN) not in bends:
+        bends[MAIN, MAIN] = torch.zeros_like(slopes[MAIN])
+    # Autograd may hand one tensor to several predictors, or a view of a single number.
+    slopes = {name: x.detach() for name, x in slopes.items()}
+    if MAIN in slopes:
+        slopes[MAIN] = slopes[MAIN].clone() if len(names) > 1 else slopes[MAIN].contiguous()
+    return Expansion(value.detach(), slopes, {k: x.detach() for k, x in bends.items()}), third
 
 
 @contextmanager
-def _recording(*tensors: Tensor) -> Iterator[list[Tensor]]:
-    """Leaves that autograd accepts, whatever mode the caller is in."""
+def _recording() -> Iterator[Callable[[Tensor], Tensor]]:
+    """Gives a maker of leaves that autograd accepts, whatever mode the caller is in."""
     with torch.inference_mode(False), torch.enable_grad():
-        yield [x.clone() if x.is_inference() else x.detach() for x in tensors]
+        yield lambda x: x.clone() if x.is_inference() else x.detach()
 
 
-def _derivative(values: Tensor, by: Tensor, last: bool = False) -> Tensor:
+def _derivatives(
+    values: Tensor, names: tuple[str, ...], by: list[Tensor], again: bool
+) -> dict[str, Tensor]:
     if not values.requires_grad:
-        return torch.zeros_like(by)
-    return torch.autograd.grad(values.sum(), by, create_graph=not last, materialize_grads=True)[0]
+        return {}
+    found = torch.autograd.grad(
+        values.sum(), by, retain_graph=True, create_graph=again, allow_unused=True
+    )
+    return {name: x for name, x in zip(names, found, strict=True) if x is not None}

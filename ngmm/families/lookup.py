@@ -3,15 +3,25 @@
 from typing import Any
 
 from ngmm.families.base import Family
+from ngmm.families.beta import Beta, BetaBinomial
 from ngmm.families.continuous import Gamma, Gaussian, InverseGaussian
-from ngmm.families.discrete import Binomial, NegativeBinomial, Poisson
+from ngmm.families.discrete import Binomial, Poisson
+from ngmm.families.lognormal import LogNormal
+from ngmm.families.negative_binomial import LinearNegativeBinomial, NegativeBinomial
+from ngmm.families.ordinal import Ordinal
+from ngmm.families.student import StudentT
+from ngmm.families.tweedie import Tweedie
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, InverseGaussian)
+    for family in (
+        *(Gaussian, StudentT, Binomial, BetaBinomial, Ordinal),
+        *(Poisson, NegativeBinomial, LinearNegativeBinomial),
+        *(Gamma, InverseGaussian, LogNormal, Tweedie, Beta),
+    )
 }
 _SPELLINGS = {name.replace("_", ""): family for name, family in FAMILIES.items()}
-_SPELLINGS |= {"bernoulli": Binomial, "normal": Gaussian}
+_SPELLINGS |= {"bernoulli": Binomial, "normal": Gaussian, "nbinom2": NegativeBinomial}
 _POWERS = {1: "identity", -1: "inverse", 0.5: "sqrt", -2: "inverse_squared"}
 
 
@@ -23,7 +33,7 @@ def as_family(given: Any) -> Family:
         return given
     foreign = _is_statsmodels(type(given))
     name = type(given).__name__ if foreign else given
-    key = "".join(filter(str.isalpha, name)).lower() if isinstance(name, str) else None
+    key = "".join(filter(str.isalnum, name)).lower() if isinstance(name, str) else None
     if key is None or key not in _SPELLINGS:
         raise ValueError(
             f"{name!r} is not a family that ngmm knows. Use one of {', '.join(FAMILIES)}, "
@@ -33,6 +43,8 @@ def as_family(given: Any) -> Family:
     if not foreign:
         return family()
     link = _POWERS.get(getattr(given.link, "power", 0), type(given.link).__name__)
+    if family is Tweedie:
+        return Tweedie(link, given.var_power)
     return NegativeBinomial(link, given.alpha) if family is NegativeBinomial else family(link)
 
 

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families import Family
+from ngmm.families.arguments import MAIN
+from ngmm.families.support import DISCRETE
+from ngmm.fitting.boundaries import is_log_series
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.identification import unidentified
@@ -28,7 +31,10 @@ _NEGLIGIBLE_SD = 1e-3  # in the model's unit
 
 def refuse(source: Source, family: Family, settings: Settings) -> None:
     layout = source.layout
+    _refuse_single_trials(source, family)
     if settings.reml:
+        if layout.parts:
+            raise ValueError(f"reml=True is not offered with {layout.arguments[0]}=. Leave it out.")
         if not has_closed_form(family):
             raise ValueError(
                 f"reml=True is for the Gaussian family with the identity link, not {family!r}. "
@@ -43,8 +49,8 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
                 f"reml=True uses the closed form, not method={settings.method!r}. "
                 "Use method='auto'."
             )
-    for spec in layout.random if has_closed_form(family) else ():
-        has_intercept = "Intercept" in spec.names or spec.network
+    for spec in layout.random if family._quadratic else ():
+        has_intercept = spec.part == MAIN and ("Intercept" in spec.names or spec.network)
         if has_intercept and len(layout.groups[spec.group]) == source.nobs:
             raise DataError(
                 f"Every group of '{spec.group}' has one row, so in a Gaussian model its variance "
@@ -52,9 +58,21 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
             )
 
 
+def _refuse_single_trials(source: Source, family: Family) -> None:
+    extras = [f"{name}=" for name in source.layout.arguments]
+    extras += [f"the {family.name} family"] * (family.name == "beta_binomial")
+    if family.support == "binomial" and extras and max(source.map(lambda x: x.weight.max())) == 1:
+        raise DataError(
+            f"Every row has one trial, and one chance says all about that, so {extras[0]} cannot "
+            "be estimated. Fit a plain binomial, or count each unit's trials with cbind()."
+        )
+
+
 def dropped_columns(model: Model) -> list[str]:
     """A message for each linear term that lost columns."""
     terms = [("linear terms", model.layout.fixed_names, model.linear.whitening)]
+    for part, own in model.layout.parts.items():
+        terms.append((f"terms of {own.argument}=", own.fixed_names, model.parts[part].whitening))
     for spec, term in zip(model.layout.random, model.random, strict=True):
         if isinstance(term, RandomLinear):
             terms.append((f"random effects of '{spec.group}'", spec.names, term.whitening))
@@ -71,7 +89,7 @@ def dropped_columns(model: Model) -> list[str]:
 def separation(source: Source, solution: Solution) -> list[str]:
     """Coefficients with no finite estimate. That depends on the linear columns and y alone."""
     model, size = solution.model, solution.model.linear.size
-    if model.family.support not in ("binomial", "count") or not size:
+    if model.family.support not in DISCRETE or not size or is_log_series(source, solution):
         return []
     assert solution.covariance is not None
     if solution.converged and solution.covariance.diagonal()[:size].max() < _HUGE_VARIANCE:
@@ -112,11 +130,11 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
             "coarse. If you chose the grid, refine it or use method='auto'; if not, simplify the "
             "random terms, or use the family's default link."
         )
-    if family.support in ("binomial", "count"):
+    if family.support in DISCRETE:
         trials = sum(source.map(lambda design: float(design.weight @ design.count)))
         events = sum(source.map(lambda design: float(design.y @ (design.weight * design.count))))
         for group, size in sizes.items():
-            scarce = trials if family.support == "binomial" else 4 * events
+            scarce = 4 * events if family.support == "count" else trials
             if solution.method == "laplace" and scarce < _FEW_ROWS * size:
                 notes.append(
                     f"Laplace's approximation is likely to be rough: the groups of '{group}' hold "
@@ -135,8 +153,6 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
                 )
     if model.has_dispersion:
         dispersion = float(model.dispersion(solution.params))
-        if family.support == "count" and dispersion < 1e-7:
-            notes.append("alpha is at zero: the counts vary no more than Poisson counts would.")
         if (
             has_closed_form(family)
             and dispersion * source.sample.weight.mean() ** -1 < 1e-13 * model.unit**2
@@ -165,15 +181,18 @@ def vanished(source: Source, solution: Solution) -> list[str]:
         f"The network in {term} has shrunk to zero. Its shape means nothing, and the term can be "
         "removed."
         for place, term in terms.items()
-        if model.value(place, solution.params, rows).abs().max() < _NEGLIGIBLE_SD * model.unit
+        if model.value(place, solution.params, rows).abs().max()
+        < _NEGLIGIBLE_SD * model.unit_of(place)
     ]
 
 
 def _typical_sd(model: Model, params: Tensor, group: str) -> float:
     """The root mean square loading, which in whitened coordinates is the parameters' norm."""
     linear = [p for p in model.factors[group] if isinstance(model.terms[p], RandomLinear)]
-    return model.unit * float(
-        np.sqrt(sum(float(params[model.slices[p]].square().sum()) for p in linear))
+    return float(
+        np.sqrt(
+            sum(float((model.unit_of(p) * params[model.slices[p]]).square().sum()) for p in linear)
+        )
     )
 
 

@@ -1,51 +1,85 @@
 """The linear coefficients in the user's units, with each network's linear part moved into them."""
 
 from functools import partial
+from itertools import compress
 
 import torch
 from torch import Tensor
 
-from ngmm.fitting.estimate import Solution
+from ngmm.families.arguments import MAIN
+from ngmm.fitting.estimate import LinearEstimate, Solution
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.terms.linear import as_tensor
 from ngmm.terms.model import Model
 
+THRESHOLDS = "thresholds"
 _ROWS_AT_ONCE = 8192
 
 
-def coefficients(source: Source, solution: Solution) -> tuple[Tensor, Tensor | None]:
-    """The estimates, and their covariance by the delta method."""
+def coefficients(source: Source, solution: Solution) -> dict[str, LinearEstimate]:
+    """Each predictor's estimates, with their covariance by the delta method.
+
+    An ordinal model's intercept goes into its thresholds.
+    """
     model, params = solution.model, solution.params
-    size = model.linear.size
-    whitened = params[:size]
-    jacobian = torch.eye(size, model.size, dtype=torch.float64)
-    matrix = model.linear.whitening[model.linear.kept]
-    if model.networks and size:
-        sums = sum(source.map(partial(_cross_products, model, params)), params.new_zeros(()))
+    found = {part: _with_jacobian(source, solution, part) for part in model.part_slices}
+    if model.layout.categories:
+        names, values, jacobian = found[MAIN]
+        gaps = params[model.shape_slice].exp()
+        passed = (torch.arange(len(gaps) + 1)[:, None] > torch.arange(len(gaps))) * gaps
+        slopes = -jacobian[:1].repeat(len(passed), 1)
+        slopes[:, model.shape_slice] += passed
+        found[MAIN] = names[1:], values[1:], jacobian[1:]
+        found[THRESHOLDS] = (
+            tuple(map(str, range(len(passed)))),
+            passed.sum(dim=1) - values[0],
+            slopes,
+        )
+    covariance = solution.covariance
+    return {
+        part: LinearEstimate(names, values, None if covariance is None else by @ covariance @ by.T)
+        for part, (names, values, by) in found.items()
+    }
+
+
+def _with_jacobian(
+    source: Source, solution: Solution, part: str
+) -> tuple[tuple[str, ...], Tensor, Tensor]:
+    model, params, linear = solution.model, solution.params, solution.model.linear_of(part)
+    whitened = params[model.part_slices[part]]
+    jacobian = params.new_zeros(linear.size, model.size)
+    jacobian[:, model.part_slices[part]].diagonal().fill_(1)
+    matrix = linear.whitening[linear.kept]
+    if (networks := _networks(model, part)) and linear.size:
+        sums = sum(source.map(partial(_cross_products, model, params, part)), params.new_zeros(()))
         means = sums[:-1] / sums[-1, -1]
-        for place in range(len(model.networks)):
+        for place in networks:
             projection = _projection(model, place, matrix, means[:, -1])
             own = model.slices[1 + place]
             whitened = whitened + projection @ means[:, model.size + place]
             jacobian[:, own] = projection @ means[:, own]
-    jacobian = model.unit * matrix @ jacobian
-    covariance = (
-        None if solution.covariance is None else jacobian @ solution.covariance @ jacobian.T
-    )
-    return model.unit * matrix @ whitened, covariance
+    names = tuple(compress(model.layout.part(part).fixed_names, linear.kept))
+    matrix = matrix * (model.unit if part == MAIN else 1)
+    return names, matrix @ whitened, matrix @ jacobian
 
 
-def _cross_products(model: Model, params: Tensor, design: Design) -> Tensor:
+def _networks(model: Model, part: str) -> list[int]:
+    return [place for place in range(len(model.networks)) if model.part_of(1 + place) == part]
+
+
+def _cross_products(model: Model, params: Tensor, part: str, design: Design) -> Tensor:
     """Of the whitened columns and 1, with each parameter's tangent, each network, and 1."""
-    sums = params.new_zeros(model.linear.size + 1, model.size + len(model.networks) + 1)
+    linear = model.linear_of(part)
+    sums = params.new_zeros(linear.size + 1, model.size + len(model.networks) + 1)
     for start in range(0, len(design), _ROWS_AT_ONCE):
-        part = design.take(slice(start, start + _ROWS_AT_ONCE))
-        mass = as_tensor(part.weight * part.count)
-        left = torch.cat([model.linear.prepare(part.fixed).T * mass, mass[None]])
+        some = design.take(slice(start, start + _ROWS_AT_ONCE))
+        mass = as_tensor(some.weight * some.count)
+        left = torch.cat([linear.prepare(some.part(part).fixed).T * mass, mass[None]])
         sums[:, -1] += left.sum(dim=1)
-        for place, (term, inputs) in enumerate(zip(model.networks, part.networks, strict=True)):
-            own, prepared = model.slices[1 + place], term.prepare(inputs)
+        for place in _networks(model, part):
+            term, own = model.networks[place], model.slices[1 + place]
+            prepared = term.prepare(some.networks[place])
             sums[:, model.size + place] += left @ term.value(params[own], prepared)[:, 0]
             ((tangents, index),) = term.tangents(params[own], prepared)
             sums.index_add_(1, own.start + index, left @ tangents)
@@ -54,10 +88,8 @@ def _cross_products(model: Model, params: Tensor, design: Design) -> Tensor:
 
 def _projection(model: Model, place: int, matrix: Tensor, constant: Tensor) -> Tensor:
     """Onto the constant, and the columns that read only this network's inputs."""
-    inputs = set(model.layout.networks[place].columns)
-    sources = (
-        c for c, kept in zip(model.layout.fixed_columns, model.linear.kept, strict=True) if kept
-    )
+    inputs, part = set(model.layout.networks[place].columns), model.part_of(1 + place)
+    sources = compress(model.layout.part(part).fixed_columns, model.linear_of(part).kept)
     own = torch.tensor([set(columns) <= inputs for columns in sources], dtype=torch.bool)
     identity = torch.eye(len(matrix), dtype=torch.float64)
     directions = torch.linalg.solve_triangular(matrix, identity, upper=True)[:, own]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ngmm.formula.design import Design
+from ngmm.families.arguments import MAIN
+from ngmm.formula.design import Design, PartColumns
 
 _ROWS_AT_ONCE = 4096
 
@@ -16,18 +17,25 @@ class Roots:
 
     fixed: np.ndarray  # of the linear columns, a constant, the offset and y
     random: tuple[np.ndarray | None, ...]  # of each linear random term's columns
+    parts: dict[str, np.ndarray]  # as `fixed`, for each further formula
 
     @classmethod
     def of(cls, design: Design) -> "Roots":
         root = np.sqrt(design.weight * design.count)
-        others = np.column_stack([np.ones(len(design)), design.offset, design.y])
         random = (_root([z], root) if isinstance(z, np.ndarray) else None for z in design.random)
-        return cls(_root([design.fixed, others], root), tuple(random))
+
+        def of_part(part: PartColumns) -> np.ndarray:
+            others = np.column_stack([np.ones(len(design)), part.offset, design.y])
+            return _root([part.fixed, others], root)
+
+        parts = {name: of_part(part) for name, part in design.parts.items()}
+        return cls(of_part(design.part(MAIN)), tuple(random), parts)
 
     def __add__(self, other: "Roots") -> "Roots":
         pairs = zip(self.random, other.random, strict=True)
         random = (None if a is None or b is None else _stack([a, b]) for a, b in pairs)
-        return Roots(_stack([self.fixed, other.fixed]), tuple(random))
+        parts = {name: _stack([x, other.parts[name]]) for name, x in self.parts.items()}
+        return Roots(_stack([self.fixed, other.fixed]), tuple(random), parts)
 
 
 def whitening(root: np.ndarray, mass: float, has_intercept: bool) -> np.ndarray:

@@ -70,6 +70,15 @@ class Satterthwaite:
 
 
 @dataclass(frozen=True)
+class LinearEstimate:
+    """Named coefficients in the user's units."""
+
+    names: tuple[str, ...]
+    coefficients: Tensor
+    covariance: Tensor | None
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A solution, with its linear coefficients in the user's units.
 
@@ -85,3 +94,5 @@ class Estimate:
     satterthwaite: Satterthwaite | None  # under REML
     nobs: float  # rows, counted with their frequency weights
     singular: bool
+    # Each further formula's coefficients, and under "thresholds" an ordinal response's.
+    parts: dict[str, LinearEstimate] = field(default_factory=dict)

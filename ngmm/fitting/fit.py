@@ -1,13 +1,14 @@
 """From rows to an estimate, by whichever trainer the model needs."""
 
 from dataclasses import replace
-from itertools import compress
 
 import torch
 
 from ngmm.families import Family
+from ngmm.families.arguments import MAIN
 from ngmm.fitting import checks
 from ngmm.fitting import start as starting
+from ngmm.fitting.boundaries import boundary_notes
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.newton import fit_linear
@@ -36,7 +37,12 @@ def _fit(
     checks.refuse(source, family, settings)
     layout = source.layout
     has_networks = bool(layout.networks) or any(spec.network for spec in layout.random)
-    if start is None or has_networks or is_singular(start.model, start.params):
+    if (
+        start is None
+        or has_networks
+        or is_singular(start.model, start.params)
+        or boundary_notes(source, start)
+    ):
         model, params = starting.start(source, family)
     else:
         model, params = start.model, start.params
@@ -45,23 +51,23 @@ def _fit(
     if has_networks:
         solution = train_networks(source, solution, settings, progress)
     notes, doubts = checks.review(source, solution)
+    boundaries = boundary_notes(source, solution)
     vanished = checks.vanished(source, solution)
     solution = replace(
         solution,
         converged=solution.converged and not separated,
-        notes=(*checks.dropped_columns(model), *solution.notes, *notes, *vanished),
+        notes=(*checks.dropped_columns(model), *solution.notes, *notes, *vanished, *boundaries),
         doubts=(*(separated or solution.doubts), *doubts),
     )
 
     adjustment = None
     if settings.reml:
         adjustment = satterthwaite(model, source.sample, solution.params)
-    names = tuple(compress(layout.fixed_names, model.linear.kept))
-    estimates, covariance = coefficients(source, solution)
+    parts = coefficients(source, solution)
+    main = parts.pop(MAIN)
     singular = is_singular(solution.model, solution.params) or bool(vanished)
-    return Estimate(
-        solution, settings, names, estimates, covariance, adjustment, source.nobs, singular
-    )
+    linear = main.names, main.coefficients, main.covariance
+    return Estimate(solution, settings, *linear, adjustment, source.nobs, singular, parts)
 
 
 def train_networks(

@@ -29,7 +29,7 @@ class Condensed:
     @staticmethod
     def serves(model: Model) -> bool:
         return (
-            has_closed_form(model.family)
+            has_closed_form(model.density)
             and len(model.factors) == 1
             and not model.networks
             and all(isinstance(term, RandomLinear) for term in model.random)

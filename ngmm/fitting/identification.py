@@ -20,10 +20,16 @@ _MOST_WORK = 2e10
 
 def unidentified(source: Source, model: Model) -> list[str]:
     """The grouping factors that have a variance or covariance which the data cannot fix."""
+    return list(
+        dict.fromkeys(x for part in model.part_slices for x in _in_part(source, model, part))
+    )
+
+
+def _in_part(source: Source, model: Model, part: str) -> list[str]:
     owners = [
         spec.group
         for spec, term in zip(model.layout.random, model.random, strict=True)
-        if isinstance(term, RandomLinear)
+        if isinstance(term, RandomLinear) and spec.part == part
         for _ in term.entries()[0]
     ]
     if len(owners) < 2 or len(owners) ** 2.5 * source.nobs > _MOST_WORK:
@@ -31,22 +37,22 @@ def unidentified(source: Source, model: Model) -> list[str]:
     # What some rows can tell apart, all can. That settles most designs at once.
     codes = source.sample.codes[owners[0]]
     few = np.flatnonzero(codes <= codes.max() * _FIRST_ROWS / len(codes))
-    if not _dependent(_gram(model, source.sample.take(few))).any():
+    if not _dependent(_gram(model, part, source.sample.take(few))).any():
         return []
-    dependent = _dependent(sum(source.map(partial(_gram, model)), np.zeros(())))
-    return list(dict.fromkeys(group for group, yes in zip(owners, dependent, strict=False) if yes))
+    dependent = _dependent(sum(source.map(partial(_gram, model, part)), np.zeros(())))
+    return [group for group, yes in zip(owners, dependent, strict=False) if yes]
 
 
-def _gram(model: Model, design: Design) -> np.ndarray:
+def _gram(model: Model, part: str, design: Design) -> np.ndarray:
     pairs = []
     for spec, term, inputs in zip(model.layout.random, model.random, design.random, strict=True):
-        if isinstance(term, RandomLinear):
+        if isinstance(term, RandomLinear) and spec.part == part:
             # The latent model repeats the columns for each domain, and the first tells for all.
             z = term.prepare(np.asarray(inputs)).flatten(1)[:, : term.outputs].numpy().T
             codes = design.codes[spec.group]
             pairs += [(z[a], z[b], codes) for a, b in zip(*term.entries(), strict=True)]
     # A repeated row shows the residual variance by itself.
-    residual = has_closed_form(model.family) and bool((design.count <= 1).all())
+    residual = has_closed_form(model.density) and bool((design.count <= 1).all())
     gram = np.zeros((len(pairs) + 1, len(pairs) + 1))
     gram[-1, -1] = not residual
     rng = np.random.default_rng(0)

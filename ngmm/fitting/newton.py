@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
+from ngmm.families.support import DISCRETE
 from ngmm.fitting.covariance import difference_hessian, invert
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.objective import Objective
@@ -33,9 +34,9 @@ def fit_linear(
         else source.objective(model, settings.method)
     )
     progress.stage("Fitting")
-    best = _climb(objective, model, params, source.nobs, progress)
+    best = _maximise(objective, model, params, source.nobs, progress)
     if not math.isfinite(best.value):  # large effects may have pushed a mean out of its range
-        best = _climb(objective, model, _with_sd(model, params, 0.05), source.nobs, progress)
+        best = _maximise(objective, model, _with_sd(model, params, 0.05), source.nobs, progress)
     if not math.isfinite(best.value):
         raise DataError(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "
@@ -44,12 +45,12 @@ def fit_linear(
     if len(zeros(model, best.params, best.information)):
         # A zero variance can be a local maximum, so come at it once more from far above.
         again = _with_sd(model, best.params, 3.0)
-        other = _climb(objective, model, again, source.nobs, progress)
+        other = _maximise(objective, model, again, source.nobs, progress)
         best = other if other.converged and other.value > best.value + 1e-6 else best
     params = best.params.index_fill(0, zeros(model, best.params, best.information), 0)
 
     information = best.information
-    if has_closed_form(model.family):
+    if has_closed_form(model.density):
         # As in lme4, the coefficients' covariance is that of generalised least squares.
         size = model.linear.size
         information = torch.block_diag(information[:size, :size], information[size:, size:])
@@ -83,13 +84,13 @@ def _with_sd(model: Model, params: Tensor, sd: float) -> Tensor:
     return changed
 
 
-def _climb(
+def _maximise(
     objective: Objective, model: Model, params: Tensor, rows: float, progress: Progress
 ) -> Optimum:
     """Drafts first, then the exact likelihood, then if need be its exact Hessian."""
 
     def is_running_away(at: Tensor) -> bool:
-        discrete = model.family.support in ("binomial", "count")
+        discrete = model.family.support in DISCRETE
         return discrete and float(at[random_span(model)].norm()) > _RUNAWAY_SD
 
     search = partial(
@@ -112,7 +113,7 @@ def _climb(
 
     # The Gaussian information is exact among the coefficients. The rest of it is needed only to
     # tell a saddle from a maximum, near a zero variance.
-    gaussian = has_closed_form(model.family)
+    gaussian = has_closed_form(model.density)
     first = model.linear.size if gaussian else 0
     is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
     enough = objective.exact_information or (gaussian and is_clear)

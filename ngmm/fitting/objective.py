@@ -6,6 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Integral, Tangents
 from ngmm.likelihood.choice import choose_integrator
@@ -50,7 +51,7 @@ class Likelihood:
         constant = constant_loadings(model, design) if constant is None else constant
         self.model, self.rows = model, model.prepare(design)
         self.integrator = choose_integrator(
-            method, model.family, model.observations(design), constant
+            method, model.density, model.observations(design), constant
         )
         self.method = self.integrator.name
         self.exact_information = self.integrator.exact_information
@@ -80,10 +81,11 @@ def fold(
 ) -> Evaluation:
     """Add up the derivatives along the tangents by parameter. The dispersion is the last."""
     scores = [integral.fixed_score, *(x for s in integral.loading_scores for x in s.unbind(1))]
+    scores += [integral.scores[name] for name in tangents.others]
     channels = tangents.matrix.split(list(tangents.widths), dim=1)
     along = torch.cat([score @ columns for score, columns in zip(scores, channels, strict=True)])
     if has_dispersion:
-        along = torch.cat([along, integral.dispersion_score.sum()[None]])
+        along = torch.cat([along, integral.scores[DISPERSION].sum()[None]])
         index = torch.cat([index, index.new_tensor([size - 1])])
     information = integral.information
     if information is not None:

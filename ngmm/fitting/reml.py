@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION
 from ngmm.fitting.estimate import Satterthwaite
 from ngmm.fitting.gaussian import Condensed, inverse_upper_root, restricted_constant, to_user
 from ngmm.fitting.objective import Evaluation, Likelihood, fold
@@ -56,7 +57,9 @@ class Restricted:
             integral,
             loglik=integral.loglik.sum() + fixed.turn.diagonal().log().sum() + self.constant,
             loading_scores=scores,
-            dispersion_score=integral.dispersion_score.sum() + 0.5 * (weighted * fixed.left).sum(),
+            scores={
+                DISPERSION: integral.scores[DISPERSION] + 0.5 * (weighted * fixed.left).sum(dim=1)
+            },
         )
         return fold(integral, self.tangents, self.index, self.model.size, has_dispersion=True)
 

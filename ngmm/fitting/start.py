@@ -3,18 +3,20 @@
 import math
 import operator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
-from ngmm.families import Family
+from ngmm.families import Family, Ordinal, StudentT
+from ngmm.families.arguments import DISPERSION, MAIN, ZERO
+from ngmm.families.support import DISCRETE
 from ngmm.fitting.conditioning import Roots, whitening
 from ngmm.fitting.optimiser import maximise
 from ngmm.fitting.source import Source
-from ngmm.formula.design import RandomSpec
+from ngmm.formula.design import Design, Layout, RandomSpec
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.base import Term
 from ngmm.terms.linear import Linear, RandomLinear
@@ -25,42 +27,102 @@ from ngmm.terms.placeholders import Constant
 def start(source: Source, family: Family) -> tuple[Model, Tensor]:
     """Each fixed network is zero here, and each random one a random intercept."""
     layout, roots = source.layout, reduce(operator.add, source.map(Roots.of))
-    columns, (ones, offset, y) = roots.fixed[:, :-3], roots.fixed[:, -3:].T
-    mass = ones @ ones
-    matrix = whitening(columns[:-3], mass, layout.fixed_names[:1] == ("Intercept",))
-    basis = columns @ matrix
+    if isinstance(family, Ordinal):
+        family = family._with_categories(layout.categories)
+    columns = {
+        part: _Columns(root, layout.part(part).fixed_names)
+        for part, root in {MAIN: roots.fixed, **roots.parts}.items()
+    }
+    main, shape = (
+        columns.pop(MAIN),
+        torch.tensor(list(family._shapes.values()), dtype=torch.float64),
+    )
+    shares = np.zeros(2)
+    if ZERO in columns or layout.categories:
+        shares = np.sum(source.map(partial(_frequencies, layout)), axis=0) / source.nobs
 
     if has_closed_form(family):
-        coefficients = basis.T @ (y - offset) / mass
-        unit = np.linalg.norm(y - offset - basis @ coefficients) / math.sqrt(mass)
-        if not unit > 1e-13 * np.linalg.norm(y) / math.sqrt(mass):
+        coefficients, unit = main.least_squares()
+        dispersion = unit**2 * main.mass / source.nobs
+    else:
+        if isinstance(family, Ordinal):
+            cuts = family.link(torch.tensor(shares).cumsum(dim=0)[:-1])
+            level, unit, dispersion, shape = -float(cuts[0]), 1.0, 1.0, cuts.diff().log()
+        else:
+            mean, spread = main.moments()
+            if isinstance(family, StudentT):
+                mean, spread = _resistant(source.sample) or (mean, spread)
+            mean /= 1 - shares[0] * ("hurdle" in layout.arguments) * (family.support != "binomial")
+            level, unit, dispersion = _typical(
+                family._given(shape), mean, spread, main.mass / source.nobs
+            )
+        coefficients = main.level(level)
+
+    pairs = zip(layout.random, roots.random, strict=True)
+    random = tuple(random_term(spec, root, main.mass) for spec, root in pairs)
+    networks = tuple(Constant(free=False) for _ in layout.networks)
+    parts = {part: own.term for part, own in columns.items()}
+    model = Model(layout, family, float(unit), main.term, networks, random, parts)
+    chance = max(shares[0] * (1 if "hurdle" in layout.arguments else 0.5), 0.01)
+    levels = {ZERO: math.log(chance / (1 - chance)), DISPERSION: math.log(dispersion)}
+    others = [own.level(levels[part]) for part, own in columns.items()]
+    last = shape.new_tensor([levels[DISPERSION]] * model.has_dispersion)
+    plain = torch.cat([coefficients / unit, *others, shape, last])
+
+    size = model.linear.size
+    if random and not has_closed_form(model.density):
+        objective = source.objective(without_random(model), "auto")
+        plain = maximise(objective, plain, rough=True).params
+        if not layout.categories:  # the random effects have been taken for tails
+            plain[without_random(model).shape_slice] = shape
+    if random and model.has_dispersion:  # they will take some of the dispersion too
+        floor = math.log(0.1) if family.support in DISCRETE else -math.inf
+        plain[-1] = plain[-1].clamp(min=floor) - math.log(2)
+    return model, torch.cat([plain[:size], random_start(model, 0.7), plain[size:]])
+
+
+class _Columns:
+    """One predictor's linear columns, whitened, from their `Roots`."""
+
+    def __init__(self, root: np.ndarray, names: tuple[str, ...]) -> None:
+        columns, (self.ones, self.offset, self.y) = root[:, :-3], root[:, -3:].T
+        self.mass = self.ones @ self.ones
+        matrix = whitening(columns[:-3], self.mass, names[:1] == ("Intercept",))
+        self.term, self.basis = Linear(torch.from_numpy(matrix)), columns @ matrix
+
+    def level(self, value: float) -> Tensor:
+        """The parameters that bring the predictor closest to one value in every row."""
+        return torch.from_numpy(self.basis.T @ (value * self.ones - self.offset) / self.mass)
+
+    def moments(self) -> tuple[float, float]:
+        """The response's mean and standard deviation."""
+        mean = self.y @ self.ones / self.mass
+        return mean, np.linalg.norm(self.y - mean * self.ones) / math.sqrt(self.mass)
+
+    def least_squares(self) -> tuple[Tensor, float]:
+        """The parameters, and the root mean square residual."""
+        target = self.y - self.offset
+        coefficients = self.basis.T @ target / self.mass
+        left = float(np.linalg.norm(target - self.basis @ coefficients))
+        if not left > 1e-13 * np.linalg.norm(self.y):
             raise DataError(
                 "The linear terms give the response exactly, so no variance is left to estimate. "
                 "Check that no predictor is computed from the response."
             )
-        dispersion = unit**2 * mass / source.nobs
-    else:
-        mean = y @ ones / mass
-        spread = np.linalg.norm(y - mean * ones) / math.sqrt(mass)
-        level, unit, dispersion = _typical(family, mean, spread, mass / source.nobs)
-        coefficients = basis.T @ (level * ones - offset) / mass
+        return torch.from_numpy(coefficients), left / math.sqrt(self.mass)
 
-    pairs = zip(layout.random, roots.random, strict=True)
-    random = tuple(random_term(spec, root, mass) for spec, root in pairs)
-    networks = tuple(Constant(free=False) for _ in layout.networks)
-    model = Model(layout, family, float(unit), Linear(torch.from_numpy(matrix)), networks, random)
 
-    plain = torch.from_numpy(coefficients / unit)
-    if model.has_dispersion:
-        plain = torch.cat([plain, plain.new_tensor([math.log(dispersion)])])
-    if random and not has_closed_form(family):
-        objective = source.objective(without_random(model), "auto")
-        plain = maximise(objective, plain, rough=True).params
-    if random and model.has_dispersion:  # the random effects will take some of it
-        floor = math.log(0.1) if family.support == "count" else -math.inf
-        plain[-1] = plain[-1].clamp(min=floor) - math.log(2)
-    size = model.linear.size
-    return model, torch.cat([plain[:size], random_start(model, 0.7), plain[size:]])
+def _frequencies(layout: Layout, design: Design) -> np.ndarray:
+    """Of each ordinal category; or of zeros, and the rest."""
+    codes = design.y if layout.categories else design.y > 0
+    return np.bincount(codes.astype(np.int64), design.count, minlength=layout.categories or 2)
+
+
+def _resistant(design: Design) -> tuple[float, float] | None:
+    """A centre and a spread that no outlier sets, unless most responses are tied."""
+    centre = float(np.median(design.y))
+    spread = 2 * float(np.median(np.abs(design.y - centre)))
+    return (centre, spread) if spread else None
 
 
 def without_random(model: Model) -> Model:
@@ -94,8 +156,9 @@ def _typical(family: Family, mean: float, spread: float, weight: float) -> tuple
     elif link.name != "identity":
         unit = min(unit, 1.0)
     dispersion = 0.5
-    if family.support != "count":
-        dispersion = weight * spread**2 / float(family.variance(means[0], means.new_ones(())))
+    if family.support not in DISCRETE:
+        variance = float(family.variance(means[0], means.new_ones(())))
+        dispersion = weight * spread**2 / (variance if variance < math.inf else 1)
     return level, unit or 0.3 * abs(level), dispersion
 
 

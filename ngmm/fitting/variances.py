@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ngmm.families.support import DISCRETE
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
@@ -46,12 +47,12 @@ def long_step(
     Far from its maximum the likelihood is no parabola in s. It is close to that of G normal means,
     -G (log v + S / v) / 2 with v = s^2 + c, whose S and c follow from the slope and curvature.
     """
-    is_alpha = model.has_dispersion and model.family.support == "count"
+    is_alpha = model.has_dispersion and model.family.support in DISCRETE
     if is_alpha and -30 < params[-1] < -4 and newton[-1] < -0.8:
         # Such a step in log(alpha) means that the best alpha is zero, which it would creep towards.
         return torch.cat([newton[:-1], -32 - params[-1:]])
     if newton @ gradient < _FAR:
-        return newton
+        return newton if model.is_simple else _hastened(information, newton)
     places, groups = diagonals(model)
     sd = params[places]
     slope = sd * gradient[places] / groups
@@ -59,3 +60,15 @@ def long_step(
     share = ((slope**2 + (slope + curvature) / 2).sqrt() - slope).clamp(max=1)  # s^2 / v
     step = sd * ((1 + slope / share**2).clamp(0.1, 100).sqrt() - 1)
     return newton.index_copy(0, places, step.where(share > 0.3, newton[places]))
+
+
+def _hastened(information: Tensor, newton: Tensor) -> Tensor:
+    """Newton's step, made longer along any axis where it is long and yet gains next to nothing.
+
+    The best value is then infinite, as is the logit of the chance of extra zeros that are absent,
+    and Newton's method would creep towards it by one unit a step.
+    """
+    curvatures, axes = torch.linalg.eigh(information)
+    along = axes.T @ newton
+    is_flat = (curvatures > 0) & (curvatures * along**2 < 0.02) & (along.abs() > 0.3)
+    return newton + axes @ (3 * along * is_flat)

@@ -1,12 +1,13 @@
 """What the formula layer hands on: plain arrays, and the names that describe them."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-Support = Literal["real", "positive", "count", "binomial"]
+from ngmm.families.arguments import MAIN
+from ngmm.families.support import Support as Support
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class NetworkSpec:
     image: str | None  # the input in `NetworkInputs.images`
     columns: tuple[str, ...]  # the data columns that the inputs read
     options: dict[str, Any]  # the keywords given: net, hidden, activation, rank, channels, heads
+    part: str = MAIN  # the predictor that it adds to
 
 
 @dataclass(frozen=True)
@@ -30,17 +32,41 @@ class RandomSpec:
     names: tuple[str, ...]  # "Intercept", "Days"; for a network, its label alone
     correlated: bool  # False for `||`
     network: NetworkSpec | None
+    part: str = MAIN  # the predictor that it adds to
+
+
+@dataclass(frozen=True)
+class PartSpec:
+    """The linear columns of one predictor's formula."""
+
+    argument: str  # of `glmm`, that gave the formula
+    fixed_names: tuple[str, ...]
+    fixed_columns: tuple[tuple[str, ...], ...]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The names of everything in a `Design`. It is the same at fit and at prediction."""
+    """The names of everything in a `Design`. It is the same at fit and at prediction.
+
+    The networks and random terms are those of every formula, the main one's first.
+    """
 
     fixed_names: tuple[str, ...]
     fixed_columns: tuple[tuple[str, ...], ...]  # the data columns that each linear column reads
     networks: tuple[NetworkSpec, ...]
     random: tuple[RandomSpec, ...]
     groups: dict[str, pd.Index]  # each grouping factor's labels, in code order
+    parts: dict[str, PartSpec] = field(default_factory=dict)  # of the formulas beside the main one
+    categories: int = 0  # of an ordinal response
+
+    @property
+    def arguments(self) -> tuple[str, ...]:
+        """Those of `glmm` that gave the further formulas."""
+        return tuple(spec.argument for spec in self.parts.values())
+
+    def part(self, name: str) -> PartSpec:
+        main = PartSpec("formula", self.fixed_names, self.fixed_columns)
+        return main if name == MAIN else self.parts[name]
 
 
 @dataclass(frozen=True)
@@ -57,6 +83,14 @@ class NetworkInputs:
 
 
 @dataclass(frozen=True)
+class PartColumns:
+    """One predictor's linear columns and offset, as in `Design`."""
+
+    fixed: np.ndarray
+    offset: np.ndarray
+
+
+@dataclass(frozen=True)
 class Design:
     """The usable rows of a table, as arrays."""
 
@@ -69,6 +103,7 @@ class Design:
     networks: tuple[NetworkInputs, ...]  # as `Layout.networks`
     random: tuple[np.ndarray | NetworkInputs, ...]  # as `Layout.random`; arrays are (rows, effects)
     codes: dict[str, np.ndarray]  # (rows,) int64 a factor; from len(labels) up for new groups
+    parts: dict[str, PartColumns] = field(default_factory=dict)  # as `Layout.parts`
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -84,7 +119,11 @@ class Design:
             tuple(inputs.take(rows) for inputs in self.networks),
             tuple(z.take(rows) if isinstance(z, NetworkInputs) else z[rows] for z in self.random),
             {group: codes[rows] for group, codes in self.codes.items()},
+            {name: PartColumns(x.fixed[rows], x.offset[rows]) for name, x in self.parts.items()},
         )
+
+    def part(self, name: str) -> PartColumns:
+        return PartColumns(self.fixed, self.offset) if name == MAIN else self.parts[name]
 
     def constant_within(self, z: np.ndarray | NetworkInputs, group: str) -> bool:
         """Whether a random term's inputs are the same in all rows of each group."""

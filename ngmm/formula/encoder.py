@@ -11,8 +11,9 @@ from ngmm.formula import sides
 from ngmm.formula.design import Design, Layout
 from ngmm.formula.inputs import Inputs
 from ngmm.formula.linear import Linear
-from ngmm.formula.parser import parse
+from ngmm.formula.parts import parse_all
 from ngmm.formula.plan import Plan, Request, columns_of, find_holes
+from ngmm.formula.syntax import Formula
 from ngmm.formula.table import Table, as_table
 
 
@@ -37,8 +38,8 @@ class Encoder:
         return self.plan.response.name if self.plan.response else None
 
     @property
-    def labels(self) -> tuple[Any, Any] | None:
-        """The failure and the success, for a response of two labels."""
+    def labels(self) -> tuple[Any, ...] | None:
+        """The failure and the success of a response of two labels, or an ordinal's categories."""
         levels = self.plan.response.levels if self.plan.response else None
         return None if levels is None else tuple(levels.tolist())
 
@@ -46,7 +47,15 @@ class Encoder:
     def arguments(self) -> dict[str, Any]:
         """The keywords with which `learn` refits on the table that it returned."""
         columns = {name: self.plan.arguments.get(name) for name in sides.ARGUMENTS}
-        return {**columns, "missing": self.plan.missing}
+        return {**columns, "missing": self.plan.missing, **self.part_formulas}
+
+    @property
+    def part_formulas(self) -> dict[str, str]:
+        """The further formulas, by `glmm`'s argument."""
+        return {part.argument: part.formula for part in self.plan.parts.values()}
+
+    def parsed(self) -> Formula:
+        return parse_all(self.formula, self.part_formulas)
 
     @property
     def predictors(self) -> dict[str, str]:
@@ -66,18 +75,22 @@ class Encoder:
         plan = self.plan
         owners: list[Any] = [*plan.blocks(), *plan.groupings.values()]
         variables = [v for owner in owners for v in owner.variables]
-        variables += [*plan.offsets, *plan.outcome_variables(Request())]
+        variables += [*plan.all_offsets, *plan.outcome_variables(Request())]
         return tuple(dict.fromkeys(key.partition("@")[0] for v in variables for key in v.memory))
 
-    def linear_formula(self) -> str:
-        """The formula with each network replaced by the sum of its inputs."""
+    def linear_formulas(self) -> tuple[str, dict[str, str]]:
+        """The main formula and `part_formulas`, with each network as the sum of its inputs."""
         for block in self.plan.blocks():
             if isinstance(block, Inputs) and block.spec.image is not None:
                 raise FormulaError(
                     f"{block.spec.label} has no linear counterpart, because '{block.spec.image}' "
                     "holds images. Compare with a model that leaves the term out."
                 )
-        return parse(self.formula).with_dot(list(self.plan.dot)).linear_text()
+        whole = self.parsed().with_dot(list(self.plan.dot))
+        return whole.linear_text(), {argument: x.linear_text() for argument, x in whole.parts}
+
+    def linear_formula(self) -> str:
+        return self.linear_formulas()[0]
 
     def encode(
         self,
@@ -104,7 +117,7 @@ class Encoder:
                 f"in {self.response}. Add it."
             )
         linear = [v for block in blocks if isinstance(block, Linear) for v in block.variables]
-        needed = [*outcomes, *columns_of([*linear, *plan.offsets]), *side_columns.values()]
+        needed = [*outcomes, *columns_of([*linear, *plan.all_offsets]), *side_columns.values()]
         inputs = [c for block in blocks if isinstance(block, Inputs) for c in block.spec.columns]
         labels = columns_of(v for g in plan.groupings.values() for v in g.variables if groups)
         table = table.select([*needed, *inputs, *labels])

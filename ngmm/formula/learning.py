@@ -1,23 +1,27 @@
 """The door for training data: choose the usable rows once, then learn every encoding on them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ngmm.errors import DataError, DataWarning, FormulaError, warn
+from ngmm.families.arguments import MAIN
+from ngmm.families.support import WITH_ZERO
 from ngmm.formula import labels, sides
 from ngmm.formula.columns import holes
 from ngmm.formula.design import Design, Support
 from ngmm.formula.encoder import Encoder
 from ngmm.formula.groups import Grouping, learn_grouping
-from ngmm.formula.inputs import learn_inputs
+from ngmm.formula.inputs import Inputs, learn_inputs
 from ngmm.formula.linear import learn_linear
 from ngmm.formula.numeric import disguise, numerals
-from ngmm.formula.parser import parse
-from ngmm.formula.plan import Effects, Plan, Request
+from ngmm.formula.ordinal import check_order
+from ngmm.formula.parts import PART_OF, parse_all
+from ngmm.formula.plan import Effects, PartPlan, Plan, Request
 from ngmm.formula.response import constant, is_count, learn_number, learn_response
 from ngmm.formula.rows import usable_rows
-from ngmm.formula.syntax import Formula
+from ngmm.formula.syntax import Formula, Network
 from ngmm.formula.table import Table, as_table
 
 
@@ -31,15 +35,23 @@ def learn(
     freq_weights: Any = None,
     var_weights: Any = None,
     missing: str = "drop",
+    **parts: str | None,
 ) -> tuple[Encoder, Design, Table]:
     """The encoder, the training design, and a copy of just the rows and columns that were used.
 
     `support` is what the family allows of the response, or None for a one-sided formula.
+    `parts` are the further formulas, by the names of `glmm`'s arguments.
     """
     if not isinstance(missing, str) or missing not in ("drop", "raise", "learn"):
         raise ValueError(f"missing must be 'drop', 'raise' or 'learn', not {missing!r}.")
-    parsed, table = parse(formula), as_table(data)
+    parsed, table = parse_all(formula, parts), as_table(data)
+    if support is not None and parts.get("hurdle") is not None:
+        support = WITH_ZERO.get(support, support)
+    if support == "ordinal":  # the thresholds are an intercept, whether or not one was written
+        parsed = replace(parsed, fixed=replace(parsed.fixed, intercept=True))
     _check_response(parsed, support, var_weights is not None)
+    if support == "ordinal":
+        check_order(parsed.outcomes[0], table)
     arguments: dict[str, str] = {}
     given = (offset, exposure, freq_weights, var_weights)
     for argument, value in zip(sides.ARGUMENTS, given, strict=True):
@@ -48,13 +60,20 @@ def learn(
 
     warnings: list[str] = []
     named = [*parsed.columns, *arguments.values()]
-    dot = _remaining(table, named, warnings) if parsed.has_dot else []
+    dot = (
+        _remaining(table, [*parsed.undotted, *arguments.values()], warnings)
+        if parsed.has_dot
+        else []
+    )
     parsed = parsed.with_dot(dot)
-    table, rows, counts = usable_rows(parsed, table.select(named + dot), arguments, missing)
+    table, rows, counts = usable_rows(
+        parsed, table.select(list(dict.fromkeys(named + dot))), arguments, missing
+    )
     counts.check(parsed, missing)
     _check_text(parsed, table, warnings)
 
-    random, groupings = _learn_bars(parsed, table, warnings)
+    formulas = {MAIN: parsed, **{PART_OF[argument]: x for argument, x in parsed.parts}}
+    random, groupings = _learn_bars(formulas, table, warnings)
     plan = Plan(
         formula=formula,
         dot=tuple(dot),
@@ -62,10 +81,15 @@ def learn(
         arguments=arguments,
         response=learn_response(parsed, support, table) if support else None,
         fixed=learn_linear(parsed.fixed, table, warnings),
-        networks=tuple(learn_inputs(net, table, warnings) for net in parsed.fixed.networks),
+        networks=tuple(
+            _learn_network(net, part, table, warnings)
+            for part, x in formulas.items()
+            for net in x.fixed.networks
+        ),
         random=random,
         groupings=groupings,
         offsets=tuple(learn_number(expression, table) for expression in parsed.offsets),
+        parts={PART_OF[name]: _learn_part(name, x, table, warnings) for name, x in parsed.parts},
     )
     design = plan.encode(table, rows, Request())
     notes = counts.notes() + _review(plan, design, warnings)
@@ -105,10 +129,6 @@ def _remaining(table: Table, named: list[str], warnings: list[str]) -> list[str]
     empty = [name for name in rest if len(table) and holes(table.values(name)).all()]
     if empty:
         warnings.append(f"nn(.) leaves out columns that hold no values: {labels.show(empty)}.")
-    if len(empty) == len(rest):
-        raise FormulaError(
-            "nn(.) stands for the columns used nowhere else, and none is left. Name its inputs."
-        )
     return [name for name in rest if name not in empty]
 
 
@@ -123,12 +143,22 @@ def _check_text(formula: Formula, table: Table, warnings: list[str]) -> None:
     warnings += [text for name in names for text in numerals(name, table.values(name))]
 
 
+def _learn_part(argument: str, formula: Formula, table: Table, warnings: list[str]) -> PartPlan:
+    offsets = tuple(learn_number(expression, table) for expression in formula.offsets)
+    return PartPlan(argument, formula.text, learn_linear(formula.fixed, table, warnings), offsets)
+
+
+def _learn_network(network: Network, part: str, table: Table, warnings: list[str]) -> Inputs:
+    inputs = learn_inputs(network, table, warnings)
+    return replace(inputs, spec=replace(inputs.spec, part=part))
+
+
 def _learn_bars(
-    formula: Formula, table: Table, warnings: list[str]
+    formulas: dict[str, Formula], table: Table, warnings: list[str]
 ) -> tuple[tuple[Effects, ...], dict[str, Grouping]]:
     random: list[Effects] = []
     groupings: dict[str, Grouping] = {}
-    for bar in formula.bars:
+    for part, bar in ((part, bar) for part, x in formulas.items() for bar in x.bars):
         if bar.key not in groupings:
             groupings[bar.key] = learn_grouping(bar, table, warnings)
         if tuple(v.expression for v in groupings[bar.key].variables) != bar.group:
@@ -136,8 +166,11 @@ def _learn_bars(
         networks = bar.effects.networks
         linear = learn_linear(bar.effects, table, warnings, hide_intercept=bool(networks))
         if linear.names:
-            random.append(Effects(bar.key, bar.correlated, linear))
-        random += [Effects(bar.key, True, learn_inputs(net, table, warnings)) for net in networks]
+            random.append(Effects(bar.key, bar.correlated, linear, part))
+        for network in networks:
+            random.append(
+                Effects(bar.key, True, _learn_network(network, part, table, warnings), part)
+            )
     return tuple(random), groupings
 
 
@@ -148,8 +181,9 @@ def _review(plan: Plan, design: Design, warnings: list[str]) -> list[str]:
         # The same proportion in every row is informative, unless it is none or all.
         informative = response.support == "binomial" and 0 < design.y[0] < 1
         if design.y.min() == design.y.max() and not informative:
-            raise constant(response.name, f"{design.y[0]:g}")
-        if response.levels is not None:
+            first = design.y[0] if response.levels is None else response.levels[int(design.y[0])]
+            raise constant(response.name, f"{first:g}" if response.levels is None else repr(first))
+        if response.levels is not None and response.support == "binomial":
             failure, success = labels.show(response.levels[:1]), labels.show(response.levels[1:])
             notes.append(f"The success is {response.name} = {success}; the failure is {failure}.")
             warnings += labels.lookalikes(response.name, response.levels)

@@ -1,13 +1,14 @@
 """Everything learnt from the training rows, and how it turns complete rows into a `Design`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ngmm.families.arguments import MAIN
 from ngmm.formula import sides
 from ngmm.formula.columns import holes, kind_of
-from ngmm.formula.design import Design, Layout, RandomSpec
+from ngmm.formula.design import Design, Layout, PartColumns, PartSpec, RandomSpec
 from ngmm.formula.groups import Grouping
 from ngmm.formula.inputs import Inputs
 from ngmm.formula.linear import Linear
@@ -23,12 +24,27 @@ class Effects:
     group: str
     correlated: bool
     block: Linear | Inputs
+    part: str = MAIN
 
     @property
     def spec(self) -> RandomSpec:
-        if isinstance(self.block, Linear):
-            return RandomSpec(self.group, self.block.names, self.correlated, None)
-        return RandomSpec(self.group, (self.block.spec.label,), self.correlated, self.block.spec)
+        network = None if isinstance(self.block, Linear) else self.block.spec
+        names = self.block.names if isinstance(self.block, Linear) else (self.block.spec.label,)
+        return RandomSpec(self.group, names, self.correlated, network, self.part)
+
+
+@dataclass(frozen=True)
+class PartPlan:
+    """A further formula's linear terms and offsets. Its other terms are with the main one's."""
+
+    argument: str
+    formula: str
+    fixed: Linear
+    offsets: tuple[Variable, ...]
+
+    def encode(self, table: Table) -> PartColumns:
+        offset = sum((x.numbers(table)[:, 0] for x in self.offsets), np.zeros(len(table)))
+        return PartColumns(self.fixed.encode(table), offset)
 
 
 @dataclass(frozen=True)
@@ -53,18 +69,30 @@ class Plan:
     random: tuple[Effects, ...]
     groupings: dict[str, Grouping]
     offsets: tuple[Variable, ...]
+    parts: dict[str, PartPlan] = field(default_factory=dict)
+
+    @property
+    def all_offsets(self) -> list[Variable]:
+        return [*self.offsets, *(x for part in self.parts.values() for x in part.offsets)]
 
     def layout(self) -> Layout:
+        is_ordinal = self.response is not None and self.response.support == "ordinal"
         return Layout(
             self.fixed.names,
             self.fixed.sources,
             tuple(network.spec for network in self.networks),
             tuple(effects.spec for effects in self.random),
             {key: grouping.labels for key, grouping in self.groupings.items()},
+            {
+                k: PartSpec(x.argument, x.fixed.names, x.fixed.sources)
+                for k, x in self.parts.items()
+            },
+            len(self.response.levels) if is_ordinal else 0,  # type: ignore[union-attr, arg-type]
         )
 
     def blocks(self, random: bool = True) -> list[Linear | Inputs]:
-        return [self.fixed, *self.networks, *(e.block for e in self.random if random)]
+        linear = (part.fixed for part in self.parts.values())
+        return [self.fixed, *linear, *self.networks, *(e.block for e in self.random if random)]
 
     def side_columns(self, request: Request) -> dict[str, str]:
         wanted = {"var_weights": request.weights, "freq_weights": request.response}
@@ -110,6 +138,7 @@ class Plan:
             networks=tuple(network.encode(table) for network in self.networks),
             random=tuple(e.block.encode(table) for e in self.random if request.random),
             codes=codes,
+            parts={name: part.encode(table) for name, part in self.parts.items()},
         )
 
 

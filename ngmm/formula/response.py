@@ -1,6 +1,7 @@
 """The response, checked against the family's support."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,33 @@ from ngmm.formula.columns import clean, kind_of
 from ngmm.formula.design import Support
 from ngmm.formula.expression import Expression
 from ngmm.formula.numeric import as_floats, disguise, not_numbers, require
+from ngmm.formula.ordinal import learn_categories
 from ngmm.formula.syntax import Formula
 from ngmm.formula.table import Table
 from ngmm.formula.variables import Variable, learn_variable
+
+_SQUEEZE = "move the n values off the ends with (y * (n - 1) + 0.5) / n"
+_RANGES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "positive": (
+        lambda y: y > 0,
+        "This family needs values above 0: drop such rows, or choose another family. "
+        "For exact zeros, add hurdle='~ 1' or use family='tweedie'.",
+    ),
+    "nonnegative": (
+        lambda y: y >= 0,
+        "This model needs values of 0 or more: drop such rows, or choose another family.",
+    ),
+    "unit": (
+        lambda y: (y > 0) & (y < 1),
+        "The beta family needs values strictly between 0 and 1. For exact zeros add hurdle='~ 1'; "
+        f"for successes in trials use family='beta_binomial'; or {_SQUEEZE}.",
+    ),
+    "unit_or_zero": (
+        lambda y: (y >= 0) & (y < 1),
+        "The beta family with hurdle= needs values from 0 to below 1. If only ones occur at the "
+        f"ends, model 1 - y; or {_SQUEEZE}.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -58,9 +83,9 @@ class Response:
             self._refuse(unseen)
             return codes.astype(np.float64)
         y = outcome.numbers(table)[:, 0].copy()
-        if self.support == "positive":
-            remedy = "This family needs values above 0: drop such rows, or choose another family."
-            require(y > 0, what, y, table, remedy)
+        if self.support in _RANGES:
+            is_allowed, remedy = _RANGES[self.support]
+            require(is_allowed(y), what, y, table, remedy)
         elif self.support == "count":
             remedy = (
                 "This family needs counts: 0, 1, 2, ... For a rate, give the count with "
@@ -81,7 +106,8 @@ class Response:
             positions = labels.match(self.name, self.levels, found)
             if (positions >= 0).all():
                 return np.append(positions, np.nan)[codes].reshape(array.shape)
-            if kind_of(column) != "numeric" or found.min() < 0 or found.max() > 1:
+            is_chance = self.support == "binomial" and kind_of(column) == "numeric"
+            if not is_chance or found.min() < 0 or found.max() > 1:
                 self._refuse(found[positions < 0])
         if kind_of(column) == "date":
             raise not_numbers(self.name, column)
@@ -102,6 +128,8 @@ def learn_response(formula: Formula, support: Support, table: Table) -> Response
         outcomes = tuple(learn_number(outcome, table) for outcome in formula.outcomes)
         return Response(name, support, outcomes, learn_number(total, table) if total else None)
     expression = formula.outcomes[0]
+    if support == "ordinal":
+        return Response(name, support, (learn_categories(expression, table),), None)
     if support != "binomial":
         _refuse_two_labels(expression, table)
         return Response(name, support, (learn_number(expression, table),), None)

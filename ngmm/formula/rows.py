@@ -98,8 +98,7 @@ def usable_rows(
 def _columns(formula: Formula) -> tuple[list[str], list[str]]:
     """The columns read outside networks, and those read inside."""
     terms = [term for part in formula.predictors for term in part.terms]
-    terms += [bar.group for bar in formula.bars]
-    outside = [*formula.outcomes, *(x for term in terms for x in term), *formula.offsets]
+    outside = [*formula.outcomes, *(x for term in terms for x in term), *formula.others()]
     inside = [x for part in formula.predictors for net in part.networks for x in net.inputs]
     return [c for x in outside for c in x.columns], [c for x in inside for c in x.columns]
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ngmm.errors import FormulaError
 from ngmm.formula.expression import Expression, from_column
 
 Term = tuple[Expression, ...]  # the variables of an interaction; the intercept has none
@@ -59,10 +60,21 @@ class Formula:
     fixed: Predictor
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]  # with nesting expanded
+    parts: tuple[tuple[str, "Formula"], ...] = ()  # the further formulas, by `glmm`'s argument
+
+    @property
+    def formulas(self) -> tuple["Formula", ...]:
+        """This one alone, and each further one."""
+        return (replace(self, parts=()), *(formula for _, formula in self.parts))
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return (self.fixed, *(bar.effects for bar in self.bars))
+        """Of every formula, as are the groups, columns and expressions."""
+        return tuple(x for f in self.formulas for x in (f.fixed, *(b.effects for b in f.bars)))
+
+    @property
+    def groups(self) -> dict[str, Term]:
+        return {bar.key: bar.group for formula in self.formulas for bar in formula.bars}
 
     @property
     def has_dot(self) -> bool:
@@ -77,13 +89,32 @@ class Formula:
         yield from self.outcomes
         for part in self.predictors:
             yield from part.expressions()
-        yield from self.offsets
-        for bar in self.bars:
-            yield from bar.group
+        yield from self.others()
+
+    def others(self) -> Iterator[Expression]:
+        """The offsets and the grouping variables."""
+        for formula in self.formulas:
+            yield from formula.offsets
+            yield from (x for bar in formula.bars for x in bar.group)
+
+    @property
+    def undotted(self) -> list[str]:
+        """The columns that no formula's `.` stands for."""
+        common = {c for x in (*self.outcomes, *self.others()) for c in x.columns}
+        dotted = [formula.columns for formula in self.formulas if formula.has_dot]
+        return [c for c in self.columns if c in common or all(c in own for own in dotted)]
 
     def with_dot(self, columns: list[str]) -> "Formula":
-        bars = tuple(replace(bar, effects=bar.effects.with_dot(columns)) for bar in self.bars)
-        return replace(self, fixed=self.fixed.with_dot(columns), bars=bars)
+        """In each formula, `.` becomes those of the columns that it does not name."""
+        own = self.formulas[0]
+        rest = [name for name in columns if name not in own.columns]
+        if own.has_dot and not rest:
+            raise FormulaError(
+                "nn(.) stands for the columns used nowhere else, and none is left. Name its inputs."
+            )
+        bars = tuple(replace(bar, effects=bar.effects.with_dot(rest)) for bar in self.bars)
+        parts = tuple((argument, formula.with_dot(columns)) for argument, formula in self.parts)
+        return replace(self, fixed=self.fixed.with_dot(rest), bars=bars, parts=parts)
 
     def linear_text(self) -> str:
         """The formula with each network replaced by the sum of its inputs."""

@@ -75,6 +75,16 @@ class Table:
             column = self._columns[name] = column.read(name)
         return column
 
+    def is_unordered(self, name: str) -> bool:
+        """Whether the caller's column is a categorical that claims no order. Reading forgets it."""
+        column = self._columns.get(name)
+        if not isinstance(column, _Unread) or column.repeated:
+            return False
+        values = column.source[column.key]
+        kind = getattr(values, "dtype", getattr(values, "type", None))
+        kind = getattr(kind, "pyarrow_dtype", kind)
+        return not getattr(kind, "ordered", type(kind).__name__ != "Categorical")
+
     def select(self, names: Iterable[str]) -> "Table":
         """These columns alone, read now, so that nothing refers to the caller's data."""
         return Table(self._index, {name: self.values(name) for name in names})

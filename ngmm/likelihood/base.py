@@ -1,17 +1,22 @@
 """The interface that every integrator shares.
 
 Row i has the linear predictor  fixed[i] + sum over factors of loadings[i] . gamma[codes[i]],
-where each group's gamma is standard normal.
+where each group's gamma is standard normal. A density may take further predictors. Each has a fixed
+part, and each coordinate of a gamma adds to one predictor.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ngmm.families import Family
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments
+from ngmm.families.derivatives import mass
+from ngmm.likelihood.constants import Constants, Unsplit
+from ngmm.likelihood.tangents import Tangents
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,11 @@ class Factor:
     codes: Tensor  # (rows,) int64
     size: int  # the number of groups; some may have no rows
     rank: int  # effects a group
+    parts: tuple[str, ...] = ()  # the predictor that each adds to; none if all add to the main one
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return self.parts or (MAIN,) * self.rank
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,11 @@ class Observations:
     count: Tensor  # (rows,) frequency weights
     factors: tuple[Factor, ...]
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The predictor that each of a row's effects adds to, factor after factor."""
+        return tuple(part for factor in self.factors for part in factor.targets)
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -35,23 +50,13 @@ class Predictor:
 
     fixed: Tensor  # (rows,) offsets included
     loadings: tuple[Tensor, ...]  # (rows, rank) a factor
-    dispersion: Tensor  # ()
+    dispersion: Tensor  # (); not read if its logarithm is among the others
+    others: dict[str, Tensor] = field(default_factory=dict)  # (rows,) the further fixed parts
 
-
-@dataclass(frozen=True)
-class Tangents:
-    """Directions in which the predictor can move, a column each.
-
-    The columns come in channels. The first channel moves `fixed`; then each column of each
-    factor's loadings has one. A channel may be empty.
-    """
-
-    matrix: Tensor  # (rows, columns)
-    widths: tuple[int, ...]  # columns a channel
-
-    def channels(self) -> Tensor:
-        """Each column's channel."""
-        return torch.repeat_interleave(torch.tensor(self.widths, dtype=torch.int64))
+    def arguments(self, eta: Tensor | None = None) -> Arguments:
+        """With every effect at zero, but for what `eta` holds."""
+        main = self.fixed if eta is None else eta
+        return Arguments.of({MAIN: main, **self.others}, self.dispersion)
 
 
 @dataclass(frozen=True)
@@ -62,8 +67,8 @@ class Integral:
     error: float  # in its sum: 0 for a closed form, NaN where unknown
     fixed_score: Tensor  # (rows,)
     loading_scores: tuple[Tensor, ...]  # as `Predictor.loadings`
-    dispersion_score: Tensor  # as `loglik`; in the log dispersion, and 0 where that is fixed
-    # (columns + 1, columns + 1) minus the Hessian along the tangents, then the log dispersion
+    scores: dict[str, Tensor]  # (rows,) in the other predictors, and an estimated log dispersion
+    # (columns + 1, columns + 1) minus the Hessian along the tangents, then a shared log dispersion
     information: Tensor | None
 
 
@@ -98,16 +103,55 @@ class Integrator(ABC):
     exact_information = True  # False where `Integral.information` only approximates the Hessian
 
     def __init__(self, family: Family, observations: Observations) -> None:
+        if DISPERSION in observations.parts and not isinstance(family, Unsplit):
+            family = Unsplit(family)
         self.family, self.observations = family, observations
-        self._constants: tuple[float, Tensor] | None = None
+        self.mass = mass(family, observations.weight, observations.count)  # of each row's kernel
+        self.constants = Constants(family, observations.y, observations.weight)
 
-    def constants(self, dispersion: Tensor) -> Tensor:
-        """Each row's log constant at weight 1, kept for as long as the dispersion is."""
-        if self._constants is None or self._constants[0] != float(dispersion):
-            y, weight = self.observations.y, self.observations.weight
-            found = self.family.log_constant(y, weight, dispersion) / weight
-            self._constants = float(dispersion), found
-        return self._constants[1]
+    def names(self, predictor: Predictor) -> tuple[str, ...]:
+        """The predictors in which derivatives are wanted."""
+        return MAIN, *predictor.others, *[DISPERSION] * self._shares_dispersion(predictor)
+
+    def directions(self, predictor: Predictor, tangents: Tangents | None) -> Tangents | None:
+        """The tangents, with a channel for each of `names`."""
+        shared = tangents is not None and self._shares_dispersion(predictor)
+        return tangents.with_dispersion if tangents is not None and shared else tangents
+
+    def completed(
+        self,
+        predictor: Predictor,
+        directions: Tangents | None,
+        loglik: Tensor,
+        error: float,
+        scores: dict[str, Tensor],
+        loading_scores: tuple[Tensor, ...],
+        information: Tensor | None,
+    ) -> Integral:
+        """From the kernel's derivatives along `directions`, to which it adds the constant's."""
+        count = self.observations.count
+        if rows := self.constants.expansion(predictor.arguments(), self.names(predictor)):
+            scores |= {name: scores[name] + count * x for name, x in rows.slopes.items()}
+            if directions is not None and information is not None:
+                information = information + directions.information(rows, count)
+        return self.padded(predictor, loglik, error, scores, loading_scores, information)
+
+    def padded(
+        self,
+        predictor: Predictor,
+        loglik: Tensor,
+        error: float,
+        scores: dict[str, Tensor],
+        loading_scores: tuple[Tensor, ...],
+        information: Tensor | None,
+    ) -> Integral:
+        """From the whole derivatives along `directions`, which may have no shared dispersion."""
+        if information is not None and not self._shares_dispersion(predictor):
+            information = torch.nn.functional.pad(information, (0, 1, 0, 1))
+        return Integral(loglik, error, scores.pop(MAIN), loading_scores, scores, information)
+
+    def _shares_dispersion(self, predictor: Predictor) -> bool:
+        return self.family.fixed_dispersion is None and DISPERSION not in predictor.others
 
     @abstractmethod
     def integrate(

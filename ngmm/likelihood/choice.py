@@ -4,7 +4,7 @@ from ngmm.families import Family, Gaussian
 from ngmm.likelihood.audited import Audited
 from ngmm.likelihood.base import Integrator, Observations
 from ngmm.likelihood.closed_form import ClosedForm
-from ngmm.likelihood.laplace import Laplace
+from ngmm.likelihood.laplace import Laplace, is_gaussian
 from ngmm.likelihood.methods import ODE, Method, Quadrature
 from ngmm.likelihood.nested import NestedIntegrator, parents
 from ngmm.likelihood.ode import ChosenOdeIntegrator, OdeIntegrator
@@ -14,7 +14,9 @@ from ngmm.likelihood.reduced import Reduced
 
 
 def has_closed_form(family: Family) -> bool:
-    return type(family) is Gaussian and family.link.name == "identity"
+    """Whether this is the linear Gaussian model's density, with one residual variance."""
+    is_normal = type(family) is Gaussian and family.link.name == "identity"
+    return is_normal and family.fixed_dispersion is None
 
 
 def choose_integrator(
@@ -26,11 +28,13 @@ def choose_integrator(
         return Plain(family, observations)
     if method == "auto" and has_closed_form(family):
         return ClosedForm(family, observations)
-    if method in ("laplace", Quadrature(nodes=1)):  # one adaptive node is Laplace's method
+    is_exact = method == "auto" and is_gaussian(family, observations)
+    if is_exact or method in ("laplace", Quadrature(nodes=1)):  # one adaptive node is Laplace's
         return Laplace(family, observations)
 
     rank, nested = sum(factor.rank for factor in factors), _is_nested(observations)
     scalar = len(factors) == 1 and (rank == 1 or constant_loadings)
+    scalar = scalar and len(set(observations.parts)) == 1
     serving = {
         "ode": scalar,
         "quadrature": scalar or nested or (len(factors) == 1 and rank <= MOST_EFFECTS),

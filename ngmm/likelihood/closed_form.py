@@ -5,6 +5,7 @@ import math
 import torch
 
 from ngmm.families import Family
+from ngmm.families.arguments import DISPERSION, MAIN, Expansion
 from ngmm.likelihood.base import Integral, Observations, Predictor, Tangents
 from ngmm.likelihood.precision.arrays import row_dots
 from ngmm.likelihood.precision.information import average_information, gaussian_information
@@ -25,7 +26,7 @@ class ClosedForm(GaussianPosterior):
 
     def mode(self, predictor: Predictor) -> Mode:
         loadings = Loadings(self.pattern, predictor.loadings)
-        curvature = self.weight / predictor.dispersion
+        curvature = self.mass / predictor.dispersion
         precision = Precision(loadings, curvature)
         gammas, residual = precision.regress(self.observations.y - predictor.fixed)
         score, eta = curvature * residual, self.observations.y - residual
@@ -44,12 +45,12 @@ class ClosedForm(GaussianPosterior):
         leverage = row_dots(solves, mode.precision.loadings.values)
         scores = self.pattern.at_rows(mode.gammas).mul_(mode.score[:, None]).sub_(solves)
         loading_scores = self.pattern.unjoin(scores)
-        dispersion_score = self.blocks.of_rows(0.5 * (leverage - count) - mode.kernel)
+        others = {DISPERSION: 0.5 * (leverage - count) - mode.kernel}
         information = None
         if tangents is not None and self.exact_information:
             information = gaussian_information(mode, tangents)
         elif tangents is not None:
-            information = average_information(
-                mode, tangents, loading_scores, -mode.score, -mode.kernel.sum()
-            )
-        return Integral(loglik, 0.0, mode.score, loading_scores, dispersion_score, information)
+            pairs = {(MAIN, DISPERSION): mode.score, (DISPERSION, DISPERSION): -mode.kernel}
+            rows, directions = Expansion(mode.kernel, {}, pairs), tangents.with_dispersion
+            information = average_information(mode, self.stack, directions, loading_scores, rows)
+        return Integral(loglik, 0.0, mode.score, loading_scores, others, information)

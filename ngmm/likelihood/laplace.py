@@ -2,11 +2,11 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from ngmm.families import Family
-from ngmm.families.derivatives import constant_in_dispersion, curvature_slope, kernel_in_dispersion
+from ngmm.families.arguments import MAIN, Expansion
+from ngmm.families.derivatives import differentiate
 from ngmm.likelihood.base import Integral, Observations, Predictor, Tangents
 from ngmm.likelihood.precision.arrays import row_dots
 from ngmm.likelihood.precision.information import average_information
@@ -18,6 +18,7 @@ class Laplace(GaussianPosterior):
     """log p(y) is taken as log p(y | mode) - |mode|^2 / 2 - log det H / 2.
 
     The gradient is exact for that: it follows the mode, and H with it, as the predictor moves.
+    Where the kernel is a parabola in the effects, nothing is approximated.
     """
 
     name = "laplace"
@@ -26,6 +27,8 @@ class Laplace(GaussianPosterior):
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
         self._previous: Mode | None = None
+        self.is_exact = is_gaussian(family, observations)
+        self.name = "closed-form" if self.is_exact else self.name
 
     def mode(self, predictor: Predictor) -> Mode:
         mode = Search(self, predictor, self._previous).run()
@@ -36,42 +39,58 @@ class Laplace(GaussianPosterior):
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
     ) -> Integral:
-        mode, pattern, dispersion = self.mode(predictor), self.pattern, predictor.dispersion
-        precision, loadings = mode.precision, mode.precision.loadings
-        loglik = self._loglik(mode, self.weight * self.constants(dispersion))
+        mode, pattern, stack, data = (
+            self.mode(predictor),
+            self.pattern,
+            self.stack,
+            self.observations,
+        )
+        precision, loadings, mass = mode.precision, mode.precision.loadings, self.mass
+        at, names = stack.arguments(predictor, mode.eta), self.names(predictor)
+        loglik = self._loglik(mode, stack.join({MAIN: mass * self.constants.values(at)}))
 
         solves = precision.row_solves()
-        variance = row_dots(solves, loadings.values)  # of each row's eta
-        third = curvature_slope(self.family, self.observations.y, mode.eta, dispersion)
-        tilt = -0.5 * self.weight * third * variance  # the slope of -log det H / 2 in eta
+        spread = stack.covariances(row_dots(solves, loadings.values))  # of each row's predictors
+        against = spread | {
+            (b, a): x for (a, b), x in spread.items()
+        }  # in whichever order they come
+        rows, third = differentiate(self.family.row_kernel, data.y, data.weight, at, names, against)
+        rows, own = rows * mass, stack.split(mode.score)
+        # Each predictor's slope, with that of -log det H / 2, while the gammas stay put.
+        slopes = rows.slopes | own
+        direct = {x: slopes.get(x, 0) - 0.5 * mass * third.get(x, 0) for x in names}
         # The score less gamma is zero at the mode. Kept, it cancels the rounding of huge counts.
-        shift = precision.solve(loadings.matrix.transposed_times(tilt + mode.score) - mode.gammas)
-        moved = loadings.matrix.times(shift)
-        fixed_score = mode.score + tilt - mode.curvature * moved
-        scores = pattern.at_rows(mode.gammas).mul_(fixed_score[:, None])
-        scores.addcmul_(solves, mode.curvature[:, None], value=-1)
-        loading_scores = pattern.unjoin(
-            scores.addcmul_(pattern.at_rows(shift), mode.score[:, None])
-        )
+        shift = precision.solve(loadings.matrix.transposed_times(stack.join(direct)) - mode.gammas)
+        scores = _following(direct, rows, stack.split(loadings.matrix.times(shift)))
 
-        slope, bend, score_slope, curvature_change = self._in_dispersion(mode, dispersion)
-        slope = slope - 0.5 * variance * curvature_change + moved * score_slope
+        joined = pattern.at_rows(mode.gammas).mul_(stack.join(scores)[:, None])
+        joined.addcmul_(solves, mode.curvature[:, None], value=-1)
+        by_copy = pattern.unjoin(joined.addcmul_(pattern.at_rows(shift), mode.score[:, None]))
+        loading_scores = stack.loading_scores(by_copy)
+        if constant := self.constants.expansion(at, names):
+            constant *= data.count
+            scores |= {name: scores[name] + x for name, x in constant.slopes.items()}
+            rows += constant
+
         information = None
-        if tangents is not None:
-            information = average_information(
-                mode, tangents, loading_scores, score_slope, -bend.sum()
-            )
-        dispersion_score = self.blocks.of_rows(slope)
-        return Integral(
-            loglik, math.nan, fixed_score, loading_scores, dispersion_score, information
-        )
+        if (directions := self.directions(predictor, tangents)) is not None:
+            information = average_information(mode, stack, directions, by_copy, rows)
+        error = 0.0 if self.is_exact else math.nan
+        return self.padded(predictor, loglik, error, scores, loading_scores, information)
 
-    def _in_dispersion(self, mode: Mode, dispersion: Tensor) -> tuple[Tensor, ...]:
-        """Each row's derivatives: of its log density, once and twice; its score; its curvature."""
-        if self.family.fixed_dispersion is not None:
-            return (torch.zeros_like(mode.eta),) * 4
-        rows = self.observations
-        kernel = kernel_in_dispersion(self.family, rows.y, mode.eta, dispersion, curvature=True)
-        first, second, score, curvature = (self.weight * x for x in kernel)
-        slope, bend = constant_in_dispersion(self.family, rows.y, rows.weight, dispersion)
-        return first + rows.count * slope, second + rows.count * bend, score, curvature
+
+def is_gaussian(family: Family, observations: Observations) -> bool:
+    """Whether the effects' posterior is exactly so."""
+    return family._quadratic and set(observations.parts) <= {MAIN}
+
+
+def _following(
+    direct: dict[str, Tensor], rows: Expansion, moved: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """The scores, once the mode follows the predictors."""
+    scores = dict(direct)
+    for name in scores:
+        for part, change in moved.items():
+            if (curvature := rows.curvature(part, name)) is not None:
+                scores[name] = scores[name] - curvature * change
+    return scores

@@ -27,11 +27,14 @@ from ngmm.likelihood.grids.blocks import make_blocks
 from ngmm.likelihood.grids.inner import InnerGroups
 from ngmm.likelihood.grids.integrand import Integrand, log_prior
 from ngmm.likelihood.grids.louis import differentiate
-from ngmm.likelihood.grids.modes import climb
+from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes, newton_modes
+from ngmm.likelihood.grids.multimodal import Frame, cover, search
 from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
-from ngmm.likelihood.grids.single import MODE_TOLERANCE, RowScores, moments_of
+from ngmm.likelihood.grids.single import RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
 from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance, guarded
+
+_OUTER_STARTS = (-3.0, 0.0, 3.0)  # of the searches for other modes
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,13 @@ class _Tier:
 
     def members(self) -> Iterator[InnerGroups]:
         return (some for part in self.inner if len(some := part.within(self.chosen)))
+
+    def unresolved(self) -> Tensor:
+        """Each outer group's error from modes of its inner groups that the rule may miss."""
+        total = torch.zeros_like(self.joint)
+        for part in self.inner:
+            total.index_add_(0, part.parents, part.unresolved)
+        return (total * self.joint.softmax(dim=1)).sum(dim=1)
 
 
 def parents(outer: Factor, inner: Factor) -> Tensor | None:
@@ -66,7 +76,7 @@ class NestedIntegrator(Integrator):
         found = parents(self.outer, self.inner)
         assert found is not None
         self.parents, self.method = found, method
-        self.blocks = make_blocks(observations, self.inner)
+        self.blocks = make_blocks(self, self.inner)
         self.follows_posterior = method.adaptive
         self.exact_information = not family._restricted
         self._rows = torch.bincount(self.outer.codes, minlength=self.outer.size)
@@ -76,14 +86,21 @@ class NestedIntegrator(Integrator):
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
     ) -> Integral:
+        directions = tangents = self.directions(predictor, tangents)
         order = None
         if tangents is not None and self.flipped:
-            fixed, first, second = torch.arange(sum(tangents.widths)).split(list(tangents.widths))
-            order = torch.cat([fixed, second, first])
-            tangents = Tangents(tangents.matrix[:, order], (len(fixed), len(second), len(first)))
-        size = 2 + (0 if tangents is None else sum(tangents.widths))
-        loglik, dispersion = predictor.fixed.new_zeros(2, self.outer.size)
-        rows, information, error = RowScores(predictor), loglik.new_zeros(size - 1, size - 1), 0.0
+            fixed, first, second, *rest = torch.arange(sum(tangents.widths)).split(
+                list(tangents.widths)
+            )
+            channels = fixed, second, first, *rest
+            order = torch.cat(channels)
+            tangents = Tangents(
+                tangents.matrix[:, order], tuple(map(len, channels)), tangents.others
+            )
+        size = 1 + (0 if tangents is None else sum(tangents.widths))
+        loglik = predictor.fixed.new_zeros(self.outer.size)
+        rows, error = RowScores(predictor, self.names(predictor)), 0.0
+        information = loglik.new_zeros(size - 1, size - 1)
         for tier in self._tiers(predictor, draft):
             shares, chosen = tier.joint.softmax(dim=1), tier.chosen
             loglik[chosen] = tier.joint[chosen].logsumexp(dim=1)
@@ -99,7 +116,6 @@ class NestedIntegrator(Integrator):
                     self.follows_posterior,
                 )
                 rows.add(part.integrand.block, found.rows)
-                dispersion.index_add_(0, part.parents, found.dispersion)
                 if found.information is not None:
                     assert found.outer_information is not None and found.outer_scores is not None
                     information += found.information[:-1, :-1]
@@ -107,13 +123,12 @@ class NestedIntegrator(Integrator):
                     scores.index_add_(0, part.parents, found.outer_scores)
             if tangents is not None:
                 information -= self._missing(tier, own[chosen], scores[chosen], shares[chosen])
-        fixed_score, loadings = rows.split()
+        by_part, loadings = rows.split()
         if order is not None:
-            back = torch.cat([order.argsort(), order.new_tensor([len(order)])])
-            information = information[back][:, back]
+            information = information[order.argsort()][:, order.argsort()]
         loadings = loadings[::-1] if self.flipped else loadings
         known = None if tangents is None else information
-        return Integral(loglik, error, fixed_score, loadings, dispersion, known)
+        return self.completed(predictor, directions, loglik, error, by_part, loadings, known)
 
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
         tiers = list(self._tiers(predictor))
@@ -135,13 +150,9 @@ class NestedIntegrator(Integrator):
 
     def _tiers(self, predictor: Predictor, draft: bool = False) -> Iterator[_Tier]:
         """The outer groups, each under the first rule that agrees with the one before."""
-        if self.flipped:
-            predictor = replace(predictor, loadings=predictor.loadings[::-1])
         inner = [
-            InnerGroups.of(
-                Integrand.of(self, block, predictor), self.parents[block.groups], self._inner_starts
-            )
-            for block in self.blocks
+            InnerGroups.of(integrand, self.parents[integrand.block.groups], self._inner_starts)
+            for integrand in Integrand.all_of(self, self.blocks, predictor, self.flipped)
         ]
         chosen, nodes = self._rows > 0, self.method.nodes
         if nodes is not None or draft:
@@ -149,10 +160,18 @@ class NestedIntegrator(Integrator):
             yield self._apply(rule, inner, chosen, self._frame(rule, inner, chosen))
             return
         budget = affordable_nodes(self.family, len(predictor.fixed)) * len(predictor.fixed)
-        tolerance = torch.full_like(self._starts[:, 0], group_tolerance(self.outer.size))
+        tolerance = torch.full_like(
+            self._starts[:, 0], group_tolerance(self.family, self.outer.size)
+        )
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
         rules, frame = ladder(1), self._frame(draft_rule(1), inner, chosen)
+        covering = self._covering(inner, chosen) if self.family._multimodal else None
+        if covering is not None:
+            frame = covering.unless_several(*frame)
+            inner = [
+                part.surveyed(gauss_hermite(5, 1).placed(*frame)[0][:, :, 0]) for part in inner
+            ]
         crudest = self._apply(next(rules), inner, chosen, frame).joint.logsumexp(dim=1)
         tier, rule = self._apply(next(rules), inner, chosen, frame), next(rules)
         previous = (tier.joint.logsumexp(dim=1) - crudest).abs()
@@ -160,9 +179,12 @@ class NestedIntegrator(Integrator):
             coarse = tier.joint.logsumexp(dim=1)
             if len(rule) > 2 * len(draft_rule(1)):  # the draft was too rough to have found the mode
                 frame = self._frame(rule, inner, chosen)
+                frame = frame if covering is None else covering.unless_several(*frame)
             tier = self._apply(rule, inner, chosen, frame)
             change = (tier.joint.logsumexp(dim=1) - coarse).abs()
             error = guarded(change, previous)
+            if covering is not None:
+                error = error.maximum(covering.unresolved(rule.spacing) + tier.unresolved())
             rough = chosen & (error > tolerance)
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) ** 2 * int(self._rows[rough].sum()) > budget:
@@ -195,24 +217,53 @@ class NestedIntegrator(Integrator):
         places, starts = chosen.nonzero()[:, 0], self._inner_starts.clone()
 
         def expand(moving: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            active = places[moving]
-            points = torch.zeros_like(self._starts).index_copy_(0, active, effects)
-            mask = torch.zeros_like(chosen).index_fill_(0, active, True)
-            sums = points.new_zeros(len(points), 3)
-            for part in (some for part in inner if len(some := part.within(mask))):
-                for some in part.placed(points, rule, adaptive=True):
-                    sums.index_add_(0, some.parents, some.expand())
-                    starts[some.integrand.block.groups] = torch.cat([some.outer, some.centre], 1)
-            value, slope, curvature = sums[active, :, None].unbind(1)
-            return value[:, 0] + log_prior(effects), slope - effects, curvature[:, None].abs() + 1
+            return self._expand(rule, inner, places[moving], effects, starts)
 
-        modes = climb(expand, self._starts[places], 10 * MODE_TOLERANCE)
+        modes = newton_modes(expand, self._starts[places], 10 * MODE_TOLERANCE)
         self._starts = self._starts.index_copy(
             0, places, modes.point.where(modes.point.abs() < 30, 0)
         )
         self._inner_starts = starts.where(starts.abs() < 30, 0)
         centre[places], scale[places] = modes.point, modes.scale()
         return centre, scale
+
+    def _covering(self, inner: list[InnerGroups], chosen: Tensor) -> Frame:
+        """A frame around all the modes of each outer effect: `_frame`'s, and any others."""
+        places, spare = chosen.nonzero()[:, 0], self._inner_starts.clone()
+
+        def expand(groups: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            return self._expand(draft_rule(1), inner, groups, effects, spare)
+
+        def is_near(groups: Tensor, effects: Tensor) -> Tensor:
+            gap = (effects - known.point[groups]) / known.scale()[groups, 0]
+            return (gap[:, 0].abs() < 3) | ~chosen[groups]
+
+        peak, curvature = (
+            torch.zeros_like(self._starts[:, 0]),
+            torch.ones_like(self._starts[:, None]),
+        )
+        peak[places], _, curvature[places] = expand(places, self._starts[places])
+        known = Modes(self._starts, peak, curvature)
+        starts = (torch.full_like(curvature, start) for start in _OUTER_STARTS)
+        groups, others = zip(*(search(expand, known, x, is_near) for x in starts), strict=True)
+        return cover(known, torch.cat(groups), Modes.join(list(others)))
+
+    def _expand(
+        self, rule: Rule, inner: list[InnerGroups], groups: Tensor, effects: Tensor, starts: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The log integrand at an effect for each of some outer groups, its slope and curvature.
+
+        It leaves the inner modes in `starts`.
+        """
+        points = torch.zeros_like(self._starts).index_copy_(0, groups, effects)
+        mask = torch.zeros(len(points), dtype=torch.bool).index_fill_(0, groups, True)
+        sums = points.new_zeros(len(points), 3)
+        for part in (some for part in inner if len(some := part.within(mask))):
+            for some in part.placed(points, rule, adaptive=True):
+                sums.index_add_(0, some.parents, some.expand())
+                starts[some.integrand.block.groups] = torch.cat([some.outer, some.centre], 1)
+        value, slope, curvature = sums[groups, :, None].unbind(1)
+        return value[:, 0] + log_prior(effects), slope - effects, curvature[:, None].abs() + 1
 
 
 def _outer_nodes(tier: _Tier) -> Nodes:

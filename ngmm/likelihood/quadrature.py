@@ -9,9 +9,10 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.likelihood.base import Observations
 from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.likelihood.grids.multimodal import cover, other_modes
 from ngmm.likelihood.grids.rules import Rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.separable import separable_loglik
-from ngmm.likelihood.grids.single import GridIntegrator, Placement
+from ngmm.likelihood.grids.single import AdaptedRule, GridIntegrator
 from ngmm.likelihood.methods import Quadrature
 
 TOLERANCE = 1e-3  # of the whole log-likelihood
@@ -19,8 +20,9 @@ MOST_EFFECTS = 4
 _GOOD_DERIVATIVES = 1e-6
 
 
-def group_tolerance(groups: int) -> float:
-    return min(0.9 * TOLERANCE / groups, 1e-5)
+def group_tolerance(family: Family, groups: int) -> float:
+    """Rules converge less steadily on a posterior with heavy tails, so they get less slack."""
+    return min(0.9 * TOLERANCE / groups, 1e-6 if family._multimodal else 1e-5)
 
 
 def affordable_nodes(family: Family, rows: int) -> float:
@@ -43,23 +45,24 @@ class QuadratureIntegrator(GridIntegrator):
 
     name = "quadrature"
 
-    def place(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+    def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._refine(integrand))
 
-    def _refine(self, integrand: Integrand) -> Iterator[Placement]:
-        tolerance = group_tolerance(self.factor.size)
+    def _refine(self, integrand: Integrand) -> Iterator[AdaptedRule]:
+        tolerance = group_tolerance(self.family, self.factor.size)
         budget = affordable_nodes(self.family, len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
-        crudest = Placement(integrand, modes.point, modes.scale(), next(rules))
+        frame = cover(modes, *other_modes(integrand, modes) if self.family._multimodal else ())
+        crudest = AdaptedRule(integrand, frame.centre, frame.scale, next(rules))
         coarse = replace(crudest, rule=next(rules))
         before, centre, scale = _apply(coarse)
         previous = (before - _apply(crudest)[0]).abs()
         # A skewed posterior is better framed by its moments than by its mode.
-        fine = Placement(integrand, centre, scale, next(rules))
+        fine = AdaptedRule(integrand, *frame.unless_several(centre, scale), next(rules))
         while True:
             loglik, centre, scale = _apply(fine)
             change = (loglik - before).abs()
-            error = guarded(change, previous)
+            error = guarded(change, previous).maximum(frame.unresolved(fine.rule.spacing))
             rough = error > tolerance + fine.integrand.rounding()
             following = next(rules, None) if rough.any() else None
             if following is None or len(following) * int(rough.sum()) > budget:
@@ -75,7 +78,9 @@ class QuadratureIntegrator(GridIntegrator):
             if following is None or not rough.any():
                 return
             coarse, before, previous = fine.where(rough), loglik[rough], change[rough]
-            fine = Placement(coarse.integrand, centre[rough], scale[rough], following)
+            frame = frame.take(rough)
+            centre, scale = frame.unless_several(centre[rough], scale[rough])
+            fine = AdaptedRule(coarse.integrand, centre, scale, following)
 
 
 class GaussHermiteIntegrator(GridIntegrator):
@@ -89,31 +94,29 @@ class GaussHermiteIntegrator(GridIntegrator):
         self.rule: Rule = gauss_hermite(method.nodes, self.factor.rank)
         self.follows_posterior = method.adaptive
 
-    def place(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+    def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         for integrand in integrands:
             if self.follows_posterior:
                 modes = self.modes(integrand, tolerance=1e-14)
-                yield Placement(integrand, modes.point, modes.scale(), self.rule)
+                yield AdaptedRule(integrand, modes.point, modes.scale(), self.rule)
             else:
                 identity = torch.eye(self.factor.rank, dtype=torch.float64)
                 scale = identity.expand(len(integrand), -1, -1)
-                yield Placement(integrand, torch.zeros_like(scale[:, 0]), scale, self.rule)
+                yield AdaptedRule(integrand, torch.zeros_like(scale[:, 0]), scale, self.rule)
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[Placement]:
+    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return self.place(integrands)
 
 
-def _apply(placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
+def _apply(adapted: AdaptedRule) -> tuple[Tensor, Tensor, Tensor]:
     """Each group's log-likelihood, posterior mean, and a root of its posterior covariance."""
-    rule, rank = placement.rule, placement.centre.shape[1]
+    rule, rank = adapted.rule, adapted.centre.shape[1]
     x = rule.points
     powers = torch.cat([torch.ones_like(x[:, :1]), x, (x[:, :, None] * x[:, None]).flatten(1)], 1)
     peaks, sums = [], []
-    for groups in placement.integrand.group_chunks(
-        len(rule) * max(1, placement.integrand.width // 8)
-    ):
-        part = placement.integrand.take(groups)
-        frame = placement.centre[groups], placement.scale[groups]
+    for groups in adapted.integrand.group_chunks(len(rule) * max(1, adapted.integrand.width // 8)):
+        part = adapted.integrand.take(groups)
+        frame = adapted.centre[groups], adapted.scale[groups]
         points, joint = rule.placed(*frame)
         quick = separable_loglik(part, *frame, rule)
         joint += part.loglik(points) if quick is None else quick
@@ -124,6 +127,6 @@ def _apply(placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
     covariance = (square / area).view(-1, rank, rank) - mean * mean.mT
     # The old frame keeps a small share, in case the nodes missed the posterior and it collapsed.
     blended = 0.99 * covariance + 0.01 * torch.eye(rank, dtype=torch.float64)
-    scale = placement.scale
+    scale = adapted.scale
     root = torch.linalg.cholesky_ex(scale @ blended @ scale.mT).L
-    return torch.cat(peaks) + area[:, 0].log(), placement.centre + (scale @ mean)[:, :, 0], root
+    return torch.cat(peaks) + area[:, 0].log(), adapted.centre + (scale @ mean)[:, :, 0], root

@@ -30,7 +30,11 @@ class Reduced(Integrator):
     ) -> None:
         super().__init__(family, observations)
         (self.factor,) = observations.factors
-        self.scalar = build(replace(observations, factors=(replace(self.factor, rank=1),)))
+        self.scalar = build(
+            replace(
+                observations, factors=(replace(self.factor, rank=1, parts=self.factor.parts[:1]),)
+            )
+        )
         self.name, self.exact_information = self.scalar.name, self.scalar.exact_information
 
     def integrate(
@@ -40,17 +44,18 @@ class Reduced(Integrator):
         if tangents is None:
             found = self.scalar.integrate(scalar, None, draft)
             return replace(found, loading_scores=(found.loading_scores[0] * direction,))
-        first, axes = tangents.widths[0], tangents.channels()[tangents.widths[0] :] - 1
-        moving = tangents.matrix[:, first:]
+        first, last = tangents.widths[0], tangents.loading_spans[-1].stop
+        axes, moving = tangents.channels()[first:last] - 1, tangents.matrix[:, first:last]
         along = moving * direction[:, axes]
-        matrix = torch.cat([tangents.matrix[:, :first], along], dim=1)
-        found = self.scalar.integrate(scalar, Tangents(matrix, (first, len(axes))), draft)
+        matrix = torch.cat([tangents.matrix[:, :first], along, tangents.matrix[:, last:]], dim=1)
+        widths = first, len(axes), *tangents.widths[1 + self.factor.rank :]
+        found = self.scalar.integrate(scalar, Tangents(matrix, widths, tangents.others), draft)
         assert found.information is not None
         # The norm has its own second derivative: (I - u u') / ||g||.
         bend = found.loading_scores[0] / scalar.loadings[0]
         same_axis = axes[:, None] == axes
         across = (moving.T @ (bend * moving)) * same_axis - along.T @ (bend * along)
-        found.information[first:-1, first:-1] -= across
+        found.information[first:last, first:last] -= across
         return replace(found, loading_scores=(found.loading_scores[0] * direction,))
 
     def nodes(self, predictor: Predictor) -> Iterator[Nodes]:

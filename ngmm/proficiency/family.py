@@ -83,7 +83,7 @@ class Lattice(Proficiency):
         v0, v1, v2 = (k2 + k1 * k1) / 2, k3 / 2 + k1 * k2, k4 / 2 + k2 * k2 + k1 * k3
         de, dv = eta - eta.detach(), variance - variance.detach()
         in_variance = v0 + de * (v1 + de * (v2 / 2)) + dv * ((v2 / 2 + k1 * v1) / 2)
-        return k0 + de * (k1 + de * (k2 / 2)) + dv * in_variance
+        return k0 + de * (k1 + de * (k2 / 2 + de * (k3 / 6))) + dv * in_variance
 
     def _shortcut(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> tuple[Tensor, ...]:
         variance = float(self.residual_variance(dispersion))

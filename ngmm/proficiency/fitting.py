@@ -6,7 +6,6 @@ model, so the differences between items hardly depend on the model of proficienc
 """
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 import torch
@@ -72,13 +71,19 @@ def calibrate(
     solution = replace(solution, notes=(*solution.notes, *vanished(source, solution)))
     notes = (*dropped_columns(model), *checks.identification(items, floating), *solution.notes)
     variance = float(family.residual_variance(solution.model.dispersion(solution.params)))
-    names = tuple(compress(model.layout.fixed_names, model.linear.kept))
     singular = is_singular(solution.model, solution.params) or 0 < variance < 2 * LEAST_VARIANCE
-    values, covariance = coefficients(source, solution)
+    (linear,) = coefficients(source, solution).values()
     stored = replace(solution.model, family=Gaussian())
     solution = replace(solution, model=stored, edf=solution.edf + unknowns.size, notes=notes)
     estimate = Estimate(
-        solution, settings, names, values, covariance, None, len(students), singular
+        solution,
+        settings,
+        linear.names,
+        linear.coefficients,
+        linear.covariance,
+        None,
+        len(students),
+        singular,
     )
     errors = np.full_like(items.difficulties, np.nan)
     errors[items.unknown] = unknowns.errors(spread)

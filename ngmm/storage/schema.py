@@ -23,7 +23,14 @@ FAMILIES = {
     "inverse_gaussian": Record("families.continuous:InverseGaussian"),
     "binomial": Record("families.discrete:Binomial"),
     "poisson": Record("families.discrete:Poisson"),
-    "negative_binomial": Record("families.discrete:NegativeBinomial", "fixed_dispersion"),
+    "negative_binomial": Record("families.negative_binomial:NegativeBinomial", "fixed_dispersion"),
+    "nbinom1": Record("families.negative_binomial:LinearNegativeBinomial", "fixed_dispersion"),
+    "beta": Record("families.beta:Beta"),
+    "beta_binomial": Record("families.beta:BetaBinomial"),
+    "lognormal": Record("families.lognormal:LogNormal"),
+    "student_t": Record("families.student:StudentT", "df"),
+    "tweedie": Record("families.tweedie:Tweedie", "power"),
+    "ordinal": Record("families.ordinal:Ordinal", "categories=_categories cuts=_cuts"),
 }
 
 PARTS = {
@@ -32,8 +39,10 @@ PARTS = {
     "Plan": Record(
         "formula.plan:Plan",
         "formula dot missing arguments response fixed networks random groupings offsets",
+        added={"parts": {}},
     ),
-    "Effects": Record("formula.plan:Effects", "group correlated block"),
+    "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
+    "Effects": Record("formula.plan:Effects", "group correlated block", added={"part": "main"}),
     "Response": Record("formula.response:Response", "name support outcomes total"),
     "LinearColumns": Record("formula.linear:Linear", "variables products"),
     "Part": Record("formula.linear:Part", "variable suffixes coding"),
@@ -42,11 +51,20 @@ PARTS = {
     "Variable": Record(
         "formula.variables:Variable", "expression kind column_kinds memory suffixes levels"
     ),
-    "Layout": Record("formula.design:Layout", "fixed_names fixed_columns networks random groups"),
-    "NetworkSpec": Record(
-        "formula.design:NetworkSpec", "label numeric categorical levels image columns options"
+    "Layout": Record(
+        "formula.design:Layout",
+        "fixed_names fixed_columns networks random groups",
+        added={"parts": {}, "categories": 0},
     ),
-    "RandomSpec": Record("formula.design:RandomSpec", "group names correlated network"),
+    "PartSpec": Record("formula.design:PartSpec", "argument fixed_names fixed_columns"),
+    "NetworkSpec": Record(
+        "formula.design:NetworkSpec",
+        "label numeric categorical levels image columns options",
+        added={"part": "main"},
+    ),
+    "RandomSpec": Record(
+        "formula.design:RandomSpec", "group names correlated network", added={"part": "main"}
+    ),
     # What was asked, and what was found
     "Settings": Record(
         "fitting.estimate:Settings", "method reml training seed", omitted="networks"
@@ -60,7 +78,9 @@ PARTS = {
     "Estimate": Record(
         "fitting.estimate:Estimate",
         "solution settings names coefficients covariance satterthwaite nobs singular",
+        added={"parts": {}},
     ),
+    "LinearEstimate": Record("fitting.estimate:LinearEstimate", "names coefficients covariance"),
     "Solution": Record(
         "fitting.estimate:Solution",
         "model params covariance loglik error method trainer converged edf network_edf "
@@ -68,7 +88,9 @@ PARTS = {
     ),
     "Satterthwaite": Record("fitting.estimate:Satterthwaite", "slopes covariance"),
     # Terms
-    "Model": Record("terms.model:Model", "layout family unit linear networks random"),
+    "Model": Record(
+        "terms.model:Model", "layout family unit linear networks random", added={"parts": {}}
+    ),
     "Linear": Record("terms.linear:Linear", "whitening"),
     "RandomLinear": Record("terms.linear:RandomLinear", "whitening correlated"),
     "Constant": Record("terms.placeholders:Constant", "free"),

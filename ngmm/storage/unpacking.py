@@ -10,7 +10,7 @@ import torch
 
 from ngmm.families import Family
 from ngmm.families.links import LINKS
-from ngmm.formula import Encoder, Table, parse
+from ngmm.formula import Encoder, Table
 from ngmm.formula.expression import Expression, from_source
 from ngmm.storage import labelled, records, schema
 
@@ -54,7 +54,7 @@ class Unpacker:
         built = record.cls(**record.read(fields))
         if isinstance(built, Encoder):
             # Prediction evaluates the stored expressions, but a refit evaluates this text.
-            self.vet(parse(built.formula).expressions())
+            self.vet(built.parsed().expressions())
         if hasattr(type(built), "with_networks"):
             try:
                 return built.with_networks(self.networks)

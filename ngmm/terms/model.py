@@ -1,6 +1,6 @@
-"""All the terms of a formula, as one function of one vector of parameters."""
+"""All the terms of a model's formulas, as one function of one vector of parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Family
+from ngmm.families.arguments import DISPERSION, MAIN
+from ngmm.families.parts import with_parts
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.terms.base import Term
@@ -22,11 +24,14 @@ class Rows:
 
     offset: Tensor
     prepared: tuple[Any, ...]  # as `Model.terms`; without the random ones if they were not encoded
+    parts: dict[str, tuple[Tensor, Tensor]]  # each further formula's linear columns and offset
+    y: Tensor
 
 
 @dataclass(frozen=True)
 class Model:
-    """The parameters are those of each term in turn, then the log dispersion if it is estimated.
+    """The parameters are those of each of `terms` in turn, then of each of `parts`, then the
+    family's shapes, then the log dispersion if the rows share one that is estimated.
 
     A factor's gammas are the outputs of its random terms, in the order of `layout.random`.
     Factors come in the order of `layout.groups`.
@@ -34,10 +39,11 @@ class Model:
 
     layout: Layout
     family: Family
-    unit: float  # the size of a typical effect on the linear predictor; it multiplies every term
+    unit: float  # the size of a typical effect on the main predictor; it multiplies its terms
     linear: Linear
     networks: tuple[Term, ...]  # as `layout.networks`
     random: tuple[Term, ...]  # as `layout.random`
+    parts: dict[str, Linear] = field(default_factory=dict)  # the further formulas' linear terms
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -49,20 +55,71 @@ class Model:
         ends = accumulate((term.size for term in self.terms), initial=0)
         return tuple(slice(*pair) for pair in pairwise(ends))
 
+    @cached_property
+    def part_slices(self) -> dict[str, slice]:
+        """Where the linear terms of each predictor find theirs, the main one first."""
+        ends = accumulate((x.size for x in self.parts.values()), initial=self.slices[-1].stop)
+        spans = (slice(*pair) for pair in pairwise(ends))
+        return {MAIN: self.slices[0], **dict(zip(self.parts, spans, strict=True))}
+
+    @cached_property
+    def shape_slice(self) -> slice:
+        first = self.slices[-1].stop + sum(term.size for term in self.parts.values())
+        return slice(first, first + len(self.shape_names))
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        return tuple(self.family._shapes)
+
     @property
     def has_dispersion(self) -> bool:
-        return self.family.fixed_dispersion is None
+        return self.family.fixed_dispersion is None and DISPERSION not in self.parts
+
+    @cached_property
+    def is_variance(self) -> Tensor:
+        """Which parameters are those of linear random terms, shapes, or the dispersion."""
+        found = torch.arange(self.size) >= self.shape_slice.start
+        for term, own in zip(self.terms, self.slices, strict=True):
+            found[own] = isinstance(term, RandomLinear)
+        return found
+
+    @cached_property
+    def density(self) -> Family:
+        """The family with its parts, as the likelihood takes it."""
+        return with_parts(self.family, self.layout.arguments)
+
+    def fitted_density(self, params: Tensor) -> Family:
+        """The same with its shapes known, so that its predictors are only the formulas'."""
+        return with_parts(self.family._given(params[self.shape_slice]), self.layout.arguments)
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether one predictor and the family's `log_kernel` give the density."""
+        return not self.parts and type(self.family).row_kernel is Family.row_kernel
+
+    def linear_of(self, part: str) -> Linear:
+        return self.linear if part == MAIN else self.parts[part]
+
+    def part_of(self, place: int) -> str:
+        """The predictor that one of `terms` adds to."""
+        if not self.parts:
+            return MAIN
+        networks, random = self.layout.networks, self.layout.random
+        return [MAIN, *(x.part for x in networks), *(x.part for x in random)][place]
+
+    def unit_of(self, place: int) -> float:
+        return self.unit if self.part_of(place) == MAIN else 1.0
 
     @property
     def is_linear(self) -> bool:
         """Whether the predictor is linear in the parameters, so its tangents never change."""
-        return all(
+        return self.family.support != "ordinal" and all(
             isinstance(t, Linear | RandomLinear | Constant) or not t.size for t in self.terms
         )
 
     @property
     def size(self) -> int:
-        return self.slices[-1].stop + self.has_dispersion
+        return self.shape_slice.stop + self.has_dispersion
 
     @cached_property
     def factors(self) -> dict[str, list[int]]:
@@ -76,28 +133,41 @@ class Model:
     def rank(self, group: str) -> int:
         return sum(self.terms[place].outputs for place in self.factors[group])
 
+    def targets(self, group: str) -> tuple[str, ...]:
+        """The predictor that each of a factor's gammas adds to."""
+        places = self.factors[group]
+        return tuple(self.part_of(x) for x in places for _ in range(self.terms[x].outputs))
+
     def prepare(self, design: Design) -> Rows:
         inputs = (design.fixed, *design.networks, *design.random)
         prepared = tuple(term.prepare(x) for term, x in zip(self.terms, inputs, strict=False))
-        return Rows(as_tensor(design.offset), prepared)
+        parts = {
+            name: (term.prepare(design.parts[name].fixed), as_tensor(design.parts[name].offset))
+            for name, term in self.parts.items()
+        }
+        return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y))
 
     def observations(self, design: Design) -> Observations:
         factors = []
         for group, labels in self.layout.groups.items():
             codes = design.codes[group]
             size = max(len(labels), int(codes.max(initial=-1)) + 1)
-            factors.append(Factor(as_tensor(codes), size, self.rank(group)))
+            factors.append(Factor(as_tensor(codes), size, self.rank(group), self.targets(group)))
         y, weight, count = map(as_tensor, (design.y, design.weight, design.count))
         return Observations(y, weight, count, tuple(factors))
 
     def value(self, place: int, params: Tensor, rows: Rows) -> Tensor:
         """One term's outputs, on the scale of the linear predictor."""
-        return self.terms[place].value(params[self.slices[place]], rows.prepared[place]) * self.unit
+        own = self.terms[place].value(params[self.slices[place]], rows.prepared[place])
+        return own * self.unit_of(place)
 
-    def fixed(self, params: Tensor, rows: Rows) -> Tensor:
-        """f and the offset: (rows,)."""
-        parts = (self.value(place, params, rows)[:, 0] for place in range(1 + len(self.networks)))
-        return sum(parts, rows.offset)
+    def fixed(self, params: Tensor, rows: Rows, part: str = MAIN) -> Tensor:
+        """One predictor's f and offset: (rows,)."""
+        total = rows.offset
+        if part != MAIN:
+            columns, offset = rows.parts[part]
+            total = offset + columns @ params[self.part_slices[part]]
+        return sum((self.value(x, params, rows)[:, 0] for x in self._fixed_places(part)), total)
 
     def loadings(self, params: Tensor, rows: Rows) -> tuple[Tensor, ...]:
         return tuple(
@@ -106,40 +176,60 @@ class Model:
         )
 
     def dispersion(self, params: Tensor) -> Tensor:
-        given = self.family.fixed_dispersion
-        return params[-1].exp() if given is None else params.new_tensor(given)
+        """The one that the rows share; 1 where it has a formula."""
+        if self.has_dispersion:
+            return params[-1].exp()
+        return params.new_tensor(self.family.fixed_dispersion or 1.0)
 
     def predictor(self, params: Tensor, rows: Rows) -> Predictor:
         fixed, loadings = self.fixed(params, rows), self.loadings(params, rows)
-        return Predictor(fixed, loadings, self.dispersion(params))
+        others = {part: self.fixed(params, rows, part) for part in self.parts}
+        others |= self.family._shape_predictors(rows.y, params[self.shape_slice])
+        return Predictor(fixed, loadings, self.dispersion(params), others)
 
     def tangents(self, params: Tensor, rows: Rows, random: bool = True) -> tuple[Tangents, Tensor]:
-        """The derivatives of the predictor, and the parameter that each column is by."""
-        fixed = range(1 + len(self.networks))
-        channels = [[self._tangents(place, params, rows)[0] for place in fixed]]
+        """The derivatives of the predictors, and the parameter that each column is by.
+
+        Without `random`, only those of the main predictor's fixed part.
+        """
+        channels = [[self._tangents(x, params, rows)[0] for x in self._fixed_places(MAIN)]]
         for places in self.factors.values() if random else ():
             channels += [[x] for place in places for x in self._tangents(place, params, rows)]
+        others = self._other_tangents(params, rows) if random else {}
+        channels += others.values()
         matrices, indexes = zip(*(pair for channel in channels for pair in channel), strict=True)
         widths = tuple(sum(len(index) for _, index in channel) for channel in channels)
-        matrix = torch.cat(matrices, dim=1)
-        return Tangents(matrix if self.unit == 1 else matrix * self.unit, widths), torch.cat(
-            indexes
-        )
+        return Tangents(torch.cat(matrices, dim=1), widths, tuple(others)), torch.cat(indexes)
+
+    def _fixed_places(self, part: str) -> list[int]:
+        return [place for place in range(1 + len(self.networks)) if self.part_of(place) == part]
+
+    def _other_tangents(self, params: Tensor, rows: Rows) -> dict[str, list[tuple[Tensor, Tensor]]]:
+        found = {}
+        for part, (columns, _) in rows.parts.items():
+            own = self.part_slices[part]
+            networks = (self._tangents(x, params, rows)[0] for x in self._fixed_places(part))
+            found[part] = [(columns, torch.arange(own.start, own.stop)), *networks]
+        shapes = self.family._shape_tangents(rows.y, params[self.shape_slice])
+        return found | {k: [(x, self.shape_slice.start + by)] for k, (x, by) in shapes.items()}
 
     def _tangents(self, place: int, params: Tensor, rows: Rows) -> list[tuple[Tensor, Tensor]]:
-        own = self.slices[place]
+        own, unit = self.slices[place], self.unit_of(place)
         found = self.terms[place].tangents(params[own], rows.prepared[place])
-        return [(matrix, index + own.start) for matrix, index in found]
+        return [
+            (matrix if unit == 1 else matrix * unit, index + own.start) for matrix, index in found
+        ]
 
-    def effects(self, params: Tensor, group: str) -> tuple[list[str], Tensor]:
-        """The names of a factor's linear effects, and B, such that they are B @ gamma."""
+    def effects(self, params: Tensor, group: str, part: str = MAIN) -> tuple[list[str], Tensor]:
+        """The names of a factor's linear effects on a predictor, and B: they are B @ gamma."""
         names: list[str] = []
         blocks = []
         for place in self.factors[group]:
             term = self.terms[place]
-            if isinstance(term, RandomLinear):
+            if isinstance(term, RandomLinear) and self.part_of(place) == part:
                 names += self.layout.random[place - 1 - len(self.networks)].names
-                blocks.append(self.unit * term.whitening @ term.factor(params[self.slices[place]]))
+                root = term.whitening @ term.factor(params[self.slices[place]])
+                blocks.append(self.unit_of(place) * root)
             else:
                 blocks.append(params.new_zeros(0, term.outputs))
         return names, torch.block_diag(*blocks)

@@ -8,7 +8,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 import ngmm
 from ngmm.families import Family
-from ngmm.families.derivatives import in_eta, kernel_in_dispersion
+from ngmm.families.derivatives import in_eta
 from ngmm.families.lookup import as_family
 
 RANGE_LINKS = ["identity", "log", "inverse", "sqrt"]
@@ -107,13 +107,6 @@ def test_without_a_bar_a_statsmodels_family_gives_its_glm(family):
     np.testing.assert_allclose(fit.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-4)
 
 
-@pytest.mark.parametrize("family", [ngmm.NegativeBinomial(), ngmm.Gamma()], ids=repr)
-def test_dispersion_derivatives_by_hand_match_autograd(family):
-    arguments = family, tensor([1.0, 4, 90]), tensor([-3.0, 1, 6]), tensor(0.3)
-    automatic = kernel_in_dispersion(*arguments, curvature=True)[:3]
-    np.testing.assert_allclose(kernel_in_dispersion(*arguments), automatic, rtol=1e-10)
-
-
 def test_a_new_family_takes_one_small_class():
     class Exponential(Family):
         name, support, default_link = "exponential", "positive", "log"
@@ -139,7 +132,7 @@ def test_a_new_family_takes_one_small_class():
     ("make", "message"),
     [
         (lambda: as_family("poison"), "'poison' is not a family"),
-        (lambda: as_family(sm_families.Tweedie()), "'Tweedie' is not a family"),
+        (lambda: as_family(sm_families.Tweedie()), "power must lie between 1 and 2"),
         (lambda: as_family(sm_families.Binomial(sm_families.links.Cauchy())), "not 'Cauchy'"),
         (lambda: ngmm.Poisson("logit"), "gives probabilities"),
         (lambda: ngmm.NegativeBinomial(alpha=-1), "alpha must be a positive number"),

@@ -92,7 +92,7 @@ def moved(predictor, tangents, step):
 def gradient(integral, tangents):
     scores = torch.cat([integral.fixed_score[:, None], *integral.loading_scores], dim=1)
     along = (scores[:, tangents.channels()] * tangents.matrix).sum(dim=0)
-    return torch.cat([along, integral.dispersion_score.sum()[None]])
+    return torch.cat([along, integral.scores.get("dispersion", along[:0]).sum()[None]])
 
 
 def differences(function, predictor, tangents, step=1e-5):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION
 from ngmm.fitting.adam.batches import Batch
 from ngmm.fitting.adam.problem import Problem
 from ngmm.likelihood.base import Factor, Observations, Predictor
@@ -69,5 +70,5 @@ class Scorer:
         return (
             float((found.loglik * group_weight).sum()),
             scores * row_weight[:, None],
-            float((found.dispersion_score * group_weight).sum()),
+            float((found.scores.get(DISPERSION, 0) * row_weight).sum()),
         )

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.base import Factor, Observations
+from ngmm.likelihood.base import Factor, Integrator
 
 _MOST_CELLS = 1 << 17
 _WORTH_A_BLOCK = 2_000  # cells of padding that cost as much as one more block
@@ -20,7 +20,7 @@ class Block:
     rows: Tensor  # (groups, width) positions in the data
     y: Tensor  # (groups, 1, width), as are the rest
     weight: Tensor
-    mass: Tensor  # weight * count
+    mass: Tensor  # what multiplies the kernel
 
     def take(self, groups: Tensor | slice) -> "Block":
         return Block(*(pick(x, groups) for x in vars(self).values()))
@@ -43,9 +43,9 @@ def stable_order(codes: np.ndarray) -> np.ndarray:
     return order
 
 
-def make_blocks(observations: Observations, factor: Factor) -> list[Block]:
+def make_blocks(integrator: Integrator, factor: Factor) -> list[Block]:
     """Every group that has rows, in one block each."""
-    codes = factor.codes.numpy()
+    observations, codes = integrator.observations, factor.codes.numpy()
     order = stable_order(codes)
     sizes = np.bincount(codes, minlength=factor.size)
     starts = np.cumsum(sizes) - sizes
@@ -57,9 +57,9 @@ def make_blocks(observations: Observations, factor: Factor) -> list[Block]:
         groups, by_size = np.split(by_size, [np.searchsorted(padding, _WORTH_A_BLOCK, "right")])
         places, last = np.arange(width), sizes[groups, None] - 1
         rows = torch.from_numpy(order[starts[groups, None] + np.minimum(places, last)])
-        y, weight, count = (
-            x.take(rows)[:, None] for x in (observations.y, observations.weight, observations.count)
+        y, weight, mass = (
+            x.take(rows)[:, None] for x in (observations.y, observations.weight, integrator.mass)
         )
-        mass = weight * count * torch.from_numpy(places <= last)[:, None]
+        mass = mass * torch.from_numpy(places <= last)[:, None]
         blocks.append(Block(torch.from_numpy(groups), rows, y, weight, mass))
     return blocks

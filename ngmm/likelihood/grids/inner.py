@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import MAIN
 from ngmm.likelihood.base import Tangents
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
-from ngmm.likelihood.grids.modes import find_modes
+from ngmm.likelihood.grids.modes import MODE_TOLERANCE, find_modes
+from ngmm.likelihood.grids.multimodal import best_modes, cover, other_modes
 from ngmm.likelihood.grids.rules import Rule, draft_rule
-from ngmm.likelihood.grids.single import MODE_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -23,21 +25,25 @@ class InnerGroups:
     outer: Tensor  # (groups, outer nodes) the outer effect
     centre: Tensor  # (groups, outer nodes) of the inner grid at each
     scale: Tensor
+    unresolved: Tensor  # (groups, outer nodes) the error from modes that the rule may miss
+    several: Tensor  # (groups,) whether there may be several modes
     rule: Rule
 
     @classmethod
     def of(cls, integrand: Integrand, parents: Tensor, starts: Tensor) -> "InnerGroups":
         """`starts` holds, for every inner group, an outer effect and its own mode there."""
         outer, centre = starts[integrand.block.groups].split(1, dim=1)
-        return cls(integrand, parents, outer, centre, torch.ones_like(centre), draft_rule(1))
+        ones, several = torch.ones_like(centre), torch.zeros_like(parents, dtype=torch.bool)
+        return cls(integrand, parents, outer, centre, ones, 0 * ones, several, draft_rule(1))
 
     def __len__(self) -> int:
         return len(self.parents)
 
     def take(self, groups: Tensor | slice) -> "InnerGroups":
-        parts = (x[groups] for x in (self.parents, self.outer, self.centre, self.scale))
-        parents, outer, centre, scale = parts
-        return InnerGroups(self.integrand.take(groups), parents, outer, centre, scale, self.rule)
+        parts: dict[str, Any] = {
+            k: x[groups] for k, x in vars(self).items() if isinstance(x, Tensor)
+        }
+        return replace(self, integrand=self.integrand.take(groups), **parts)
 
     def within(self, chosen: Tensor) -> "InnerGroups":
         """Those whose outer group is chosen."""
@@ -56,14 +62,32 @@ class InnerGroups:
         ):
             part = self.take(groups)
             effects = outer[part.parents]
-            centre, scale = torch.zeros_like(effects), torch.ones_like(effects)
-            if adaptive:
-                copies = part.integrand.take(torch.arange(len(part)).repeat_interleave(nodes))
-                fixed = torch.addcmul(copies.fixed, effects.view(-1, 1, 1), copies.loadings[:, :1])
-                given = replace(copies, fixed=fixed, loadings=copies.loadings[:, 1:])
-                modes = find_modes(given, part._guess(effects).reshape(-1, 1), MODE_TOLERANCE)
-                centre, scale = modes.point.view_as(effects), modes.scale().view_as(effects)
-            yield replace(part, outer=effects, centre=centre, scale=scale, rule=rule)
+            zeros = torch.zeros_like(effects)
+            part = replace(part, rule=rule)
+            placed = replace(part, outer=effects, centre=zeros, scale=zeros + 1, unresolved=zeros)
+            yield part._adapted(effects) if adaptive else placed
+
+    def surveyed(self, outer: Tensor) -> "InnerGroups":
+        """With a mark on the groups that have several modes at any of the `outer` nodes."""
+        every = replace(self, several=torch.ones_like(self.several))
+        parts = every.placed(outer, draft_rule(1), adaptive=True)
+        return replace(self, several=torch.cat([x.unresolved.amax(dim=1) > 0 for x in parts]))
+
+    def _adapted(self, effects: Tensor) -> "InnerGroups":
+        copies = torch.arange(len(self)).repeat_interleave(effects.shape[1])
+        given = self.integrand.take(copies).given(effects.view(-1, 1, 1))
+        modes = find_modes(given, self._guess(effects).reshape(-1, 1), MODE_TOLERANCE)
+        centre, scale, unresolved = modes.point, modes.scale(), torch.zeros_like(modes.peak)
+        if len(places := self.several[copies].nonzero()[:, 0]):
+            some = given.take(places)
+            best = best_modes(some, centre[places], MODE_TOLERANCE)
+            frame = cover(best, *other_modes(some, best))
+            centre[places], scale[places] = frame.centre, frame.scale
+            # A mode that the first search missed is a second one too.
+            missed = 1e-300 * (best.peak > modes.peak[places] + 0.1).double()
+            unresolved[places] = frame.unresolved(self.rule.spacing) + missed
+        centre, scale, unresolved = (x.reshape(effects.shape) for x in (centre, scale, unresolved))
+        return replace(self, outer=effects, centre=centre, scale=scale, unresolved=unresolved)
 
     def _guess(self, effects: Tensor) -> Tensor:
         """The modes at other outer effects, along the tangent at the one that is known."""
@@ -91,7 +115,10 @@ class InnerGroups:
         """At a single outer node: log I(a), its slope and its curvature, side by side."""
         rows = int(self.integrand.block.rows.max()) + 1
         none = Tangents(self.outer.new_empty(rows, 0), (0, 0, 0))
-        found = differentiate(self.integrand, *self.nodes(), none, torch.ones_like(self.outer))
+        integrand = replace(
+            self.integrand, names=tuple(dict.fromkeys([MAIN, *self.integrand.parts]))
+        )
+        found = differentiate(integrand, *self.nodes(), none, torch.ones_like(self.outer))
         assert found.outer_scores is not None and found.outer_information is not None
         parts = [found.loglik, found.outer_scores[:, :, -1], found.outer_information[:, -1:]]
         return torch.cat(parts, dim=1)

@@ -9,24 +9,26 @@ out of both terms exactly: E[I] becomes a Schur complement, and S becomes S + A'
 """
 
 from dataclasses import dataclass
-from itertools import accumulate, combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
 
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import MAIN
 from ngmm.likelihood.base import Tangents
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.modes import solve
-from ngmm.likelihood.grids.sweep import Sweep, sweep
+from ngmm.likelihood.grids.sweep import Channel, Sweep, channels_of, sweep
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """The directions are the tangents, the log dispersion, and the outer effect if there is one."""
+    """The directions are the tangents, and the outer effect if there is one."""
 
     loglik: Tensor  # (groups, strata)
-    rows: Tensor  # (groups, 1 + rank, width) the scores in the fixed part and in the loadings
-    dispersion: Tensor  # (groups,)
+    # (groups, 1 + rank + others, width) the scores in the main fixed part, in the loadings, and in
+    # the other predictors
+    rows: Tensor
     information: Tensor | None = None  # (directions, directions), summed over the groups
     outer_information: Tensor | None = None  # (groups, directions) each group's last row of it
     outer_scores: Tensor | None = None  # (groups, strata, directions)
@@ -46,33 +48,32 @@ def differentiate(
     derivatives of its sum.
     """
     columns = None if tangents is None else integrand.block.gather(tangents.matrix)
-    found = sweep(integrand, points, log_weights, columns, shares)
+    channels = [] if tangents is None else channels_of(tangents, integrand.parts)
+    found = sweep(integrand, points, log_weights, columns, channels, shares)
     loadings, rank, outer = integrand.loadings, points.shape[2], int(shares is not None)
     inner, gammas, weights, scores = rank - outer, points.mT, found.weights, found.scores
     scores[:, -inner:] -= gammas[:, outer:]
-    own = (loadings * found.curvature[:, :1]) @ loadings.mT
+
+    blocks = [_pulls(found, integrand, x, 0) @ loadings[:, run].mT for x, run in integrand.runs]
+    own = blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=2)
     own.diagonal(dim1=1, dim2=2)[:, outer:] += 1
-    by_dispersion = torch.zeros_like(own[:, :, :1])
-    if found.dispersion is not None:
-        by_dispersion = -loadings @ found.dispersion[0][:, :1].mT
-
-    mean = (scores[:, -1 - rank :] * weights).sum(dim=2)
-    rows, dispersion = found.slope, mean[:, 0]
+    shift = None
     if shifted:
-        shift = solve(own[:, outer:, outer:], mean[:, -inner:, None])
-        moved = (shift * loadings[:, outer:]).sum(dim=1, keepdim=True)
-        rows = torch.addcmul(rows, found.curvature[:, : 1 + rank], moved, value=-1)
-        rows[:, -inner:].addcmul_(shift, found.slope[:, :1])
-        dispersion = dispersion - (shift * by_dispersion[:, outer:]).sum(dim=(1, 2))
-    if tangents is None or columns is None:
-        return Derivatives(found.loglik, rows, dispersion)
+        shift = solve(own[:, outer:, outer:], (scores[:, -inner:] * weights).sum(dim=2)[:, :, None])
+    rows = _row_scores(found, integrand, shift)
+    if columns is None:
+        return Derivatives(found.loglik, rows)
 
-    spans = [slice(*ends) for ends in pairwise(accumulate(tangents.widths, initial=0))]
-    for a, span in enumerate(spans[1:]):
-        scores[:, span] *= gammas[:, a, None]
-    # E[I] between each gamma and everything: (groups, rank, columns + 1 + rank)
-    mixed = torch.cat([*_gamma_by_columns(found, loadings, columns, spans), by_dispersion, own], 2)
-    information = _expected(found, columns, spans, mixed[:, :outer, :-inner].sum(dim=0))
+    by_columns = []
+    for channel in channels:
+        weighted = _pulls(found, integrand, channel.part, channel.multiplier)
+        if a := channel.multiplier:  # eta is bilinear in a loading and its gamma
+            scores[:, channel.span] *= gammas[:, a - 1, None]
+            weighted[:, a - 1] -= found.slopes[channel.part][:, 0]
+        by_columns.append(weighted @ columns[:, :, channel.span])
+    # E[I] between each gamma and everything: (groups, rank, columns + rank)
+    mixed = torch.cat([*by_columns, own], dim=2)
+    information = _expected(found, columns, channels, rank, mixed[:, :outer, :-inner].sum(dim=0))
     outer_row, coupling = mixed[:, 0, :-inner], mixed[:, outer:, :-inner]
     direct = scores[:, :-inner]
     if shifted:
@@ -90,33 +91,48 @@ def differentiate(
     torch.mul(direct.sub_(means).flatten(2), weights.sqrt(), out=spread.transpose(0, 1))
     information -= spread.flatten(1) @ spread.flatten(1).T
     if not outer:
-        return Derivatives(found.loglik, rows, dispersion, information)
+        return Derivatives(found.loglik, rows, information)
     outer_row = outer_row - (spread * spread[-1]).sum(dim=2).T
-    return Derivatives(found.loglik, rows, dispersion, information, outer_row, means[..., 0].mT)
+    return Derivatives(found.loglik, rows, information, outer_row, means[..., 0].mT)
 
 
-def _gamma_by_columns(
-    found: Sweep, loadings: Tensor, columns: Tensor, spans: list[slice]
-) -> list[Tensor]:
-    parts = []
-    for a, span in enumerate(spans):
-        weighted = loadings * found.curvature[:, a, None]
-        if a:  # eta is bilinear in a loading and its gamma
-            weighted[:, a - 1] -= found.slope[:, 0]
-        parts.append(weighted @ columns[:, :, span])
-    return parts
+def _pulls(found: Sweep, integrand: Integrand, part: str, multiplier: int) -> Tensor:
+    """Each loading times E[w u] between its predictor and `part`: (groups, rank, width)."""
+    runs = []
+    for own, run in integrand.runs:
+        w = found.curvatures.get((own, part))
+        runs.append(integrand.loadings[:, run] * (0 if w is None else w[:, multiplier, None]))
+    return runs[0] if len(runs) == 1 else torch.cat(runs, dim=1)
 
 
-def _expected(found: Sweep, columns: Tensor, spans: list[slice], outer_rows: Tensor) -> Tensor:
+def _row_scores(found: Sweep, integrand: Integrand, shift: Tensor | None) -> Tensor:
+    """`shift` is that of the integrated gammas, which are the last."""
+    rows, parts = dict(found.slopes), integrand.parts
+    if shift is not None:
+        shift = torch.nn.functional.pad(shift, (0, 0, len(parts) - shift.shape[1], 0))
+        for own, run in integrand.runs:
+            moved = (shift[:, run] * integrand.loadings[:, run]).sum(dim=1, keepdim=True)
+            for name, x in rows.items():
+                if (w := found.curvatures.get((own, name))) is not None:
+                    rows[name] = torch.addcmul(x, w[:, : x.shape[1]], moved, value=-1)
+    loadings = []
+    for own, run in integrand.runs:
+        x = rows[own][:, 1 + run.start : 1 + run.stop]
+        loadings.append(x if shift is None else x.addcmul(shift[:, run], found.slopes[own][:, :1]))
+    others = (rows[name][:, :1] for name in integrand.names[1:])
+    return torch.cat([rows[MAIN][:, :1], *loadings, *others], dim=1)
+
+
+def _expected(
+    found: Sweep, columns: Tensor, channels: list[Channel], rank: int, outer_rows: Tensor
+) -> Tensor:
     """E[I] over the directions, summed over the groups. The outer effect's row is given."""
     flat, size = columns.flatten(0, 1), columns.shape[2]
     total = flat.new_zeros(outer_rows.shape[1], outer_rows.shape[1])
-    for pair, (a, b) in enumerate(combinations_with_replacement(spans, 2)):
-        weighted = flat[:, b].T * found.curvature[:, pair].flatten()
-        total[a, b] = (weighted @ flat[:, a]).T
-    if found.dispersion is not None:
-        cross, total[size, size] = found.dispersion
-        for channel, span in enumerate(spans):
-            total[span, size] = -cross[:, channel].flatten() @ flat[:, span]
-    total[:, size + 1 :] = outer_rows.T
+    pairs = list(combinations_with_replacement(range(1 + rank), 2))
+    for a, b in combinations_with_replacement(channels, 2):
+        if (w := found.curvatures.get((a.part, b.part))) is not None:
+            pair = pairs.index((min(a.multiplier, b.multiplier), max(a.multiplier, b.multiplier)))
+            total[a.span, b.span] = (flat[:, b.span].T * w[:, pair].flatten() @ flat[:, a.span]).T
+    total[:, size:] = outer_rows.T
     return total.triu() + total.triu(1).T

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ngmm.likelihood.grids.integrand import Integrand, log_prior
 
+MODE_TOLERANCE = 1e-3  # a grid need only be near the mode
 _MOST_ITERATIONS = 300
 
 
@@ -16,6 +17,17 @@ class Modes:
     point: Tensor  # (groups, rank)
     peak: Tensor  # (groups,) L there
     curvature: Tensor  # (groups, rank, rank)
+
+    def take(self, places: Tensor) -> "Modes":
+        return Modes(self.point[places], self.peak[places], self.curvature[places])
+
+    @classmethod
+    def join(cls, parts: list["Modes"]) -> "Modes":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def log_mass(self) -> Tensor:
+        """By Laplace's approximation, less a constant."""
+        return self.peak + self.scale().diagonal(dim1=1, dim2=2).log().sum(dim=1)
 
     def scale(self) -> Tensor:
         """A triangular root of the inverse curvature."""
@@ -36,7 +48,7 @@ def solve(matrices: Tensor, right: Tensor) -> Tensor:
     return torch.stack([d * u - b * v, a * v - b * u], dim=1) / (a * d - b * b)[:, None]
 
 
-def climb(
+def newton_modes(
     expand: Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]],
     start: Tensor,
     tolerance: float,
@@ -71,7 +83,9 @@ def climb(
 def find_modes(integrand: Integrand, start: Tensor, tolerance: float) -> Modes:
     if integrand.family._restricted:
         start = _best_start(integrand, start)
-    return climb(lambda chosen, gamma: integrand.where(chosen).expand(gamma), start, tolerance)
+    return newton_modes(
+        lambda chosen, gamma: integrand.where(chosen).expand(gamma), start, tolerance
+    )
 
 
 def _best_start(integrand: Integrand, start: Tensor) -> Tensor:
@@ -84,9 +98,15 @@ def _best_start(integrand: Integrand, start: Tensor) -> Tensor:
     return points[torch.arange(len(start)), best]
 
 
-def level_set(integrand: Integrand, modes: Modes, depth: float, slack: float) -> Tensor:
+def level_set(
+    along: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    modes: Modes,
+    depth: float,
+    slack: float,
+) -> Tensor:
     """The two points, (groups, 2), where L is between `depth` and `slack` more below its peak.
 
+    `along(chosen, points)` gives L and its slope for the chosen groups.
     Newton's method on log(drop) against log(distance), which is exact for a Gaussian. It falls back
     on bisection, because a group of zeros has a cliff on one side.
     """
@@ -97,7 +117,7 @@ def level_set(integrand: Integrand, modes: Modes, depth: float, slack: float) ->
     moving = torch.ones(len(distance), dtype=torch.bool)
     drop, rate = torch.empty_like(distance), torch.empty_like(distance)
     for _ in range(_MOST_ITERATIONS // 4):
-        value, slope = integrand.where(moving).along((modes.point + side * distance)[moving])
+        value, slope = along(moving, (modes.point + side * distance)[moving])
         drop[moving], rate[moving] = modes.peak[moving, None] - value, -slope * side
         short = drop < depth
         inside, outside = distance.where(short, inside), outside.where(short, distance)

@@ -22,6 +22,7 @@ class Rule:
 
     points: Tensor  # (nodes, rank)
     log_weights: Tensor  # (nodes,)
+    spacing: float = math.inf  # between points, within a few units of the centre
 
     def __len__(self) -> int:
         return len(self.points)
@@ -67,7 +68,9 @@ def stretched(spacing: float, radius: float, rank: int) -> Rule:
     half = int(radius / spacing)
     even = (_product(2 * half + 1, rank) - half) * spacing
     even = even[np.square(even).sum(axis=1) <= radius**2] / _STRETCH
-    return _rule(_STRETCH * np.sinh(even), np.log(spacing * np.cosh(even)).sum(axis=1))
+    return _rule(
+        _STRETCH * np.sinh(even), np.log(spacing * np.cosh(even)).sum(axis=1), 1.4 * spacing
+    )
 
 
 def ladder(rank: int) -> Iterator[Rule]:
@@ -98,6 +101,8 @@ def _product(side: int, rank: int) -> np.ndarray:
     return np.indices(tuple(itertools.repeat(side, rank)), dtype=np.int32).reshape(rank, -1).T
 
 
-def _rule(points: np.ndarray, log_weights: np.ndarray) -> Rule:
+def _rule(points: np.ndarray, log_weights: np.ndarray, spacing: float = math.inf) -> Rule:
     with torch.inference_mode(False):  # the cache outlives the caller's mode
-        return Rule(torch.from_numpy(np.ascontiguousarray(points)), torch.from_numpy(log_weights))
+        return Rule(
+            torch.from_numpy(np.ascontiguousarray(points)), torch.from_numpy(log_weights), spacing
+        )

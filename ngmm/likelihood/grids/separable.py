@@ -20,7 +20,7 @@ def separable_loglik(part: Integrand, centre: Tensor, scale: Tensor, rule: Rule)
     if type(family) is not Poisson or family.link.name != "log" or rule.points.shape[1] != 2:
         return None
     side, places = rule.sides
-    level, slopes = part.eta(centre[:, None]), scale.mT @ part.loadings
+    level, slopes = part.at(centre[:, None]).eta, scale.mT @ part.loadings
     reach = level.abs().max() + slopes.abs().max() * side.max()
     counts = block.y * block.mass
     # Large counts need the sums taken row by row, to keep their digits.

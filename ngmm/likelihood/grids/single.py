@@ -21,14 +21,13 @@ from ngmm.likelihood.base import (
 from ngmm.likelihood.grids.blocks import Block, make_blocks
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
-from ngmm.likelihood.grids.modes import Modes, find_modes
+from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes
+from ngmm.likelihood.grids.multimodal import best_modes
 from ngmm.likelihood.grids.rules import Rule, draft_rule
-
-MODE_TOLERANCE = 1e-3  # a grid need only be near the mode
 
 
 @dataclass(frozen=True)
-class Placement:
+class AdaptedRule:
     """Some groups, and where their nodes go."""
 
     integrand: Integrand
@@ -39,7 +38,7 @@ class Placement:
     loglik: Tensor | None = None  # by a finer rule
     error: Tensor | None = None
 
-    def where(self, chosen: Tensor) -> "Placement":
+    def where(self, chosen: Tensor) -> "AdaptedRule":
         if chosen.all():
             return self
         tensors: dict[str, Any] = {
@@ -60,22 +59,22 @@ class GridIntegrator(Integrator):
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
         (self.factor,) = observations.factors
-        self.blocks = make_blocks(observations, self.factor)
+        self.blocks = make_blocks(self, self.factor)
         # A mean held at the edge of its range makes a kink, which Louis' identity cannot see.
-        self.exact_information = not family._restricted
+        self.exact_information = not self.family._restricted
         self._starts = torch.zeros(self.factor.size, self.factor.rank, dtype=torch.float64)
 
     @abstractmethod
-    def place(self, integrands: Iterable[Integrand]) -> Iterable[Placement]: ...
+    def place(self, integrands: Iterable[Integrand]) -> Iterable[AdaptedRule]: ...
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterable[Placement]:
+    def place_draft(self, integrands: Iterable[Integrand]) -> Iterable[AdaptedRule]:
         for integrand in integrands:
             modes = self.modes(integrand)
-            yield Placement(integrand, modes.point, modes.scale(), draft_rule(self.factor.rank))
+            yield AdaptedRule(integrand, modes.point, modes.scale(), draft_rule(self.factor.rank))
 
     def modes(self, integrand: Integrand, tolerance: float = MODE_TOLERANCE) -> Modes:
         groups = integrand.block.groups
-        modes = find_modes(integrand, self._starts[groups], tolerance)
+        modes = best_modes(integrand, self._starts[groups], tolerance)
         # Wild trial parameters give wild modes, which would be a poor start for the next call.
         self._starts = self._starts.index_copy(
             0, groups, modes.point.where(modes.point.abs() < 30, 0)
@@ -85,31 +84,31 @@ class GridIntegrator(Integrator):
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
     ) -> Integral:
-        loglik, dispersion = predictor.fixed.new_zeros(2, self.factor.size)
-        rows = RowScores(predictor)
+        loglik = predictor.fixed.new_zeros(self.factor.size)
+        rows, tangents = (
+            RowScores(predictor, self.names(predictor)),
+            self.directions(predictor, tangents),
+        )
         columns = 0 if tangents is None else tangents.matrix.shape[1]
-        information, error = loglik.new_zeros(columns + 1, columns + 1), 0.0
-        for placement in (self.place_draft if draft else self.place)(self._integrands(predictor)):
-            for part, points, log_weights in placement.chunks(placement.rule, columns):
+        information, error = loglik.new_zeros(columns, columns), 0.0
+        for adapted in (self.place_draft if draft else self.place)(self._integrands(predictor)):
+            for part, points, log_weights in adapted.chunks(adapted.rule, columns):
                 found = differentiate(
                     part, points, log_weights, tangents, shifted=self.follows_posterior
                 )
                 loglik[part.block.groups] = found.loglik[:, 0]
-                dispersion[part.block.groups] = found.dispersion
                 rows.add(part.block, found.rows)
                 if found.information is not None:
                     information += found.information
-            if placement.loglik is not None:
-                loglik[placement.integrand.block.groups] = placement.loglik
-            error += torch.nan if placement.error is None else float(placement.error.sum())
-        fixed, loadings = rows.split()
-        return Integral(
-            loglik, error, fixed, loadings, dispersion, None if tangents is None else information
-        )
+            if adapted.loglik is not None:
+                loglik[adapted.integrand.block.groups] = adapted.loglik
+            error += torch.nan if adapted.error is None else float(adapted.error.sum())
+        known = None if tangents is None else information
+        return self.completed(predictor, tangents, loglik, error, *rows.split(), known)
 
     def nodes(self, predictor: Predictor) -> Iterator[Nodes]:
-        for placement in self.place(self._integrands(predictor)):
-            for part, points, log_weights in placement.chunks(placement.finer or placement.rule):
+        for adapted in self.place(self._integrands(predictor)):
+            for part, points, log_weights in adapted.chunks(adapted.finer or adapted.rule):
                 joint = part.loglik(points) + log_weights
                 yield Nodes(part.block.groups, points, joint.log_softmax(dim=1))
 
@@ -117,22 +116,27 @@ class GridIntegrator(Integrator):
         return (moments_of(self.nodes(predictor), self.factor.size, self.factor.rank),)
 
     def _integrands(self, predictor: Predictor) -> Iterator[Integrand]:
-        return (Integrand.of(self, block, predictor) for block in self.blocks)
+        return Integrand.all_of(self, self.blocks, predictor)
 
 
 class RowScores:
     """Collects the blocks' scores in the order of the data."""
 
-    def __init__(self, predictor: Predictor) -> None:
-        self._ranks = [loadings.shape[1] for loadings in predictor.loadings]
-        self._scores = predictor.fixed.new_zeros(1 + sum(self._ranks), len(predictor.fixed))
+    def __init__(self, predictor: Predictor, names: tuple[str, ...]) -> None:
+        self._names, self._ranks = names, [loadings.shape[1] for loadings in predictor.loadings]
+        self._scores = predictor.fixed.new_zeros(
+            len(names) + sum(self._ranks), len(predictor.fixed)
+        )
 
     def add(self, block: Block, scores: Tensor) -> None:
         for total, part in zip(self._scores, scores.unbind(1), strict=True):
             total.scatter_add_(0, block.rows.flatten(), part.flatten())
 
-    def split(self) -> tuple[Tensor, tuple[Tensor, ...]]:
-        return self._scores[0], self._scores[1:].T.split(self._ranks, dim=1)
+    def split(self) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
+        """Of each predictor's fixed part, and of each factor's loadings."""
+        main, loadings, others = self._scores.split([1, sum(self._ranks), len(self._names) - 1])
+        scores = dict(zip(self._names, [*main, *others], strict=True))
+        return scores, loadings.T.split(self._ranks, dim=1)
 
 
 def _weighted_moments(points: Tensor, log_weights: Tensor) -> Moments:

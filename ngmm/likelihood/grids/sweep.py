@@ -1,28 +1,48 @@
 """Posterior expectations of the rows' derivatives, in one pass over the nodes."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement, groupby
 
 import torch
 from torch import Tensor
 
-from ngmm.families.derivatives import constant_in_dispersion, in_eta, kernel_in_dispersion
+from ngmm.families.arguments import MAIN
 from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.likelihood.tangents import Tangents
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Some directions, which move one predictor by their columns times u[multiplier]."""
+
+    part: str
+    multiplier: int  # in u = (1, gamma)
+    span: slice
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """With u = (1, gamma), s a row's slope and w its curvature, both times the row's mass."""
+    """With u = (1, gamma), s a row's slopes and w its curvatures, both times the row's mass.
+
+    A predictor with no random effects is never multiplied by gamma, so those moments are left out.
+    """
 
     loglik: Tensor  # (groups, strata)
     within: Tensor  # (groups, strata, nodes a stratum) the posterior weights, given the stratum
     weights: Tensor  # (groups, 1, nodes) the posterior weights
-    slope: Tensor  # (groups, 1 + rank, width) E[s u]
-    curvature: Tensor  # (groups, pairs, width) E[w u_a u_b], for a <= b as in `triu_indices`
-    # (groups, columns + 1 + rank, nodes) each node's sum of s times each column, its score in the
-    # log dispersion, and its sum of s times each loading
+    slopes: dict[str, Tensor]  # (groups, 1 + rank, width) E[s u]
+    # (groups, pairs, width) E[w u_a u_b], for a <= b as in `triu_indices`; a pair of predictors
+    # is there in both orders, unless it is zero
+    curvatures: dict[tuple[str, str], Tensor]
+    # (groups, columns + rank, nodes) each node's sum of s times each column, then each loading
     scores: Tensor
-    # With an estimated dispersion: E[u ds] as `slope`, and minus the sum of second derivatives.
-    dispersion: tuple[Tensor, Tensor] | None
+
+
+def channels_of(tangents: Tangents, parts: tuple[str, ...]) -> list[Channel]:
+    """`parts` are the predictors that the gammas add to."""
+    fixed = [Channel(part, 0, span) for part, span in tangents.fixed_spans.items()]
+    pairs = enumerate(zip(parts, tangents.loading_spans, strict=True), 1)
+    return [fixed[0], *(Channel(part, a, span) for a, (part, span) in pairs), *fixed[1:]]
 
 
 def sweep(
@@ -30,18 +50,18 @@ def sweep(
     points: Tensor,
     log_weights: Tensor,
     columns: Tensor | None,
+    channels: list[Channel],
     shares: Tensor | None,
 ) -> Sweep:
     """`columns` are (groups, width, columns). Without them, only what the gradient needs is found.
 
     The nodes fall into equal strata, whose posterior probabilities are `shares`, (groups, strata).
     """
-    family, block, dispersion = integrand.family, integrand.block, integrand.dispersion
+    mass, names, parts = integrand.block.mass, integrand.names, integrand.parts
     chunks = integrand.node_chunks(points.shape[1])
-    whole = None
-    if len(chunks) == 1:
-        whole = in_eta(family, block.y, integrand.eta(points), dispersion)
-    joint = log_weights + (integrand.total(whole[0]) if whole else integrand.loglik(points))
+    whole = integrand.rows(points, names) if len(chunks) == 1 else None
+
+    joint = log_weights + (integrand.total(whole.value) if whole else integrand.loglik(points))
     joint = joint.unflatten(1, (1 if shares is None else shares.shape[1], -1))
     peak = joint.amax(dim=2, keepdim=True)
     within = joint.sub_(peak).clamp_(min=-600).exp_()  # denormal numbers would be slow
@@ -54,31 +74,39 @@ def sweep(
     if columns is not None:
         products = [once[:, 1 + a, None] * gammas[:, a:] for a in range(rank)]
         twice = torch.cat([once, *products], dim=1)
+    moments = weights, once, twice  # by how many of the predictors have random effects
+    lefts = [(part, integrand.loadings[:, span]) for part, span in integrand.runs]
+    if columns is not None:
+        runs = ((part, list(run)) for part, run in groupby(channels, lambda x: x.part))
+        lefts = [
+            (x, columns.mT[:, run[0].span.start : run[-1].span.stop]) for x, run in runs
+        ] + lefts
 
-    sums: list[Tensor] = []
+    slopes: dict[str, Tensor] = {}
+    curvatures: dict[tuple[str, str], Tensor] = {}
     scores = []
     for nodes in chunks:
-        _, slope, curvature = whole or in_eta(
-            family, block.y, integrand.eta(points[:, nodes]), dispersion
-        )
-        slope.mul_(block.mass)
-        found = [once[:, :, nodes] @ slope, twice[:, :, nodes] @ curvature]
-        by_dispersion = torch.zeros_like(weights[:, :, nodes])
-        if family.fixed_dispersion is None:
-            eta = integrand.eta(points[:, nodes])
-            first, second, cross = kernel_in_dispersion(family, block.y, eta, dispersion)
-            by_dispersion = block.mass @ first.mT
-            found += [once[:, :, nodes] @ cross, weights[:, :, nodes] @ second]
-        by_columns = [] if columns is None else [columns.mT @ slope.mT]
-        scores.append(torch.cat([*by_columns, by_dispersion, integrand.loadings @ slope.mT], dim=1))
-        sums = [x.add_(y) for x, y in zip(sums, found, strict=True)] if sums else found
+        rows = whole or integrand.rows(points[:, nodes], names)
+        own = {name: rows.slopes[name] * mass for name in names[1:] if name in rows.slopes}
+        own[MAIN] = rows.slopes[MAIN].mul_(mass)
+        for name in names:
+            slope = own.setdefault(name, mass * 0) if name not in own else own[name]
+            _add(slopes, name, moments[name in parts][:, :, nodes], slope)
+        for a, b in combinations_with_replacement(names, 2):
+            order = (a in parts) + (b in parts)
+            if (order or columns is not None) and (found := rows.curvature(a, b)) is not None:
+                _add(curvatures, (a, b), moments[order][:, :, nodes], found)
+        count = own[MAIN].shape[1]
+        sums = [(left @ own[part].mT).expand(-1, -1, count) for part, left in lefts]
+        scores.append(torch.cat(sums, dim=1))
 
+    curvatures |= {(b, a): x.mul_(mass) for (a, b), x in curvatures.items()}
     all_scores = scores[0] if whole else torch.cat(scores, dim=2)
-    in_dispersion = None
-    if family.fixed_dispersion is None:
-        first, second = constant_in_dispersion(family, block.y, block.weight, dispersion)
-        count = block.mass / block.weight
-        all_scores[:, -1 - rank] += (first * count).sum(dim=2)
-        in_dispersion = sums[2] * block.mass, -(sums[3] * block.mass + second * count).sum()
-    curvature = sums[1].mul_(block.mass)
-    return Sweep(loglik, within, weights, sums[0], curvature, all_scores, in_dispersion)
+    return Sweep(loglik, within, weights, slopes, curvatures, all_scores)
+
+
+def _add(sums: dict, key: object, moments: Tensor, values: Tensor) -> None:
+    """Values that are the same at every node come with one."""
+    same = values.shape[1] == 1 < moments.shape[2]
+    found = moments.sum(dim=2, keepdim=True) * values if same else moments @ values
+    sums[key] = sums[key].add_(found) if key in sums else found

@@ -1,4 +1,4 @@
-"""Minus the Hessian along the tangents, and then the log dispersion.
+"""Minus the Hessian along the tangents.
 
 Column j of the tangents moves the loadings by dLambda_j, or the fixed part. P = W - W Lambda H^-1
 Lambda' W is the inverse covariance of a Gaussian response, and its analogue for the others.
@@ -6,20 +6,24 @@ Lambda' W is the inverse covariance of a Gaussian response, and its analogue for
 
 import math
 from collections.abc import Iterator
+from itertools import product as product_of
 
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import DISPERSION, MAIN, Expansion
 from ngmm.likelihood.base import Tangents
 from ngmm.likelihood.precision.arrays import CHUNK, Sparse, product, sum_by
 from ngmm.likelihood.precision.posterior import Mode
+from ngmm.likelihood.precision.stack import Stack
 
 
 def gaussian_information(mode: Mode, tangents: Tangents) -> Tensor:
-    """Exact, for a Gaussian response and one factor."""
+    """Exact, for a Gaussian response and one factor. A last row is for the log dispersion."""
     precision, first = mode.precision, tangents.widths[0]
     residual = mode.score / mode.curvature.clamp(min=1e-300)
-    moves, pulls = _moves(mode, tangents)
+    moves = torch.nn.functional.pad(tangents.matrix, (0, 1))
+    pulls = _at_gammas(mode, tangents, moves)
     moves[:, -1] = residual
     total, solved = _projected(mode, moves)
     cross = solved.T @ pulls
@@ -33,47 +37,76 @@ def gaussian_information(mode: Mode, tangents: Tangents) -> Tensor:
 
 def average_information(
     mode: Mode,
+    stack: Stack,
     tangents: Tangents,
     loading_scores: tuple[Tensor, ...],
-    score_slope: Tensor,
-    dispersion_curvature: Tensor,
+    rows: Expansion,
 ) -> Tensor:
     """A positive approximation, whose fixed block is D'PD.
 
-    For the variances it is the mean of the observed and expected information, which needs no
-    traces (Gilmour, Thompson and Cullis, 1995). The last two arguments are the rows' scores'
-    derivative in the log dispersion, and minus the second derivative of their total log density.
+    For the variances and the dispersion it is the mean of the observed and expected information,
+    which needs no traces (Gilmour, Thompson and Cullis, 1995). `rows` holds the curvatures of the
+    rows' log densities that involve a predictor with no random effects.
     """
-    precision, first = mode.precision, tangents.widths[0]
-    matrix = precision.loadings.matrix
-    moves, pulls = _moves(mode, tangents)
-    moves[:, first:-1] += matrix.times(pulls)
-    total, _ = _projected(mode, moves)
-    pull = matrix.transposed_times(score_slope)
-    shift = precision.solve(pull)
-    total[-1] = total[:, -1] = (mode.curvature * matrix.times(shift) - score_slope) @ moves
-    total[-1, -1] = 2 * dispersion_curvature - pull @ shift
-    total[first:] /= math.sqrt(2)
-    total[:, first:] /= math.sqrt(2)
+    precision, first, columns = mode.precision, tangents.widths[0], tangents.matrix
+    matrix, spans = precision.loadings.matrix, tangents.fixed_spans
+    last = max(span.stop for span in [spans[MAIN], *tangents.loading_spans])
+    stacked = _stacked(stack, tangents)
+    moves = stacked.clone()
+    moves[:, first:last] += matrix.times(_at_gammas(mode, tangents, moves))
+    total, solved = _projected(mode, moves)
+
+    # A predictor with no random effects is outside P, and pulls on the gammas by its curvatures.
+    outside = {name: span for name, span in spans.items() if name not in stack.parts}
+    pulls, own_moves = torch.zeros_like(solved), stack.split(moves)
+    for span in outside.values():
+        total[span] = total[:, span] = 0
+    for name, span in outside.items():
+        cross = {x: rows.curvature(x, name) for x in stack.parts}
+        pulled = {x: columns[:, span] * (0 if w is None else w[:, None]) for x, w in cross.items()}
+        pulls[:, span] = matrix.transposed_times(stack.join(pulled))
+        block = sum(pulled[x].T @ own_moves[x] for x in pulled) - pulls[:, span].T @ solved
+        total[span] += block
+        total[:, span] += block.T
+    for (a, one), (b, other) in product_of(outside.items(), repeat=2):
+        total[one, other] = 0
+        if (w := rows.curvature(a, b)) is not None:
+            twice = 2 if a == b == DISPERSION else 1
+            total[one, other] = twice * columns[:, one].T @ (columns[:, other] * w[:, None])
+    if outside:
+        total -= pulls.T @ precision.solve(pulls)
+
+    scale = total.new_ones(len(total))
+    scale[first:last] = scale[outside.get(DISPERSION, slice(0))] = math.sqrt(0.5)
+    total *= scale * scale[:, None]
     loadings = precision.pattern.unjoin(precision.loadings.values)
     for k, _, own in _channels(mode, tangents):
-        extra = _boundary(tangents.matrix[:, own], loadings[k], loading_scores[k])
+        extra = _boundary(stacked[:, own], loadings[k], loading_scores[k])
         # It vanishes at an inner maximum, where a trace of it would hide unidentified variances.
         if (extra.diagonal() > 1e-2 * total[own, own].diagonal()).any():
             total[own, own] += extra
-    return _positive(total, concave=not (mode.curvature < 0).any())
+    return _positive(total, len(total) if (mode.curvature < 0).any() else len(total) - last)
 
 
-def _positive(total: Tensor, concave: bool) -> Tensor:
-    """Mend what rows of negative curvature, or the dispersion's own entry, may have spoilt."""
-    if not total.isfinite().all():
+def _stacked(stack: Stack, tangents: Tangents) -> Tensor:
+    """The tangents on the stack's rows; zero for a predictor that has no copy there."""
+    spans = [*tangents.fixed_spans.items()]
+    parts = (part for factor in stack.factors for part in factor.targets)
+    spans[1:1] = zip(parts, tangents.loading_spans, strict=True)
+    if not stack.pairs:
+        return tangents.matrix  # what the others' columns then give is overwritten
+    return torch.cat([stack.spread(part, tangents.matrix[:, span]) for part, span in spans], dim=1)
+
+
+def _positive(total: Tensor, doubtful: int) -> Tensor:
+    """Mend the last few rows, given the rest, where negative curvatures may have spoilt them."""
+    if not doubtful or not total.isfinite().all():
         return total
-    if not concave:
-        values, vectors = torch.linalg.eigh(total)
-        return (vectors * values.abs()) @ vectors.T
-    if (last := total[:-1, -1]).any():
-        least = last @ torch.linalg.pinv(total[:-1, :-1], hermitian=True) @ last
-        total[-1, -1] = least + (total[-1, -1] - least).abs()
+    sure = len(total) - doubtful
+    cross = total[:sure, sure:]
+    least = cross.T @ torch.linalg.pinv(total[:sure, :sure], hermitian=True) @ cross
+    values, vectors = torch.linalg.eigh(total[sure:, sure:] - least)
+    total[sure:, sure:] = least + (vectors * values.abs()) @ vectors.T
     return total
 
 
@@ -81,25 +114,22 @@ def _channels(mode: Mode, tangents: Tangents) -> Iterator[tuple[int, int, slice]
     """The factor, the effect and the columns of each channel of loadings that has any."""
     factors = mode.precision.pattern.factors
     effects = [(k, a) for k, factor in enumerate(factors) for a in range(factor.rank)]
-    start = tangents.widths[0]
-    for (k, a), width in zip(effects, tangents.widths[1:], strict=False):
-        if width:
-            yield k, a, slice(start, start + width)
-        start += width
+    for (k, a), span in zip(effects, tangents.loading_spans, strict=False):
+        if span.stop > span.start:
+            yield k, a, span
 
 
-def _moves(mode: Mode, tangents: Tangents) -> tuple[Tensor, Tensor]:
-    """How each column moves eta at fixed gammas, with a spare column; and each dLambda' score."""
+def _at_gammas(mode: Mode, tangents: Tangents, moves: Tensor) -> Tensor:
+    """Turn columns into moves of eta at fixed gammas, in place, and give each dLambda' score."""
     pattern, first = mode.precision.pattern, tangents.widths[0]
-    moves = torch.nn.functional.pad(tangents.matrix, (0, 1))
-    pulls = moves.new_zeros(pattern.size, tangents.matrix.shape[1] - first)
+    pulls = moves.new_zeros(pattern.size, sum(x.stop - x.start for x in tangents.loading_spans))
     gammas, parts = pattern.split(mode.gammas), pattern.split(pulls)
     for k, a, own in _channels(mode, tangents):
         factor = pattern.factors[k]
         pull = sum_by(factor.codes, factor.size, moves[:, own] * mode.score[:, None])
         parts[k][:, a, own.start - first : own.stop - first] = pull
         moves[:, own] *= gammas[k][:, a][factor.codes, None]
-    return moves, pulls
+    return pulls
 
 
 def _projected(mode: Mode, moves: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,11 +10,12 @@ from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.precision.arrays import row_dots, sum_by
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.pattern import Pattern
+from ngmm.likelihood.precision.stack import Stack
 
 
 @dataclass(frozen=True)
 class Mode:
-    """The peak of the posterior. Row values include the rows' weights."""
+    """The peak of the posterior. Its rows are those of the `Stack`, and include their mass."""
 
     gammas: Tensor  # (gammas,)
     eta: Tensor  # (rows,)
@@ -55,9 +56,9 @@ class GaussianPosterior(Integrator):
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
-        self.pattern = Pattern(observations.factors)
+        self.stack = Stack(observations)
+        self.pattern = Pattern(self.stack.factors)
         self.blocks = Blocks(self.pattern)
-        self.weight = observations.weight * observations.count
 
     @abstractmethod
     def mode(self, predictor: Predictor) -> Mode: ...

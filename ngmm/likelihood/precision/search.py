@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ngmm.families.derivatives import in_eta
+from ngmm.families.arguments import MAIN
+from ngmm.families.derivatives import expand, peak_eta
 from ngmm.likelihood.base import Predictor
 from ngmm.likelihood.precision.matrix import Loadings, Precision
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
@@ -35,8 +36,9 @@ class Search:
         self, integrator: GaussianPosterior, predictor: Predictor, previous: Mode | None
     ) -> None:
         self.integrator, self.predictor, self.previous = integrator, predictor, previous
-        self.blocks = integrator.blocks
-        self.loadings = Loadings(integrator.pattern, predictor.loadings)
+        self.blocks, self.stack = integrator.blocks, integrator.stack
+        self.fixed = self.stack.fixed(predictor)
+        self.loadings = Loadings(integrator.pattern, self.stack.loadings(predictor.loadings))
         self.stale = None if previous is None else previous.precision
 
     def run(self) -> Mode:
@@ -61,10 +63,12 @@ class Search:
         return Mode(gammas, point.eta, point.kernel, point.score, point.curvature, precision)
 
     def _at(self, gammas: Tensor) -> _Point:
-        integrator = self.integrator
-        eta = self.loadings.matrix.times(gammas).add_(self.predictor.fixed)
-        found = in_eta(integrator.family, integrator.observations.y, eta, self.predictor.dispersion)
-        kernel, score, curvature = (x * integrator.weight for x in found)
+        integrator, stack, data = self.integrator, self.stack, self.integrator.observations
+        eta, mass = self.loadings.matrix.times(gammas).add_(self.fixed), integrator.mass
+        at = stack.arguments(self.predictor, eta)
+        rows = expand(integrator.family, data.y, data.weight, at, stack.parts)
+        kernel, curvature = stack.join({MAIN: rows.value * mass}), stack.curvature(rows, mass)
+        score = stack.join({part: mass * rows.slopes.get(part, 0) for part in stack.parts})
         value = self.blocks.of_rows(kernel) - 0.5 * self.blocks.dot(gammas, gammas)
         return _Point(gammas, eta, kernel, score, curvature, value)
 
@@ -74,7 +78,19 @@ class Search:
         if self.previous is not None:
             warm = self._at(self.previous.gammas)
             point = self._either(warm.value >= point.value, warm, point)
+        if self.integrator.family._multimodal and self.integrator.family.support == "real":
+            fitted = self._least_squares()
+            point = self._either(fitted.value > point.value, fitted, point)
         return self._within_range(point) if self.integrator.family._restricted else point
+
+    def _least_squares(self) -> _Point:
+        """Under heavy tails, a climb from zero may stop at the first outlier on its way."""
+        family, data, stack = self.integrator.family, self.integrator.observations, self.stack
+        peaks = peak_eta(family, data.y, data.weight)
+        rows = expand(family, data.y, data.weight, self.predictor.arguments(peaks), (MAIN,))
+        weight = stack.join({MAIN: rows.curvatures[MAIN, MAIN].abs() * self.integrator.mass})
+        gaps = stack.join({MAIN: peaks - self.predictor.fixed})
+        return self._at(Precision(self.loadings, weight).regress(gaps)[0])
 
     def _either(self, chosen: Tensor, first: _Point, second: _Point) -> _Point:
         if chosen.all() or not chosen.any():
@@ -87,14 +103,16 @@ class Search:
         They are pulled, ever harder, toward the linear predictor of the average response.
         """
         family, matrix = self.integrator.family, self.loadings.matrix
-        y, weight = self.integrator.observations.y, self.integrator.weight
-        target = family.link(y @ weight / weight.sum())
-        best = weight * family.log_kernel(y, family.link(y), self.predictor.dispersion)
+        data, mass = self.integrator.observations, self.integrator.mass
+        target = family.link(data.y @ mass / mass.sum())
+        at = self.predictor.arguments(family.link(data.y))
+        best = mass * family.row_kernel(data.y, data.weight, at)
+        best = torch.nn.functional.pad(best, (0, len(point.eta) - len(best)), value=-math.inf)
 
         def outside(at: _Point) -> Tensor:
             return (at.score == 0) & (at.curvature == 0) & ~(at.kernel >= best - 1e-9)
 
-        pull, trial = torch.zeros_like(y), point
+        pull, trial = torch.zeros_like(best), point
         for _ in range(_MOST_PULLS):
             if not (lost := outside(trial)).any():
                 break

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import ConvergenceWarning, warn
-from ngmm.likelihood.grids.modes import climb
+from ngmm.likelihood.grids.modes import newton_modes
 from ngmm.likelihood.grids.rules import Rule, ladder
 from ngmm.likelihood.precision.arrays import product
 from ngmm.likelihood.quadrature import guarded
@@ -42,7 +42,7 @@ def conditional_mode(blocks: LogPosteriors, which: Tensor, start: Tensor, basis:
         within = product(axes.mT, product(curvature, axes))
         return value, product(gradient[:, None], axes)[:, 0], within
 
-    modes = climb(expand, torch.zeros_like(basis[:, 0]), _NEAR)
+    modes = newton_modes(expand, torch.zeros_like(basis[:, 0]), _NEAR)
     point = start + product(basis, modes.point[..., None])[..., 0]
     return Mode(point, modes.peak, *_whiten(modes.curvature, basis))
 

@@ -1,8 +1,6 @@
 """Turning log densities that are costly to evaluate into `LogSplines`."""
 
-from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -51,9 +49,14 @@ def tolerance_factor(fall: Tensor) -> Tensor:
 
 def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor) -> LogSplines:
     top = function(tasks, centre[:, None])[:, 0]
-    profile: Any = _Profile(function, tasks, centre, top)
+
+    def along(chosen: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope only guides the search, so that of a parabola through the centre will do."""
+        value = function(tasks[chosen], x)
+        return value, 2 * (value - top[chosen, None]) / (x - centre[chosen, None])
+
     modes = Modes(centre[:, None], top, spread[:, None, None] ** -2)
-    low, high = level_set(profile, modes, DEPTH, slack=0.5).unbind(dim=1)
+    low, high = level_set(along, modes, DEPTH, slack=0.5).unbind(dim=1)
     owner = torch.arange(len(tasks)).repeat(2)
     edges = torch.stack([torch.cat([low, centre]), torch.cat([centre, high])], dim=1)
     done = []
@@ -76,24 +79,6 @@ def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tens
     order = order[owner[order].argsort(stable=True)]
     order = order[_between_live(owner[order], ~(fall[order] >= DEPTH))]
     return _normalise(owner[order], edges[order], coefficients[order])
-
-
-@dataclass(frozen=True)
-class _Profile:
-    """Some log densities, as the integrators' `level_set` reads them."""
-
-    function: LogFunction
-    tasks: Tensor
-    centre: Tensor
-    top: Tensor
-
-    def where(self, chosen: Tensor) -> "_Profile":
-        return _Profile(self.function, self.tasks[chosen], self.centre[chosen], self.top[chosen])
-
-    def along(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope only guides the search, so that of a parabola through the centre will do."""
-        value = self.function(self.tasks, x)
-        return value, 2 * (value - self.top[:, None]) / (x - self.centre[:, None])
 
 
 def _between_live(owner: Tensor, live: Tensor) -> Tensor:

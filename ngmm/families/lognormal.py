@@ -1,0 +1,53 @@
+"""Positive responses whose logarithm is Gaussian."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.families.arguments import Arguments, Expansion
+from ngmm.families.base import Family
+from ngmm.families.continuous import Gaussian, over_dispersion
+from ngmm.families.links import bounded_exp
+
+
+class LogNormal(Family):
+    """log y has the mean eta and the variance `scale`, which a weight divides.
+
+    So the link gives the median of y. Its mean is exp(eta + scale / 2).
+    """
+
+    name, support, default_link = "lognormal", "positive", "log"
+    _links = ("log",)
+
+    @property
+    def _quadratic(self) -> bool:  # type: ignore[override]
+        return type(self) is LogNormal
+
+    def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
+        return (y.log() - eta).square() / (-2 * dispersion)
+
+    def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
+        return -0.5 * torch.log(2 * math.pi * dispersion / weight) - y.log()
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        return mean**2 * dispersion.expm1()
+
+    def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
+        return bounded_exp(at.eta + at.dispersion / (2 * weight))
+
+    def row_variance(self, weight: Tensor, at: Arguments) -> Tensor:
+        return self.variance(self.row_mean(weight, at), at.dispersion / weight)
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
+        """`mean` is the inverse link, which is the median here."""
+        from scipy import stats
+
+        return stats.lognorm(np.sqrt(dispersion / weight), scale=mean)
+
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        return over_dispersion(Gaussian()._shortcut(y.log(), at.eta, at.dispersion))

@@ -1,0 +1,106 @@
+"""Ordered categories, as cuts of a latent variable."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.families.arguments import Arguments
+from ngmm.families.base import Family
+
+_UPPER, _LOWER = "upper", "lower"  # the predictors that hold the thresholds around a row's category
+
+
+class Ordinal(Family):
+    """link(P(y <= j)) = threshold j - eta.
+
+    Inside the model, y is a category's place from 0, eta has an intercept, and the first threshold
+    is 0. The shape parameters are the logs of the gaps between thresholds.
+    """
+
+    name, support, default_link = "ordinal", "ordinal", "logit"
+    fixed_dispersion = 1.0
+    _links = ("logit", "probit", "cloglog")
+
+    def __init__(self, link: str | None = None) -> None:
+        super().__init__(link)
+        self._categories = 0  # learnt from the data
+        self._cuts: Tensor | None = None
+
+    def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        link, (upper, lower) = self.link, self._around(y, at)
+        is_first, is_last = y == 0, y == self._categories - 1
+        # The difference of two probabilities is taken in whichever tail they are small.
+        flip = is_last | (~is_first & (upper + lower > 0))
+        large = torch.where(flip, link.log_complement(lower), link.log_mean(upper))
+        small = torch.where(flip, link.log_complement(upper), link.log_mean(lower))
+        gap = torch.where(is_first | is_last, -700, small - large).clamp(-700, -1e-30)
+        return large + (-gap.expm1()).log()
+
+    def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
+        """Of the category's place."""
+        return self._above(at.eta).sum(dim=-1)
+
+    def row_variance(self, weight: Tensor, at: Arguments) -> Tensor:
+        above = self._above(at.eta)
+        odd = 2 * torch.arange(above.shape[-1], dtype=above.dtype) + 1
+        return (above @ odd - above.sum(dim=-1).square()).clamp(min=0)
+
+    def row_distribution(self, weight: Tensor, at: Arguments) -> Any:
+        from ngmm.families.distributions import Categories
+
+        return Categories(self.link, self._known_cuts.numpy(), at.eta.numpy())
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
+        raise NotImplementedError("No mean fixes an ordinal response. Use fit.predictive().")
+
+    def _with_categories(self, categories: int) -> Self:
+        found = copy.copy(self)
+        found._categories, found._cuts = categories, None
+        return found
+
+    @property
+    def _shapes(self) -> dict[str, float]:
+        gaps = range(self._categories - 2) if self._cuts is None else ()
+        return {f"gap {j + 1}": 0.0 for j in gaps}
+
+    def _shape_predictors(self, y: Tensor, shape: Tensor) -> dict[str, Tensor]:
+        cuts = _cuts(shape)
+        return {name: cuts[places] for name, places in self._places(y).items()}
+
+    def _shape_tangents(self, y: Tensor, shape: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        gaps = torch.arange(len(shape))
+        slopes = (torch.arange(len(shape) + 1)[:, None] > gaps) * shape.exp()
+        return {name: (slopes[places], gaps) for name, places in self._places(y).items()}
+
+    def _given(self, shape: Tensor) -> Self:
+        given = copy.copy(self)
+        given._cuts = _cuts(shape)
+        return given
+
+    @property
+    def _known_cuts(self) -> Tensor:
+        if self._cuts is None:
+            raise ValueError("This needs the thresholds. Use fit.family.")
+        return self._cuts
+
+    def _places(self, y: Tensor) -> dict[str, Tensor]:
+        """An end category has one threshold, which then stands for both."""
+        place, last = y.nan_to_num(0).long(), self._categories - 2
+        return {_UPPER: place.clamp(0, last), _LOWER: (place - 1).clamp(0, last)}
+
+    def _around(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
+        if _UPPER in at:
+            return at[_UPPER] - at.eta, at[_LOWER] - at.eta
+        upper, lower = (self._known_cuts[places] - at.eta for places in self._places(y).values())
+        return upper, lower
+
+    def _above(self, eta: Tensor) -> Tensor:
+        """P(y > j), with j on a new last axis."""
+        return self.link.log_complement(self._known_cuts - eta[..., None]).exp()
+
+
+def _cuts(shape: Tensor) -> Tensor:
+    return torch.cat([shape.new_zeros(1), shape.exp().cumsum(dim=0)])

@@ -1,0 +1,73 @@
+"""Responses with heavier tails than the Gaussian's."""
+
+import copy
+import math
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ngmm.families.arguments import Arguments
+from ngmm.families.base import Family
+from ngmm.families.stirling import stirling_error
+
+_TAIL = "tail"  # the shape parameter, log(1 / df): as with alpha, its boundary is at minus infinity
+
+
+class StudentT(Family):
+    """y = mean + sqrt(scale) t. `df` is estimated unless given. A weight divides the scale."""
+
+    name = "student_t"
+    _links, _weight_multiplies, _multimodal = ("identity", "log"), False, True
+
+    def __init__(self, link: str | None = None, df: float | None = None) -> None:
+        super().__init__(link)
+        if df is not None and not (isinstance(df, Real) and 0 < df < math.inf):
+            raise ValueError(
+                f"df must be a positive number, not {df!r}. Leave it out to estimate it, or use "
+                "Gaussian() for infinite df."
+            )
+        self.df: float | None = None if df is None else float(df)
+
+    def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        df = self._df(at)
+        square = (y - self.link.mean(at.eta)).square() * (weight / (at.dispersion * df))
+        return square.log1p() * (-(df + 1) / 2)
+
+    def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        # lgamma(half + 1/2) - lgamma(half) - log(half) / 2, in a form that survives a huge df.
+        half = self._df(at) / 2
+        ratio = half * (0.5 / half).log1p() - 0.5 + stirling_error(half + 0.5)
+        return ratio - stirling_error(half) - 0.5 * torch.log(2 * math.pi * at.dispersion / weight)
+
+    def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        df = self._known_df
+        return torch.ones_like(mean) * dispersion * (df / (df - 2) if df > 2 else math.inf)
+
+    def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
+        from scipy import stats
+
+        return stats.t(self._known_df, mean, np.sqrt(dispersion / weight))
+
+    @property
+    def _shapes(self) -> dict[str, float]:
+        return {_TAIL: -math.log(5)} if self.df is None else {}
+
+    def _given(self, shape: Tensor) -> Self:
+        given = copy.copy(self)
+        given.df = self.df or math.exp(-float(shape[0]))
+        return given
+
+    def _df(self, at: Arguments) -> Tensor:
+        return (-at[_TAIL]).exp() if _TAIL in at else at.dispersion.new_tensor(self._known_df)
+
+    @property
+    def _known_df(self) -> float:
+        if self.df is None:
+            raise ValueError("This needs the degrees of freedom. Use fit.family, or StudentT(df=).")
+        return self.df
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + (")" if self.df is None else f", df={self.df:.6g})")
