@@ -96,7 +96,9 @@ PARTS = {
     "Constant": Record("terms.placeholders:Constant", "free"),
     "SmoothEnsemble": Record("terms.smooth.ensemble:Ensemble", "members rotations"),
     "SmoothNetwork": Record(
-        "terms.smooth.network:Network", "columns blocks layers rank bias scale straight"
+        "terms.smooth.network:Network",
+        "columns blocks layers rank bias scale straight",
+        added={"reach": 0.0},
     ),
     "Product": Record("terms.smooth.product:Product", "first second bends"),
     "Margin": Record("terms.smooth.product:Margin", "columns means spread curve"),

@@ -7,7 +7,7 @@ import torch
 
 import ngmm
 from benchmarks.grouped import draw_response, rmse
-from ngmm.fitting.gauss_newton import pieces, search
+from ngmm.fitting.gauss_newton import objectives, sampling
 
 ONE = ngmm.Training(ensemble=1)
 
@@ -80,7 +80,7 @@ def test_shrunken_levels_leave_the_groups_the_variance_that_a_nested_model_does(
     data["pair"] = "p" + (data.g // 2).astype(str)
     fit = ngmm.glmm("y ~ nn(pair) + (1 | g)", data, training=ONE)
     nested = ngmm.glmm("y ~ 1 + (1 | pair) + (1 | g)", data)
-    # The evidence is nearly flat within a tenth. With no allowance, the SD is a third too small.
+    # The evidence is nearly flat within a tenth. With no correction, the SD is a third too small.
     assert fit.random_sd().iloc[0] == pytest.approx(nested.cov_re["g"].iloc[0, 0] ** 0.5, rel=0.1)
 
 
@@ -182,17 +182,17 @@ def test_settings_for_adam_are_refused():
         ngmm.glmm("y ~ nn(a)", simulate(wave), training=training)
 
 
-def test_pieces_give_the_same_fit_as_the_whole(monkeypatch):
+def test_chunks_give_the_same_fit_as_the_whole(monkeypatch):
     data, training = simulate(wave, "poisson"), ngmm.Training(ensemble=1, penalty=1.0)
     whole = ngmm.glmm("y ~ w + nn(a) + (1 | g)", data, family="poisson", training=training)
-    monkeypatch.setattr(pieces, "_PIECE_ROWS", 120)
+    monkeypatch.setattr(objectives, "_CHUNK_ROWS", 120)
     split = ngmm.glmm("y ~ w + nn(a) + (1 | g)", data, family="poisson", training=training)
     assert split.llf == pytest.approx(whole.llf, abs=1e-3)
     assert split.bse["w"] == pytest.approx(whole.bse["w"], rel=1e-3)
 
 
 def test_a_search_on_a_subsample_is_finished_on_all_rows(monkeypatch):
-    monkeypatch.setattr(search, "_SEARCH_ROWS", (400, 400))
+    monkeypatch.setattr(sampling, "_SEARCH_ROWS", (400, 400))
     data = simulate(wave, groups=600)
     fit = ngmm.glmm("y ~ nn(a) + (1 | g)", data)
     assert fit.converged

@@ -1,16 +1,15 @@
-"""The trainer of small networks: Gauss-Newton steps, with penalties chosen by the evidence."""
+"""The trainer of small networks: Gauss-Newton steps, with the noise measured by a jackknife."""
 
 from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.average import join, settle
+from ngmm.fitting.gauss_newton.candidate import Candidate, network_places
 from ngmm.fitting.gauss_newton.confounding import deconfound
-from ngmm.fitting.gauss_newton.member import network_places
-from ngmm.fitting.gauss_newton.pieces import in_pieces
+from ngmm.fitting.gauss_newton.objectives import for_inference, in_chunks
 from ngmm.fitting.gauss_newton.scope import refusal, suits
 from ngmm.fitting.gauss_newton.search import Search
-from ngmm.fitting.gauss_newton.shares import weigh
-from ngmm.fitting.gauss_newton.uncertainty import between, network_edf, within
+from ngmm.fitting.gauss_newton.uncertainty import averaged, between, network_edf, robust, within
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 from ngmm.terms.model import Model
@@ -21,6 +20,10 @@ _UNFINISHED = (
     "The networks were still improving when training stopped. Allow more steps with "
     "training=ngmm.Training(epochs=...), or simplify the model."
 )
+_ROBUST = (
+    "The noise is not as the family says, so the standard errors and bands are those of a "
+    "jackknife, which does not rely on it."
+)
 _SEPARATED = 0.05  # of the log-likelihood without the networks
 _SEPARATION = (
     "Separation: the networks predict nearly every response perfectly, so the penalty and not the "
@@ -30,31 +33,28 @@ _SEPARATION = (
 
 def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
     """Fit the networks that `baseline` has placeholders for."""
-    search = Search(source, baseline, settings, progress)
-    members, shares = weigh(*search.run())
+    search, method = Search(source, baseline, settings, progress), settings.method
+    candidates, weights, finished = search.run()
     progress.stage("Averaging")
-    model, params = join(source, members, shares)
-    params, settled = settle(source, settings.method, model, params, members, shares)
-    objective = in_pieces(source, settings.method, model)
-    final = objective.evaluate(params)
-    assert final.information is not None
-    spread = between(model, members, shares)
-    disagreement = float((spread * final.information).sum())
-    covariance = within(model, final.information, members, shares)
-    probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
-    if adjusted := deconfound(source, settings.method, model, params, covariance, probes):
-        params, covariance = adjusted
-        final = objective.evaluate(params, information=False)
-    edfs = network_edf(members, shares, disagreement, settings.training.penalty is None)
+    model, params = join(source, candidates, weights)
+    params, settled = settle(source, method, model, params, candidates, weights)
+    params, covariance, notes = _inference(search, averaged(model, params, candidates, weights))
+    objective = in_chunks(source, method, model)
+    final = objective.evaluate(params, information=False)
+    edfs = network_edf(candidates, weights, settings.training.penalty is None)
     others = model.size - sum(model.terms[place].size for place in network_places(model))
-    converged = settled and any(member.converged for member in members)
+    converged = settled and finished
     doubts = [] if converged else [_UNFINISHED]
     if _separates(source, model, params, final.value / min(baseline.loglik, -1e-9)):
         doubts.append(_SEPARATION)
+    trace = {
+        f"Network {k + 1} ({float(weights[k]):.0%})": [x / source.nobs for x in candidate.losses]
+        for k, candidate in enumerate(candidates)
+    }
     return Solution(
         model,
         params,
-        covariance + spread,
+        covariance + between(model, candidates, weights),
         final.value,
         final.error,
         objective.method,
@@ -62,12 +62,23 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
         converged,
         others + sum(edfs),
         edfs,
-        {
-            f"Network {number} ({share:.0%})": [loss / source.nobs for loss in member.losses]
-            for number, (member, share) in enumerate(zip(members, shares.tolist(), strict=True), 1)
-        },
-        doubts=tuple(doubts),
+        trace,
+        notes,
+        tuple(doubts),
     )
+
+
+def _inference(search: Search, average: Candidate) -> tuple[Tensor, Tensor, tuple[str, ...]]:
+    """The parameters freed of confounding, their covariance given the model weights, and notes."""
+    source, method, model = search.source, search.settings.method, average.model
+    information = for_inference(source, method, model).evaluate(average.params).information
+    assert information is not None
+    modelled = within(average, information)
+    found = robust(search.sample.jackknife_whole(average), modelled)
+    covariance, noise = found or (modelled, 1.0)
+    probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
+    params, added = deconfound(source, method, model, average.params, modelled, probes)
+    return params, covariance + noise * added, (_ROBUST,) if found else ()
 
 
 def _separates(source: Source, model: Model, params: Tensor, unexplained: float) -> bool:

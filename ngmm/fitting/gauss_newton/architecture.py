@@ -36,6 +36,7 @@ class Recipe:
     kind: Literal["linear", "products", "surface", "layers"]
     activation: str = "silu"
     focused: bool = False
+    rank: int = 2  # of the random networks whose rank is free
 
 
 class Architect:
@@ -44,6 +45,7 @@ class Architect:
     def __init__(self, source: Source, spec: NetworkSpec, place: int, bias: bool, plain: bool):
         """`place` is in `Model.terms`. A `plain` network has hidden layers and a skip alone."""
         self.options, self.bias, self.rank, self.scale = spec.options, bias, 1, False
+        self.reach, self.is_rank_free = 0.0, False
         self.plain = plain or "hidden" in spec.options or "activation" in spec.options
         if (name := spec.options.get("activation", "silu")) not in ACTIVATIONS:
             raise FormulaError(
@@ -64,6 +66,7 @@ class Architect:
             group = source.layout.random[k].group
             constant = all(source.map(lambda rows: rows.constant_within(rows.random[k], group)))
             self.rank = spec.options.get("rank", 1 if constant else 2)
+            self.is_rank_free = not (constant or "rank" in spec.options)
             self.scale, self.bias = constant and self.rank == 1, True
             self.width, size = max(4, self.rank), 8  # groups say less than rows do
         found = (Radial.learn(self.x, torch.tensor([j]), size) for j in range(self.numeric))
@@ -77,6 +80,8 @@ class Architect:
         # Where not all pairs can be tried, those of the inputs that matter most come first.
         effects = self.x.var(dim=0, correction=0) * slopes**2
         order = effects.new_zeros(len(self.inputs)).index_add_(0, self.sources, -effects)
+        if self.is_rank_free:
+            self.rank = recipe.rank
         blocks, wired = self._plan(recipe, found, order.argsort(stable=True).tolist())
         layers = None
         if wired:
@@ -84,7 +89,8 @@ class Architect:
             activation = self.options.get("activation", "silu" if self.plain else recipe.activation)
             layers = Layers(self._columns_of(wired), hidden, self.rank, activation)
         straight = recipe.kind == "linear" and not self.scale
-        return Network(self.columns, blocks, layers, self.rank, self.bias, self.scale, straight)
+        shape = self.rank, self.bias, self.scale
+        return Network(self.columns, blocks, layers, *shape, straight, self.reach * straight)
 
     def probe(self) -> Network:
         """Every curve and as many products as fit, whatever options the term has."""

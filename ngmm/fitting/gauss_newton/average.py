@@ -1,15 +1,15 @@
-"""Members joined into one model, with one covariance."""
+"""Candidates joined into one model, with one covariance."""
 
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.ascent import Ascent
-from ngmm.fitting.gauss_newton.member import (
-    Member,
+from ngmm.fitting.gauss_newton.candidate import (
+    Candidate,
     network_places,
     with_terms,
 )
-from ngmm.fitting.gauss_newton.pieces import in_pieces
+from ngmm.fitting.gauss_newton.marquardt import Marquardt
+from ngmm.fitting.gauss_newton.objectives import in_chunks
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.source import Source
 from ngmm.likelihood.methods import Method
@@ -17,33 +17,51 @@ from ngmm.terms.model import Model
 from ngmm.terms.smooth.ensemble import Ensemble, Held
 from ngmm.terms.smooth.network import Network
 
-_MOST_STEPS = 50
-_NEGLIGIBLE = 0.05  # an allowance under this is dropped, so that a variance can reach zero
+_MOST_STEPS = 50  # the variances start near their top, and take about five
+_FAINT = 1e-5  # of the largest variance: an effect with less is not needed
+_NEGLIGIBLE = 0.05  # a correction under this is dropped, so that a variance can reach zero
 
 
-def join(source: Source, members: list[Member], shares: Tensor) -> tuple[Model, Tensor]:
-    """The average of the members, which come best first. Variances are those of the best."""
-    best = members[0]
+def join(
+    source: Source, candidates: list[Candidate], model_weights: Tensor
+) -> tuple[Model, Tensor]:
+    """The average of the candidates, which come best first. Random terms start as the best's."""
+    best = candidates[0]
     terms = list(best.model.terms)
     own = [best.own(place) for place in range(len(terms))]
-    own[0] = shares @ torch.stack([member.own(0) for member in members])
+    own[0] = model_weights @ torch.stack([candidate.own(0) for candidate in candidates])
     for place in network_places(best.model):
-        networks = tuple(t for m in members if isinstance(t := m.model.terms[place], Network))
-        terms[place] = Ensemble(networks, _rotations(source, members, place))
-        own[place] = torch.cat([shares, *(member.own(place) for member in members)])
-    dispersion = best.params[best.model.slices[-1].stop :]
-    return with_terms(best.model, terms), torch.cat([*own, dispersion])
+        networks = tuple(t for m in candidates if isinstance(t := m.model.terms[place], Network))
+        terms[place] = Ensemble(networks, _rotations(source, candidates, model_weights, place))
+        own[place] = torch.cat([model_weights, *(candidate.own(place) for candidate in candidates)])
+    tail = model_weights @ torch.stack([c.params[c.model.slices[-1].stop :] for c in candidates])
+    return with_terms(best.model, terms), torch.cat([*own, tail])
 
 
-def _rotations(source: Source, members: list[Member], place: int) -> Tensor:
-    """What turns each member's loadings nearest to the first's (orthogonal Procrustes)."""
+def _rotations(
+    source: Source, candidates: list[Candidate], model_weights: Tensor, place: int
+) -> Tensor:
+    """What turns each candidate's loadings nearest to those of most rank (orthogonal Procrustes).
+
+    Unless the rank was given, the average is then cut to its principal axes that are not empty.
+    """
     k = place - 1 - len(source.layout.networks)
     if k < 0:
-        return torch.ones(len(members), 1, 1, dtype=torch.float64)
-    terms, inputs = [member.model.terms[place] for member in members], source.sample.random[k]
-    values = [t.value(m.own(place), t.prepare(inputs)) for t, m in zip(terms, members, strict=True)]
-    left, _, right = torch.linalg.svd(torch.stack(values).mT @ values[0])
-    return left @ right
+        return torch.ones(len(candidates), 1, 1, dtype=torch.float64)
+    inputs, values = source.sample.random[k], []
+    for candidate in candidates:
+        term = candidate.model.terms[place]
+        values.append(term.value(candidate.own(place), term.prepare(inputs)))
+    ranks = [x.shape[1] for x in values]
+    padded = torch.stack([torch.nn.functional.pad(x, (0, max(ranks) - x.shape[1])) for x in values])
+    left, _, right = torch.linalg.svd(padded.mT @ padded[ranks.index(max(ranks))])
+    rotations = left @ right
+    if (spec := source.layout.random[k].network) and "rank" in spec.options:
+        return rotations
+    average = torch.tensordot(model_weights, padded @ rotations, 1)
+    variances, axes = (x.flip(-1) for x in torch.linalg.eigh(average.T @ average))
+    axes = axes[:, : max(int((variances > _FAINT * variances[0]).sum()), 1)]
+    return rotations @ (axes * torch.ones(1).copysign((average @ axes).sum(dim=0)))
 
 
 def settle(
@@ -51,8 +69,8 @@ def settle(
     method: Method,
     model: Model,
     params: Tensor,
-    members: list[Member],
-    shares: Tensor,
+    candidates: list[Candidate],
+    model_weights: Tensor,
 ) -> tuple[Tensor, bool]:
     """Refit the coefficients and variances on the exact likelihood, with the networks held."""
     terms, free = list(model.terms), torch.ones(model.size, dtype=torch.bool)
@@ -62,9 +80,9 @@ def settle(
     if not free.any():
         return params, True
     held = with_terms(model, terms)
-    allowances = shares @ torch.stack([member.allowances for member in members])
-    allowances = allowances * (allowances > _NEGLIGIBLE)
-    member = Member(held, params[free], Prior.start(held, None), allowances, spent=1.0)
-    ascent = Ascent(in_pieces(source, method, held), member, draft=False)
-    converged = any(ascent.step() < 1e-6 for _ in range(_MOST_STEPS))
-    return params.masked_scatter(free, ascent.member.params), converged
+    corrections = model_weights @ torch.stack([candidate.corrections for candidate in candidates])
+    corrections = corrections * (corrections > _NEGLIGIBLE)
+    candidate = Candidate(held, params[free], Prior.start(held, None), corrections, spent=1.0)
+    solver = Marquardt(in_chunks(source, method, held), candidate, draft=False)
+    converged = any(solver.step() < 1e-6 for _ in range(_MOST_STEPS))
+    return params.masked_scatter(free, solver.candidate.params), converged

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.member import with_terms
-from ngmm.fitting.gauss_newton.pieces import in_pieces
+from ngmm.families.arguments import MAIN
+from ngmm.fitting.gauss_newton.candidate import with_terms
+from ngmm.fitting.gauss_newton.objectives import for_inference
 from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.source import Source
@@ -36,20 +37,20 @@ def deconfound(
     params: Tensor,
     covariance: Tensor,
     probes: list[Network],
-) -> tuple[Tensor, Tensor] | None:
-    """The new parameters and covariance, or None if no column curves with a network's inputs.
+) -> tuple[Tensor, Tensor]:
+    """The new parameters, and what to add to their covariance.
 
     `probes` has a network for each fixed one, that is linear in its weights.
     """
     if not (columns := _outside_columns(model)):
-        return None
+        return params, torch.zeros_like(covariance)
     found = [
         _curved_parts(source.sample, model, k, probe, columns) for k, probe in enumerate(probes)
     ]
     if not any(weights.numel() for _, weights in found):
-        return None
+        return params, torch.zeros_like(covariance)
     wider, is_old, is_probe, point = _widen(model, params, [probe for probe, _ in found])
-    evaluation = in_pieces(source, method, wider).evaluate(point, draft=True)
+    evaluation = for_inference(source, method, wider).evaluate(point, draft=True)
     assert evaluation.information is not None
     directions = torch.block_diag(*(weights for _, weights in found))
     along = evaluation.information[:, is_probe] @ directions
@@ -64,7 +65,7 @@ def deconfound(
     # The other parameters follow the coefficients, as their posterior says that they should.
     follow = torch.linalg.solve(picks @ covariance @ picks.T, picks @ covariance).T @ (picks @ pull)
     step = torch.linalg.solve(precision, evaluation.gradient[is_probe] @ directions)
-    return params - follow @ step, covariance + follow @ torch.linalg.solve(precision, follow.T)
+    return params - follow @ step, follow @ torch.linalg.solve(precision, follow.T)
 
 
 def _outside_columns(model: Model) -> list[int]:
@@ -73,7 +74,8 @@ def _outside_columns(model: Model) -> list[int]:
     return [
         k
         for k, read in enumerate(layout.fixed_columns)
-        if model.linear.kept[k] and not any(set(read) <= set(s.columns) for s in layout.networks)
+        if model.linear.kept[k]
+        and not any(s.part == MAIN and set(read) <= set(s.columns) for s in layout.networks)
     ]
 
 
@@ -86,7 +88,7 @@ def _curved_parts(
     is_own = torch.zeros(alone.size, dtype=torch.bool)
     is_own[alone.slices[1]] = True
     prior = Prior.start(alone, None).take(is_own)
-    if prior.learnt.any():
+    if prior.learnt.any() and model.part_of(1 + k) == MAIN:
         rows = sample.take(slice(None, None, 1 + len(sample) // _MOST_ROWS))
         features = probe.prepare(rows.networks[k])[0]
         features = features - features.mean(dim=0)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ngmm.terms.model import Model
 from ngmm.terms.smooth.network import Network
-from ngmm.terms.smooth.parts import Part, parts
+from ngmm.terms.smooth.parts import Part, diagonal, parts
 
 _WEAK = 0.1  # the precision of a linear effect, which is all but free
 _FLAT = 1e-8
 _FEW_LEVELS = 10  # a factor with more has its levels shrunk together
 _RANGE = (1e-6, 1e12)  # of a strength
 _LARGEST_JUMP = 4.0
+_POOLING = 2.0
 _IDLE = 0.05  # degrees of freedom
 
 
@@ -28,6 +29,7 @@ class Prior:
     strengths: Tensor  # (penalties,)
     owners: Tensor  # (penalties,) int64: those of one part of a network have the same
     costs: Tensor  # (penalties,) the log odds against an optional part; 0 for any other
+    noise: Tensor  # (penalties,) the variance of the part's weights, over what the family says
 
     @classmethod
     def start(cls, model: Model, penalty: float | None) -> "Prior":
@@ -39,6 +41,11 @@ class Prior:
                 continue
             is_random, inputs = place > len(model.networks), len(term.columns.sources.unique())
             for part in parts(term):
+                if is_random and part.kind in ("curve", "surface"):
+                    # Effects are shrunk towards independent curves, and not towards none.
+                    own = torch.isin(part.index, diagonal(term))
+                    fixed[part.index[own] + model.slices[place].start] = _WEAK
+                    part = replace(part, index=part.index[~own], roughness=part.roughness[~own])
                 index = part.index + model.slices[place].start
                 if part.kind == "bias":
                     fixed[index] = _WEAK if is_random else _FLAT
@@ -56,7 +63,14 @@ class Prior:
             fixed.new_tensor(strengths),
             torch.tensor(owners, dtype=torch.int64),
             fixed.new_tensor(costs),
+            fixed.new_ones(len(costs)),
         )
+
+    @classmethod
+    def given(cls, precision: Tensor) -> "Prior":
+        """With no penalty to choose."""
+        none = precision[:0]
+        return cls(precision, none.view(0, len(precision)), none, none.long(), none, none)
 
     @cached_property
     def precision(self) -> Tensor:
@@ -80,9 +94,34 @@ class Prior:
         """
         used = self._used(edf)
         charged = used * (1 + 0.3 * self.costs / self._by_part(used))
-        wanted = charged / (self.patterns @ params**2).clamp(min=1e-300)
+        wanted = self.noise * charged / (self.patterns @ params**2).clamp(min=1e-300)
         strengths = wanted.clamp(self.strengths / _LARGEST_JUMP, self.strengths * _LARGEST_JUMP)
         return replace(self, strengths=strengths.clamp(*_RANGE))
+
+    @property
+    def parameter_noise(self) -> Tensor:
+        """`noise` for each parameter; 1 for those with no penalty to choose."""
+        covers = (self.patterns > 0).double()
+        return (self.noise @ covers / covers.sum(dim=0)).nan_to_num(1.0)
+
+    def typical_noise(self, edf: Tensor) -> float:
+        used = self._used(edf)
+        return float(used @ self.noise / used.sum()) if len(used) else 1.0
+
+    def calibrated(
+        self, measured: Tensor, modelled: Tensor, clusters: int, least: float
+    ) -> "Prior":
+        """With each part's noise, from its weights' sampling variances found in two ways.
+
+        A part that uses few degrees of freedom is drawn towards the noise of all.
+        """
+        measured, modelled = (
+            self._by_part(self.strengths * (self.patterns @ x)) for x in (measured, modelled)
+        )
+        pooled = _POOLING / clusters
+        overall = measured.sum() / modelled.sum().clamp(min=1e-300)
+        noise = (measured + pooled * overall) / (modelled + pooled)
+        return replace(self, noise=noise.nan_to_num(1.0).clamp(min=least))
 
     def idle(self, edf: Tensor) -> Tensor:
         """Which parameters are in parts that the data have no use for."""
@@ -97,7 +136,9 @@ class Prior:
     def take(self, kept: Tensor) -> "Prior":
         patterns = self.patterns[:, kept]
         rows = patterns.any(dim=1)
-        by_penalty = (x[rows] for x in (patterns, self.strengths, self.owners, self.costs))
+        by_penalty = (
+            x[rows] for x in (patterns, self.strengths, self.owners, self.costs, self.noise)
+        )
         return Prior(self.fixed[kept], *by_penalty)
 
     def _used(self, edf: Tensor) -> Tensor:

@@ -1,136 +1,178 @@
 """Which candidates are trained, and on which rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 
 import numpy as np
+from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.architecture import Recipe
-from ngmm.fitting.gauss_newton.climb import Climber
-from ngmm.fitting.gauss_newton.member import Member
-from ngmm.fitting.gauss_newton.pieces import in_pieces, subsample
-from ngmm.fitting.gauss_newton.scope import network_specs
-from ngmm.fitting.gauss_newton.shares import merit
+from ngmm.fitting.gauss_newton.candidate import Candidate
+from ngmm.fitting.gauss_newton.jackknife import Jackknife
+from ngmm.fitting.gauss_newton.objectives import for_training
+from ngmm.fitting.gauss_newton.outliers import outlier_weights
+from ngmm.fitting.gauss_newton.sampling import Sample
 from ngmm.fitting.gauss_newton.starts import Starts
-from ngmm.fitting.gauss_newton.surrogate import Expansion, Surrogate
+from ngmm.fitting.gauss_newton.training import Trainer
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
+from ngmm.likelihood.choice import has_closed_form
+from ngmm.likelihood.quadrature import MOST_EFFECTS
 
-_SCOUTS = (Recipe("products"), Recipe("layers"))
+_SCREENS = (Recipe("products"), Recipe("layers"))
 _LAYERS = tuple(Recipe("layers", name, focused=True) for name in ("tanh", "sin", "silu"))
 _FOCUSED = (Recipe("surface", focused=True), Recipe("products", focused=True), *_LAYERS)
-_PLAIN_STARTS = 3
-_STEPS = 60
-_FEWEST_STEPS = 8
-_FINISHING_ROUNDS = 20
-_HOPELESS = 12.0  # so far behind the best, a member would get no share
+_PLAIN_STARTS = 3  # of a network that the user chose, whose local maxima differ
+_GAUSSIAN_RANKS = (1, 2, 3, 4, 7)  # the last is all but a curve for each group
+_STEPS = 60  # a candidate; layers mostly settle within 40, and the others within 12
+_FEWEST_STEPS = 8  # with room for fewer, layers would barely be past their warm-up
+_FINISHING_ROUNDS = 20  # of those few steps, if no candidate that counts has settled
 # Work is counted, not timed, so that a seed gives the same fit on any machine.
-_SEARCH_WORK = 1e9  # times the root of the number of rows
-_FINISHING_WORK = 1e6  # a row
-_SEARCH_ROWS = (10_000, 150_000)  # the fewest; and otherwise this over the number of inputs
+_SEARCH_WORK = 0.55e9  # times the root of the number of rows: about 10 s for 3,000
+_APPETITE = 0.7  # the share of the work still left that one candidate may take
+_FINISHING_WORK = 1e6  # a row: a few passes over a large table
 
 
 class Search:
-    """Two scouts find which inputs curve and which interact. Other candidates focus on those.
+    """Two screens find which inputs curve and which interact. Other candidates focus on those.
 
     A large table is searched on a subsample, and the best candidates are then trained on all of it.
     """
 
     def __init__(self, source: Source, baseline: Solution, settings: Settings, progress: Progress):
-        self.settings, self.progress = settings, progress
+        self.source, self.settings, self.progress = source, settings, progress
         self.learn, self.epochs = settings.training.penalty is None, settings.training.epochs
-        inputs = sum(len(s.numeric) + len(s.categorical) for s in network_specs(source.layout))
-        rows = max(_SEARCH_ROWS[0], _SEARCH_ROWS[1] // max(inputs, 2))
-        self.source = self.searched = source
-        if not source.is_local or len(source.sample) > 1.5 * rows:
-            self.searched = subsample(source, rows, settings.seed)
         self.starts = Starts(source, baseline, settings)
-        self.climber = self._climber(self.searched)
-        self.expansion: Expansion | None = None
+        progress.stage("Linear fit")
+        start = self.starts.candidate(Recipe("linear"), None, [])
+        self.sample = Sample(source, settings.method, settings.seed, start)
+        self.trainer = self._trainer(self.sample.source, self.sample.jackknife)
+        # A variance can collapse while the lines are still being found, so it is started twice.
+        self.glmm = self.lines = self._lines(self._lines(None))
+        self.stacking = self.sample.stacking(self.glmm)
+        assert self.glmm.held_out is not None
+        if ((weights := outlier_weights(self.stacking.loglik, self.glmm.held_out)) < 1).any():
+            self.sample.downweight(weights)
+            self.trainer = self._trainer(self.sample.source, self.sample.jackknife)
+            self.lines = self._lines(self.glmm)  # what the curved candidates start from
 
-    def run(self) -> tuple[Member | None, list[Member]]:
-        """The linear member, unless the penalty was given, and those that found some curvature."""
-        self.progress.stage("Linear fit")
-        linear = self.climber.climb(self.starts.member(Recipe("linear"), None, []), _STEPS, np.inf)
-        members = sorted((m for m in self._explore(linear) if m.is_curved), key=merit, reverse=True)
-        climber = self._climber(self.source)
-        if self.searched is not self.source:
+    def run(self) -> tuple[list[Candidate], Tensor, bool]:
+        """The candidates that count, heaviest first; their model weights; whether it finished."""
+        glmm, lines, trainer = self.glmm, self.lines, self.trainer
+        curved = list(filter(self._is_new, self._explore()))
+        if self.sample.is_part:
             self.progress.stage("All rows")
-            members = self._promote(climber, members)
-            linear = climber.climb(replace(linear, losses=()), _STEPS, np.inf)
-        if members and not (members[0].converged or self.epochs):
-            self.progress.stage("Finishing")
-            for _ in range(_FINISHING_ROUNDS):
-                members[0] = climber.climb(members[0], _FEWEST_STEPS, np.inf)
-                if members[0].converged:
-                    break
-        return linear if self.learn or not members else None, members
+            trainer = self._trainer(self.source, self.sample.jackknife_whole)
+            curved = self._promote(trainer, curved)
+            glmm = lines = trainer.train(replace(glmm, losses=()), _STEPS, np.inf)
+        if curved and not self.learn:
+            found, weights = self.stacking.average(curved)
+        else:
+            found, weights = self.stacking.guarded_average(curved, glmm, lines.evidence)
+        # A network that the user stopped early may have lost for that reason alone.
+        judged = curved if self.epochs and curved else found
+        for _ in range(0 if self.epochs else _FINISHING_ROUNDS):
+            if any(candidate.converged for candidate in found):
+                break
+            found[0] = trainer.train(found[0], _FEWEST_STEPS, np.inf)
+        return found, weights, any(candidate.converged for candidate in judged)
 
-    def _climber(self, source: Source) -> Climber:
-        objective = partial(in_pieces, source, self.settings.method)
+    def _lines(self, start: Candidate | None) -> Candidate:
+        candidate = self.starts.candidate(Recipe("linear"), start, [])
+        return self.trainer.train(candidate, _STEPS, np.inf)
+
+    def _is_new(self, candidate: Candidate) -> bool:
+        """Whether it has anything that the GLMM has not."""
+        return candidate.is_curved or candidate.model.size != self.glmm.model.size
+
+    def _trainer(self, source: Source, jackknife: Callable[..., Jackknife]) -> Trainer:
+        objective = partial(for_training, source, self.settings.method)
         rows = len(source.sample) if source.is_local else source.nobs
-        return Climber(objective, rows, self.learn, False, self.progress)
+        return Trainer(objective, jackknife, rows, self.learn, self.progress)
 
-    def _explore(self, linear: Member) -> list[Member]:
-        wanted, budget = self.settings.training.ensemble, _SEARCH_WORK * self.climber.rows**0.5
+    def _explore(self) -> list[Candidate]:
+        wanted, budget = self.settings.training.ensemble, _SEARCH_WORK * self.trainer.rows**0.5
         recipes = self._recipes(wanted)
-        members: list[Member] = []
-        for number, recipe in enumerate(recipes, start=1):
-            member = self.starts.member(recipe, linear, _leads(members))
-            left, least = budget - self.climber.work, _FEWEST_STEPS * self.climber.step_work(member)
-            if not wanted and number > len(_SCOUTS) and (left < least or _has_only_curves(member)):
+        rank, ladder = self._by_rank(recipes[0], budget / 2)
+        found = ladder[:1]
+        for number, recipe in list(enumerate(recipes, start=1))[len(found) :]:
+            recipe = replace(recipe, rank=rank)
+            candidate = self.starts.candidate(recipe, self.lines, self._leads(found))
+            left = budget - self.trainer.work
+            least = _FEWEST_STEPS * self.trainer.step_work(candidate)
+            is_optional = not wanted and number > len(_SCREENS)
+            if is_optional and (left < least or _has_only_curves(candidate)):
                 continue
             self.progress.stage(f"Network {number} of {len(recipes)}")
-            work = max(budget / 2 if wanted else 0.7 * left, 2 * least)
-            members.append(self._train(member, max(members, key=merit, default=None), work))
-        return members
+            work = max(budget / 2 if wanted else _APPETITE * left, 2 * least)
+            found.append(self._train(self._with_noise(candidate, found), work))
+        return [*found, *ladder[1:]]
+
+    def _by_rank(self, recipe: Recipe, work: float) -> tuple[int, list[Candidate]]:
+        """The rank for later candidates, and one of each rank that was tried, best first."""
+        found = []
+        for rank in (ranks := self._ranks()):
+            self.progress.stage(f"Rank {rank}")
+            start = self.starts.candidate(replace(recipe, rank=rank), self.lines, [])
+            found.append(self._train(start, work / 2))
+        if not found:
+            return recipe.rank, []
+        self.trainer.work = max(self.trainer.work, work)
+        order = self.stacking.order(found)
+        return min(ranks[order[0]], MOST_EFFECTS), [found[k] for k in order]
+
+    def _train(self, candidate: Candidate, work: float) -> Candidate:
+        return self.trainer.train(candidate, self.epochs or _STEPS, np.inf if self.epochs else work)
+
+    def _ranks(self) -> tuple[int, ...]:
+        """Those to try for the random networks that were given none. The integral stays exact."""
+        model, free = self.glmm.model, sum(a.is_rank_free for a in self.starts.architects.values())
+        if not free:
+            return ()
+        if has_closed_form(model.density) and self.settings.method == "auto":
+            return _GAUSSIAN_RANKS
+        room = MOST_EFFECTS - max(model.rank(group) for group in model.layout.groups)
+        return (1, 2, 3) if room >= free else (1, 2)
+
+    def _with_noise(self, candidate: Candidate, earlier: list[Candidate]) -> Candidate:
+        """Its first steps are taken under the noise that earlier candidates found."""
+        noises = [c.prior.typical_noise(c.edf) for c in earlier if c.is_curved]
+        if not (self.learn and noises):
+            return candidate
+        prior, noise = candidate.prior, float(np.median(noises))
+        prior = replace(prior, noise=prior.noise * noise, strengths=prior.strengths * noise)
+        return replace(candidate, prior=prior, damping=candidate.damping * noise)
 
     def _recipes(self, wanted: int | None) -> list[Recipe]:
         if all(architect.plain for architect in self.starts.architects.values()):
             return [Recipe("layers")] * (wanted or _PLAIN_STARTS)
         if wanted == 1:
             return [Recipe("layers")]
-        return list(islice((*_SCOUTS, *_FOCUSED, *islice(cycle(_LAYERS), wanted or 0)), wanted))
+        return list(islice((*_SCREENS, *_FOCUSED, *islice(cycle(_LAYERS), wanted or 0)), wanted))
 
-    def _train(self, member: Member, best: Member | None, work: float) -> Member:
-        if self.epochs:
-            return self.climber.climb(member, self.epochs, np.inf)
-        if best is None or member.has_random_network:
-            return self.climber.climb(member, _STEPS, work)
-        if self.expansion is None or self.expansion.anchor is not best:
-            self.expansion = Expansion(best, self.searched.sample, self.settings.method)
-        objective = partial(Surrogate, self.expansion)
-        rehearsal = replace(self.climber, objective=objective, rehearsing=True, work=0.0)
-        member = rehearsal.climb(self.expansion.adopt(member), _STEPS, 0.8 * work)
-        self.climber.work += rehearsal.work
-        if self.learn and merit(member) < merit(best) - _HOPELESS:
-            return member
-        member = replace(member, spent=float(member.edf[member.prior.learnt].sum()))
-        return self.climber.climb(member, _STEPS // 2, 0.2 * work)
+    def _leads(self, found: list[Candidate]) -> list[Candidate]:
+        """The screens worth following. The layers are, only where they add to what pairs do."""
+        screens = found[: len(_SCREENS)]
+        is_useful = len(screens) > 1 and self.stacking.weights(screens)[1] > 0.5
+        return screens if is_useful else screens[:1]
 
-    def _promote(self, climber: Climber, members: list[Member]) -> list[Member]:
-        """The best members, trained on all rows: as many as the work allows, and at least one."""
-        promoted: list[Member] = []
-        budget, growth = _FINISHING_WORK * climber.rows, climber.rows / self.climber.rows
-        for member in members:
-            least = _FEWEST_STEPS / 2 * climber.step_work(member)
-            is_dear = budget - climber.work < least and not self.settings.training.ensemble
-            if promoted and (is_dear or merit(member) < merit(members[0]) - _HOPELESS):
+    def _promote(self, trainer: Trainer, curved: list[Candidate]) -> list[Candidate]:
+        """The best, trained on all rows: as many as the work allows, and at least one."""
+        promoted: list[Candidate] = []
+        budget, growth = _FINISHING_WORK * trainer.rows, trainer.rows / self.trainer.rows
+        for candidate in self.stacking.average(curved)[0] if curved else ():
+            least = _FEWEST_STEPS / 2 * trainer.step_work(candidate)
+            if promoted and budget - trainer.work < least and not self.settings.training.ensemble:
                 break
-            member = replace(member, losses=(), damping=member.damping * growth)
-            promoted.append(climber.climb(member, self.epochs or _STEPS, max(budget, least)))
-        return sorted((m for m in promoted if m.is_curved), key=merit, reverse=True)
+            candidate = replace(candidate, losses=(), damping=candidate.damping * growth)
+            promoted.append(trainer.train(candidate, self.epochs or _STEPS, max(budget, least)))
+        return [candidate for candidate in promoted if self._is_new(candidate)]
 
 
-def _leads(members: list[Member]) -> list[Member]:
-    """The scouts worth following. The layers are, only where they found more than pairs can."""
-    scouts = members[: len(_SCOUTS)]
-    return scouts[:1] if len(scouts) > 1 and merit(scouts[1]) < merit(scouts[0]) else scouts
-
-
-def _has_only_curves(member: Member) -> bool:
-    """The first scout would have found whatever such a member can."""
-    blocks = [block for network in member.networks for block in network.blocks]
-    return not member.has_layers and all(len(block.columns) == 1 for block in blocks)
+def _has_only_curves(candidate: Candidate) -> bool:
+    """The first screen would have found whatever such a candidate can."""
+    blocks = [block for network in candidate.networks for block in network.blocks]
+    return not candidate.has_layers and all(len(block.columns) == 1 for block in blocks)

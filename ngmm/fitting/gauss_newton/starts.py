@@ -1,20 +1,25 @@
-"""Members with their first weights."""
+"""Candidates with their first weights."""
 
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import MAIN
 from ngmm.fitting.conditioning import spans_constant
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.gauss_newton.allowance import first_rates, scales
 from ngmm.fitting.gauss_newton.architecture import Architect, Recipe
-from ngmm.fitting.gauss_newton.member import Member, network_places, with_terms
+from ngmm.fitting.gauss_newton.candidate import Candidate, network_places, with_terms
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.gauss_newton.scope import network_specs
+from ngmm.fitting.gauss_newton.variance_correction import first_rates, scales
 from ngmm.fitting.source import Source
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.smooth.network import Network
+from ngmm.terms.smooth.parts import diagonal
 
 _LEAST_SD = 0.2  # to start from, as a loading of zero is a stationary point
+# The GLMM's lines run on for this many widths of the training range. Under other links than the
+# identity they level off at once, since an exponential soon gives absurd means.
+_REACH = 1.0
 _FIRST_OUTPUTS = 0.1
 
 
@@ -22,16 +27,19 @@ class Starts:
     def __init__(self, source: Source, baseline: Solution, settings: Settings) -> None:
         self.baseline, self.penalty = baseline, settings.training.penalty
         self.generator = torch.Generator().manual_seed(settings.seed)
-        needs_bias = not spans_constant(source.sample.fixed)
-        places, specs = network_places(baseline.model), network_specs(source.layout)
-        self.architects = {
-            place: Architect(
-                source, spec, place, needs_bias and place == 1, self.penalty is not None
-            )
-            for place, spec in zip(places, specs, strict=True)
-        }
+        self.architects, seen = {}, set()
+        model, is_plain = baseline.model, self.penalty is not None
+        for place, spec in zip(network_places(model), network_specs(source.layout), strict=True):
+            # A formula's first network holds its constant, if the linear terms do not.
+            has_constant = spans_constant(source.sample.part(spec.part).fixed) or spec.part in seen
+            seen.add(spec.part)
+            self.architects[place] = Architect(source, spec, place, not has_constant, is_plain)
+            if spec.part == MAIN and model.family.link.name == "identity":
+                self.architects[place].reach = _REACH
 
-    def member(self, recipe: Recipe, linear: Member | None, found: list[Member]) -> Member:
+    def candidate(
+        self, recipe: Recipe, linear: Candidate | None, found: list[Candidate]
+    ) -> Candidate:
         """It starts from `linear`. A focused recipe follows the structure of `found`."""
         terms = list(self.baseline.model.terms)
         for place, architect in self.architects.items():
@@ -42,20 +50,27 @@ class Starts:
             terms[place] = architect.network(recipe, earlier, slopes)
         model, start = with_terms(self.baseline.model, terms), linear or self.baseline
         params = torch.zeros(model.size, dtype=torch.float64)
-        for term, own, theirs in zip(terms, model.slices, start.model.slices, strict=True):
+        places = zip(terms, model.slices, start.model.terms, start.model.slices, strict=True)
+        for term, own, line, theirs in places:
             if isinstance(term, Network):
                 self._draw(term, params[own])
-            # A network's first parameters are its bias and skip, which are all that `linear` has.
-            params[own][: theirs.stop - theirs.start] = start.params[theirs]
+            if linear and isinstance(term, Network) and isinstance(line, Network):
+                # The bias and the skip are all that `linear` has.
+                bias, direct, _ = term.split(params[own])
+                old_bias, skip, _ = line.split(start.params[theirs])
+                bias.copy_(old_bias)
+                direct[: len(skip), : line.rank] = skip[:, : term.rank]
+            else:
+                params[own][: theirs.stop - theirs.start] = start.params[theirs]
         for term, own in zip(model.random, scales(model), strict=True):
-            diagonal = term.start(1.0) > 0 if isinstance(term, RandomLinear) else True
-            params[own].masked_fill_(diagonal & (params[own].abs() < _LEAST_SD), _LEAST_SD)
+            is_sd = term.start(1.0) > 0 if isinstance(term, RandomLinear) else True
+            params[own].masked_fill_(is_sd & (params[own].abs() < _LEAST_SD), _LEAST_SD)
             if isinstance(term, Network):
-                skip = term.split(params[own.start :][: term.size])[1][: term.direct_widths[0], 1:]
-                skip += _LEAST_SD * self._noise(skip) * (skip.abs().sum(dim=0) < _LEAST_SD)
-        if model.has_dispersion:
-            params[-1] = start.params[-1]
-        return Member(model, params, Prior.start(model, self.penalty), first_rates(model))
+                weights, at = params[own.start :][: term.size], diagonal(term)
+                first = _LEAST_SD / torch.arange(1, len(at) + 1)
+                weights[at] = weights[at].where(weights[at].abs() > first, first)
+        params[model.slices[-1].stop :] = start.params[start.model.slices[-1].stop :]
+        return Candidate(model, params, Prior.start(model, self.penalty), first_rates(model))
 
     def _draw(self, network: Network, params: Tensor) -> None:
         if layers := network.layers:

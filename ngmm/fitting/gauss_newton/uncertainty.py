@@ -1,68 +1,99 @@
-"""The covariance and the degrees of freedom of an average of members."""
+"""The covariance and the degrees of freedom of an average of candidates."""
 
 import torch
+from scipy import special
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.member import Member, network_places, variance_mask
+from ngmm.fitting.gauss_newton.candidate import Candidate, network_places
+from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.posterior import positive
-from ngmm.fitting.gauss_newton.shares import TEMPERATURE
+from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.terms.model import Model
 
+_HELD = 1e12  # the prior precision of a model weight
+_DOUBT = 0.01  # the p-value under which the jackknife is believed over the family
 
-def between(model: Model, members: list[Member], shares: Tensor) -> Tensor:
-    """The covariance of the parameters, were one member drawn by its share."""
-    points = shares.new_zeros(len(members), model.size)
-    points[:, model.slices[0]] = torch.stack([member.own(0) for member in members])
+
+def between(model: Model, candidates: list[Candidate], model_weights: Tensor) -> Tensor:
+    """The covariance that comes of each candidate's erring by as much as it differs."""
+    points = model_weights.new_zeros(len(candidates), model.size)
+    points[:, model.slices[0]] = torch.stack([candidate.own(0) for candidate in candidates])
     for place in network_places(model):
         points[:, model.slices[place]].diagonal().fill_(1)
-    apart = points - shares @ points
-    return apart.T @ (shares[:, None] * apart)
+    apart = points - model_weights @ points
+    return apart.T @ (model_weights[:, None] ** 2 * apart)
 
 
-def within(model: Model, information: Tensor, members: list[Member], shares: Tensor) -> Tensor:
-    """The posterior covariance, given the shares.
+def averaged(
+    model: Model, params: Tensor, candidates: list[Candidate], weights: Tensor
+) -> Candidate:
+    """The average as one candidate, with its model weights held.
 
-    A member's prior precision is scaled by its share, so that the prior covariance of the average
-    is the average of the members' prior covariances.
+    A candidate's prior precision is scaled by its model weight, so that the prior covariance of
+    the average is the average of the candidates' prior covariances.
     """
-    precision = shares.new_zeros(model.size)
-    free = torch.ones(model.size, dtype=torch.bool)
+    precision = params.new_zeros(model.size)
     for place in network_places(model):
-        own = model.slices[place]
-        first = own.start + len(members)
-        free[own.start : first] = False
-        priors = [member.prior.precision[member.model.slices[place]] for member in members]
-        precision[first : own.stop] = torch.cat(
-            [a * x for a, x in zip(shares, priors, strict=True)]
-        )
-    index = free.nonzero()[:, 0]
-    matrix = information[index][:, index]
-    factor, failed = torch.linalg.cholesky_ex(matrix + precision[index].diag())
+        priors = [c.prior.precision[c.model.slices[place]] for c in candidates]
+        scaled = (a * x for a, x in zip(weights, priors, strict=True))
+        precision[model.slices[place]] = torch.cat([torch.full_like(weights, _HELD), *scaled])
+    return Candidate(model, params, Prior.given(precision), candidates[0].rates)
+
+
+def within(average: Candidate, information: Tensor) -> Tensor:
+    """The posterior covariance, if the noise is the family's."""
+    precision = average.prior.precision
+    factor, failed = torch.linalg.cholesky_ex(information + precision.diag())
     if failed:
         # At a boundary, or where the weights stopped short of a maximum, the variances are taken
         # apart from the rest, and directions that curve the wrong way are left to the prior.
-        is_variance = variance_mask(model)[index]
-        matrix = matrix * (is_variance[:, None] == is_variance)
+        is_variance = average.model.is_variance
+        matrix = information * (is_variance[:, None] == is_variance)
         matrix = positive(matrix, 1e-12 * float(matrix.abs().max()))
-        factor = torch.linalg.cholesky(matrix + precision[index].diag())
-    found = torch.zeros_like(information)
-    found[index[:, None], index] = torch.cholesky_inverse(factor)
-    return found
+        factor = torch.linalg.cholesky(matrix + precision.diag())
+    return torch.cholesky_inverse(factor)
 
 
-def network_edf(
-    members: list[Member], shares: Tensor, disagreement: float, chosen: bool
-) -> tuple[float, ...]:
-    """Each network's degrees of freedom. `chosen` says that the evidence set the penalties.
+def robust(jackknife: Jackknife, covariance: Tensor) -> tuple[Tensor, float] | None:
+    """The covariance by the jackknife and the noise, if that is clearly more than the family's.
 
-    The members' own count by their shares. Penalties and shares follow the data too: a penalty
-    adds a half, and the shares add the members' `disagreement`, in units of the noise.
+    It is tested in f as a whole and in each linear coefficient, by the scaled chi-squared law
+    that a variance estimated from the clusters has.
     """
-    places, table = network_places(members[0].model), []
-    for member in members:
-        counts = member.edf + chosen * member.prior.choices(member.edf) / 2
-        table.append([float(counts[member.model.slices[place]].sum()) for place in places])
-    found = shares @ shares.new_tensor(table)
-    # The linear member's share is not tempered, so it responds to the data in full.
-    extra = max(disagreement, 0) / (TEMPERATURE if all(m.is_curved for m in members) else 1)
+    model, working = jackknife.candidate.model, jackknife.working
+    fixed, places = working.is_fixed, working.index[working.is_fixed]
+    matrices = (*jackknife.covariances, jackknife.unbiased, working.information)
+    measured, modelled, shrinkage, tested, information = (x[fixed][:, fixed] for x in matrices)
+    lines = measured.new_zeros(int(model.linear.kept.sum()), len(measured))
+    lines[:, : model.linear.size] = model.linear.whitening[model.linear.kept]
+    ratios = ((lines @ tested) * lines).sum(dim=1) / ((lines @ modelled) * lines).sum(dim=1)
+    spent = information @ modelled
+    noise = float((information * tested).sum() / spent.trace())
+    # Directions that are weighted unevenly count as fewer. Half, since their noises correlate.
+    directions = max(float(spent.trace() ** 2 / (spent * spent.T).sum()) / 2, 1)
+    df = jackknife.count - 1
+    by_line = len(ratios) * special.chdtrc(df, df * ratios.numpy())
+    if not min([special.chdtrc(df * directions, df * directions * noise), *by_line]) < _DOUBT:
+        return None
+    found, noise = covariance.clone(), max(noise, 1.0)
+    found[places], found[:, places] = 0, 0
+    found[places[:, None], places] = measured + noise * shrinkage
+    return found, noise
+
+
+def network_edf(candidates: list[Candidate], weights: Tensor, chosen: bool) -> tuple[float, ...]:
+    """Each network's degrees of freedom. `chosen` says that the data set the penalties.
+
+    A part counts as many times as its noise is the family's, as in Takeuchi's criterion: that is
+    how much log-likelihood it would gain by chance. Each penalty that was chosen adds a half, and
+    so does each model weight.
+    """
+    places, table = network_places(candidates[0].model), []
+    for candidate in candidates:
+        counts = candidate.edf + chosen * candidate.prior.choices(candidate.edf) / 2
+        counts = counts * candidate.prior.parameter_noise.clamp(min=1)
+        table.append([float(counts[candidate.model.slices[place]].sum()) for place in places])
+    found = weights @ weights.new_tensor(table)
+    noise = max(1.0, *(candidate.prior.typical_noise(candidate.edf) for candidate in candidates))
+    extra = noise * (len(candidates) - 1) / 2
     return tuple((found + extra * found / found.sum().clamp(min=1e-9)).tolist())

@@ -19,6 +19,7 @@ class Ensemble(Term):
 
     members: tuple[Network, ...]
     # (members, rank, rank). Loadings mean the same in any rotation, so they are aligned first.
+    # A member of lower rank uses the first rows.
     rotations: Tensor
 
     @property
@@ -27,7 +28,7 @@ class Ensemble(Term):
 
     @property
     def outputs(self) -> int:
-        return self.members[0].outputs
+        return self.rotations.shape[2]
 
     def split(self, params: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Views of the shares, and of each member's parameters."""
@@ -59,7 +60,8 @@ class Ensemble(Term):
     def _values(self, params: Tensor, prepared: list[Prepared]) -> Tensor:
         """(rows, outputs, members)."""
         parts = zip(self.members, self.split(params)[1], prepared, self.rotations, strict=True)
-        return torch.stack([member.value(own, x) @ turn for member, own, x, turn in parts], dim=2)
+        values = [member.value(own, x) @ turn[: member.rank] for member, own, x, turn in parts]
+        return torch.stack(values, dim=2)
 
 
 @dataclass(frozen=True)

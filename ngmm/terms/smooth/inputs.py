@@ -34,9 +34,9 @@ class Columns:
         widths = [1] * self.scaler.width + [len(share) for share in self.shares]
         return torch.repeat_interleave(torch.tensor(widths, dtype=torch.int64))
 
-    def __call__(self, inputs: NetworkInputs, straight: bool = False) -> Tensor:
+    def __call__(self, inputs: NetworkInputs, straight: bool = False, reach: float = 0.0) -> Tensor:
         """(rows, columns). If `straight`, long tails are not drawn in."""
-        parts = [self.scaler(inputs.numbers, straight)]
+        parts = [self.scaler(inputs.numbers, straight, reach)]
         for column, share in zip(inputs.codes.T, self.shares, strict=True):
             codes = torch.from_numpy(column.copy())[:, None]
             parts.append(((codes == torch.arange(len(share))).double() - share) * (codes >= 0))

@@ -35,6 +35,7 @@ class Network(Term):
     bias: bool
     scale: bool
     straight: bool  # whether it is exactly linear over the training range
+    reach: float = 0.0  # and how far beyond it, in widths of that range
 
     @cached_property
     def direct_widths(self) -> list[int]:
@@ -56,7 +57,7 @@ class Network(Term):
         return params[:first], params[first:last].view(-1, self.rank), params[last:]
 
     def prepare(self, inputs: NetworkInputs) -> Prepared:
-        x = self.columns(inputs, self.straight)
+        x = self.columns(inputs, self.straight, self.reach)
         direct = torch.cat([x, *(block(x) for block in self.blocks)], dim=1)
         return direct, self.layers.prepare(x) if self.layers else x[:, :0]
 

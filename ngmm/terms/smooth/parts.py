@@ -39,6 +39,14 @@ def parts(network: Network) -> list[Part]:
     return found
 
 
+def diagonal(network: Network) -> Tensor:
+    """The weights that give each output after the first its own feature, smoothest first."""
+    direct = network.split(torch.arange(network.size))[1]
+    lines = torch.zeros(network.direct_widths[0], dtype=torch.float64)
+    order = torch.cat([lines, *(block.roughness for block in network.blocks)]).argsort(stable=True)
+    return direct[order, 1:].diagonal()
+
+
 def _even(kind: Kind, index: Tensor) -> Part:
     return Part(kind, index.flatten(), torch.ones(index.numel(), dtype=torch.float64))
 

@@ -43,14 +43,16 @@ class Scaler:
         raw = torch.from_numpy(np.array(numbers, dtype=np.float64))
         return ((raw - self.centre) / self.spread).nan_to_num(0.0)
 
-    def __call__(self, numbers: np.ndarray, straight: bool = False) -> Tensor:
+    def __call__(self, numbers: np.ndarray, straight: bool = False, reach: float = 0.0) -> Tensor:
         """(rows, width) float64: the scaled inputs, then a 0/1 column for each flagged one.
 
-        If `straight`, scaling is linear over the whole training range.
+        If `straight`, scaling is linear over the whole training range, and for `reach` times that
+        range's width beyond it.
         """
         scaled, low, high = self.standardise(numbers), self.low, self.high
         if straight:
             low, high = _let_out(low), _let_out(high)
+            low, high = low - reach * (high - low), high + reach * (high - low)
         else:
             scaled = _draw_in(scaled)
         scaled = level_off(scaled, low, high, _MARGIN)

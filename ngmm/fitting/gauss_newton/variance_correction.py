@@ -2,7 +2,7 @@
 
 The evidence has the term -log det(information + prior) / 2, which rises with every variance.
 Without it, as in maximum likelihood beside REML, a network can explain the groups away. Here that
-term is taken as linear in the log of each scale, and its slope is called an allowance.
+term is taken as linear in the log of each scale, and its slope is called a correction.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.member import Member
+from ngmm.fitting.gauss_newton.candidate import Candidate
 from ngmm.fitting.gauss_newton.posterior import Posterior
 from ngmm.fitting.objective import Objective
 from ngmm.terms.linear import RandomLinear
@@ -32,22 +32,22 @@ def scales(model: Model) -> list[slice]:
 
 
 def first_rates(model: Model) -> Tensor:
-    """The allowances for each degree of freedom, if the rows were independent."""
+    """The corrections for each degree of freedom, if the rows were independent."""
     return torch.tensor([0.0] * len(model.random) + [0.5] * model.has_dispersion).double()
 
 
-def measure_rates(objective: Objective, member: Member, posterior: Posterior) -> Tensor:
-    """The allowances for each degree of freedom, by finite differences of the information."""
-    model, learnt = member.model, member.prior.learnt
+def measure_rates(objective: Objective, candidate: Candidate, posterior: Posterior) -> Tensor:
+    """The corrections for each degree of freedom, by finite differences of the information."""
+    model, learnt = candidate.model, candidate.prior.learnt
     used = float(posterior.edf[learnt].sum())
     if used < 0.1:
         return first_rates(model)
-    # Linear coefficients are left out, so that a linear member is the maximum-likelihood GLMM.
+    # Linear coefficients are left out, so that a linear candidate is the maximum-likelihood GLMM.
     plain = (~learnt[posterior.index]).nonzero()[:, 0]
     precision = posterior.factor[plain] @ posterior.factor[plain].T
     covariance = posterior.covariance.clone()
     covariance[plain[:, None], plain] -= torch.linalg.inv(precision)
-    points = [member.params.clone() for _ in member.allowances]
+    points = [candidate.params.clone() for _ in candidate.corrections]
     for point, own in zip(points, scales(model), strict=False):
         point[own] *= math.exp(_STEP)
     if model.has_dispersion:
@@ -58,18 +58,18 @@ def measure_rates(objective: Objective, member: Member, posterior: Posterior) ->
         assert information is not None
         change = posterior.block(information) - posterior.observed
         slopes.append(-float((covariance * change).sum()) / (2 * _STEP))
-    return (member.params.new_tensor(slopes) / used).nan_to_num(0.0).clamp(0, 1)
+    return (candidate.params.new_tensor(slopes) / used).nan_to_num(0.0).clamp(0, 1)
 
 
-def reward(member: Member, params: Tensor) -> tuple[float, Tensor, Tensor]:
-    """What the allowances add to the objective, its gradient, and its curvature."""
+def reward(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:
+    """What the corrections add to the objective, its gradient, and its curvature."""
     value, gradient, curvature = 0.0, torch.zeros_like(params), torch.zeros_like(params)
-    allowances = member.allowances.tolist()
-    for allowance, own in zip(allowances, scales(member.model), strict=False):
+    corrections = candidate.corrections.tolist()
+    for correction, own in zip(corrections, scales(candidate.model), strict=False):
         square = float(params[own] @ params[own]) + _TINY
-        value += allowance * math.log(square) / 2
-        gradient[own], curvature[own] = allowance / square * params[own], allowance / square
-    if member.model.has_dispersion:
-        value += allowances[-1] * float(params[-1])
-        gradient[-1] = allowances[-1]
+        value += correction * math.log(square) / 2
+        gradient[own], curvature[own] = correction / square * params[own], correction / square
+    if candidate.model.has_dispersion:
+        value += corrections[-1] * float(params[-1])
+        gradient[-1] = corrections[-1]
     return value, gradient, curvature

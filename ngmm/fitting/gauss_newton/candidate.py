@@ -14,15 +14,26 @@ from ngmm.terms.smooth.parts import without
 
 
 @dataclass(frozen=True)
-class Member:
+class HeldOut:
+    """Each row's predictors, by a fit that never saw its cluster.
+
+    The ways are: as if its groups were new; and, if it has any, given their other rows.
+    """
+
+    predictors: Tensor  # (ways, names, rows), as `RowLoglik` takes them
+    inflation: Tensor  # (ways, rows) how many times the effects' uncertainty multiplies the noise
+
+
+@dataclass(frozen=True)
+class Candidate:
     model: Model
     params: Tensor
     prior: Prior
-    # For each random term and the dispersion: its allowance for each degree of freedom spent.
+    # For each random term and the dispersion: its correction for each degree of freedom spent.
     rates: Tensor
     spent: float = 0.0  # the degrees of freedom that are allowed for
-    loglik: float = -torch.inf
-    evidence: float = -torch.inf
+    evidence: tuple[float, float] = (-torch.inf, 0.0)  # as `Posterior.evidence`
+    held_out: HeldOut | None = None  # once trained
     edf: Tensor = field(default_factory=lambda: torch.zeros(0))  # (parameters,) once trained
     converged: bool = False
     damping: float = 10.0  # of its next step
@@ -32,7 +43,7 @@ class Member:
         return self.params[self.model.slices[place]]
 
     @property
-    def allowances(self) -> Tensor:
+    def corrections(self) -> Tensor:
         return self.rates * self.spent
 
     @property
@@ -45,13 +56,13 @@ class Member:
 
     @property
     def has_random_network(self) -> bool:
-        return any(isinstance(term, Network) for term in self.model.random)
+        return has_random_network(self.model)
 
     @property
     def is_curved(self) -> bool:
         return any(network.layers or network.blocks for network in self.networks)
 
-    def pruned(self, idle: Tensor) -> "Member":
+    def pruned(self, idle: Tensor) -> "Candidate":
         terms, masks = [], []
         for term, own in zip(self.model.terms, self.model.slices, strict=True):
             mask = torch.ones_like(idle[own])
@@ -59,11 +70,15 @@ class Member:
                 term, mask = without(term, idle[own])
             terms.append(term)
             masks.append(mask)
-        kept = torch.cat([*masks, idle.new_ones(int(self.model.has_dispersion))])
+        kept = torch.cat([*masks, idle.new_ones(self.model.size - self.model.slices[-1].stop)])
         if kept.all():
             return self
         model = with_terms(self.model, terms)
         return replace(self, model=model, params=self.params[kept], prior=self.prior.take(kept))
+
+
+def has_random_network(model: Model) -> bool:
+    return any(term.size and not isinstance(term, RandomLinear) for term in model.random)
 
 
 def with_terms(model: Model, terms: list[Term]) -> Model:
@@ -79,18 +94,19 @@ def network_places(model: Model) -> list[int]:
     return [*range(1, first), *random]
 
 
-def variance_mask(model: Model) -> Tensor:
-    """Which parameters are those of linear random terms, or the dispersion."""
-    mask = torch.ones(model.size, dtype=torch.bool)
-    for term, own in zip(model.terms, model.slices, strict=True):
-        mask[own] = isinstance(term, RandomLinear)
-    return mask
-
-
 def layer_mask(model: Model) -> Tensor:
     """Which parameters are those of hidden layers."""
     mask = torch.zeros(model.size, dtype=torch.bool)
     for term, own in zip(model.terms, model.slices, strict=True):
         if isinstance(term, Network):
             term.split(mask[own])[2].fill_(True)
+    return mask
+
+
+def skip_mask(model: Model) -> Tensor:
+    """Which parameters are the networks' linear effects."""
+    mask = torch.zeros(model.size, dtype=torch.bool)
+    for term, own in zip(model.terms, model.slices, strict=True):
+        if isinstance(term, Network):
+            term.split(mask[own])[1][: term.direct_widths[0]].fill_(True)
     return mask
