@@ -17,7 +17,7 @@ SCREENS = ngmm.Training(ensemble=2)
 
 @pytest.mark.parametrize("kind", noise.NOISES)
 def test_wrong_noise_is_not_taken_for_curvature(kind):
-    found = noise.measure(kind, seed=0, groups=30, training=SCREENS)
+    found = noise.measure(kind, seed=0, training=SCREENS)
     assert (found["network"] / found["GLMM"]) ** 0.5 < 1.3
     assert not found["AIC misleads"]
 
@@ -81,9 +81,10 @@ def test_a_random_network_learns_its_rank(rank):
     fit = ngmm.glmm("y ~ (nn(t) | g)", data, training=one)
     best = 0.3 * (rank / 12) ** 0.5  # that of least squares on the true curves
     assert rmse(truth, fit.fittedvalues) < 1.25 * best
+    assert fit._model.rank("g") >= rank
     if rank == 3:
         fixed = ngmm.glmm("y ~ (nn(t, rank=2) | g)", data, training=ngmm.Training(ensemble=1))
-        assert fixed.random_effects["g"].shape[1] == 2
+        assert fixed._model.rank("g") == 2
 
 
 def test_few_groups_are_cut_into_runs_of_neighbouring_rows():

@@ -77,7 +77,7 @@ def _inference(search: Search, average: Candidate) -> tuple[Tensor, Tensor, tupl
     found = robust(search.sample.jackknife_whole(average), modelled)
     covariance, noise = found or (modelled, 1.0)
     probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
-    params, added = deconfound(source, method, model, average.params, modelled, probes)
+    params, added = deconfound(search.sample, model, average.params, modelled, probes)
     return params, covariance + noise * added, (_ROBUST,) if found else ()
 
 

@@ -17,9 +17,8 @@ from ngmm.fitting.gauss_newton.candidate import with_terms
 from ngmm.fitting.gauss_newton.objectives import for_inference
 from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
-from ngmm.fitting.source import Source
-from ngmm.formula.design import Design
-from ngmm.likelihood.methods import Method
+from ngmm.fitting.gauss_newton.sampling import Sample
+from ngmm.likelihood.precision.arrays import sum_by
 from ngmm.terms.model import Model
 from ngmm.terms.smooth.ensemble import Ensemble
 from ngmm.terms.smooth.network import Network
@@ -31,8 +30,7 @@ _NOTICEABLE = 10.0  # a curved part's sum of squares, over the column's residual
 
 
 def deconfound(
-    source: Source,
-    method: Method,
+    sample: Sample,
     model: Model,
     params: Tensor,
     covariance: Tensor,
@@ -44,13 +42,11 @@ def deconfound(
     """
     if not (columns := _outside_columns(model)):
         return params, torch.zeros_like(covariance)
-    found = [
-        _curved_parts(source.sample, model, k, probe, columns) for k, probe in enumerate(probes)
-    ]
+    found = [_curved_parts(sample, model, k, probe, columns) for k, probe in enumerate(probes)]
     if not any(weights.numel() for _, weights in found):
         return params, torch.zeros_like(covariance)
     wider, is_old, is_probe, point = _widen(model, params, [probe for probe, _ in found])
-    evaluation = for_inference(source, method, wider).evaluate(point, draft=True)
+    evaluation = for_inference(sample.whole, sample.method, wider).evaluate(point, draft=True)
     assert evaluation.information is not None
     directions = torch.block_diag(*(weights for _, weights in found))
     along = evaluation.information[:, is_probe] @ directions
@@ -80,7 +76,7 @@ def _outside_columns(model: Model) -> list[int]:
 
 
 def _curved_parts(
-    sample: Design, model: Model, k: int, probe: Network, columns: list[int]
+    sample: Sample, model: Model, k: int, probe: Network, columns: list[int]
 ) -> tuple[Network, Tensor]:
     """The probe, trimmed, and its weights (size, some) for the columns that curve with it."""
     found = [torch.zeros(probe.size, 0, dtype=torch.float64)]
@@ -89,22 +85,31 @@ def _curved_parts(
     is_own[alone.slices[1]] = True
     prior = Prior.start(alone, None).take(is_own)
     if prior.learnt.any() and model.part_of(1 + k) == MAIN:
-        rows = sample.take(slice(None, None, 1 + len(sample) // _MOST_ROWS))
+        some = slice(None, None, 1 + len(sample.design) // _MOST_ROWS)
+        rows, clusters = sample.design.take(some), sample.clusters[some]
         features = probe.prepare(rows.networks[k])[0]
         features = features - features.mean(dim=0)
         gram = features.T @ features / len(rows)
         for t in rows.fixed[:, columns].T:
+            scaled = torch.from_numpy((t - t.mean()) / (t.std() or 1.0))
             # A column that is constant within groups has only as many values as there are groups.
             groups = [codes for g, codes in rows.codes.items() if rows.constant_within(t, g)]
-            count = min((len(np.unique(codes)) for codes in groups), default=len(rows))
-            scaled = torch.from_numpy((t - t.mean()) / (t.std() or 1.0))
+            counts = [len(np.unique(codes)) for codes in groups]
+            count = min([len(rows) / _design_effect(features * scaled[:, None], clusters), *counts])
             found.append(_regress(gram, scaled @ features / len(rows), count, prior))
     weights = torch.cat(found, dim=1)
     probe, kept = without(probe, ~weights.any(dim=1))
     return probe, weights[kept]
 
 
-def _regress(gram: Tensor, cross: Tensor, count: int, prior: Prior) -> Tensor:
+def _design_effect(scores: Tensor, clusters: Tensor) -> float:
+    """How many rows are worth one independent row, going by the variance of their sums."""
+    centred = scores - scores.mean(dim=0)
+    sums = sum_by(clusters, int(clusters.max()) + 1, centred)
+    return max(float((sums.square().sum(dim=0) / centred.square().sum(dim=0)).nanmean()), 1.0)
+
+
+def _regress(gram: Tensor, cross: Tensor, count: float, prior: Prior) -> Tensor:
     """The penalised part of a standardised column's fit: (size, 1), or (size, 0) if slight."""
     variance = 1.0
     for _ in range(_ROUNDS):

@@ -1,5 +1,7 @@
 """Candidates with their first weights."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.gauss_newton.scope import network_specs
 from ngmm.fitting.gauss_newton.variance_correction import first_rates, scales
 from ngmm.fitting.source import Source
+from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import diagonal
@@ -25,7 +28,7 @@ _FIRST_OUTPUTS = 0.1
 
 class Starts:
     def __init__(self, source: Source, baseline: Solution, settings: Settings) -> None:
-        self.baseline, self.penalty = baseline, settings.training.penalty
+        self.baseline, self.penalty = _in_natural_unit(source, baseline), settings.training.penalty
         self.generator = torch.Generator().manual_seed(settings.seed)
         self.architects, seen = {}, set()
         model, is_plain = baseline.model, self.penalty is not None
@@ -86,3 +89,15 @@ class Starts:
 
     def _noise(self, like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=self.generator, dtype=torch.float64)
+
+
+def _in_natural_unit(source: Source, baseline: Solution) -> Solution:
+    """With no intercept, a Gaussian's unit holds the mean that a network is about to take."""
+    model, design = baseline.model, source.sample
+    spread = float((design.y - design.offset).std())
+    if not has_closed_form(model.family) or spans_constant(design.fixed) or not spread:
+        return baseline
+    params, unit = baseline.params.clone(), min(spread, model.unit)
+    for place, own in enumerate(model.slices):
+        params[own] *= model.unit / unit if model.part_of(place) == MAIN else 1
+    return replace(baseline, model=replace(model, unit=unit), params=params)
