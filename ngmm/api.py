@@ -131,7 +131,8 @@ def glmm(
         zero_inflation: a one-sided formula for the logit of the chance of an extra zero.
         hurdle: one for the logit of P(y = 0). A family with zeros of its own is then truncated.
         dispersion: one for the log of the dispersion. These three take all that `formula` does.
-        method: `"auto"`, `"ode"`, `"quadrature"`, `"laplace"`, `ODE(...)` or `Quadrature(...)`.
+        method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
+            `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.
         offset, exposure: added to the linear predictor, the exposure as its logarithm.
         freq_weights: how many times each row occurred.

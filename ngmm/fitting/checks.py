@@ -10,6 +10,7 @@ from ngmm.errors import DataError
 from ngmm.families import Family
 from ngmm.families.arguments import MAIN
 from ngmm.families.support import DISCRETE
+from ngmm.fitting.accuracy import review_integral
 from ngmm.fitting.boundaries import is_log_series
 from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Settings, Solution
@@ -18,7 +19,6 @@ from ngmm.fitting.optimiser import maximise
 from ngmm.fitting.source import Source
 from ngmm.fitting.start import without_random
 from ngmm.formula.design import Design
-from ngmm.likelihood import ode, quadrature
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
@@ -113,22 +113,13 @@ def separation(source: Source, solution: Solution) -> list[str]:
 def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
     """Notes and doubts on a finished fit."""
     model, family = solution.model, solution.model.family
-    notes, doubts = [], []
+    notes, doubts = review_integral(source, solution)
     sizes = {group: len(labels) for group, labels in model.layout.groups.items()}
     if groups := unidentified(source, model):
         doubts.append(
             f"The variances are not identified for {_listing(groups)}: other values fit exactly as "
             "well. Remove a random term that repeats another, or a slope whose variable does not "
             "vary within its groups."
-        )
-    allowed = quadrature.TOLERANCE
-    if solution.method == "ode":
-        allowed = max(allowed, 2 * ode.TOLERANCE * sum(sizes.values()))
-    if solution.error > allowed:
-        doubts.append(
-            f"The log-likelihood may be off by {solution.error:.2g}: the integration's grid is too "
-            "coarse. If you chose the grid, refine it or use method='auto'; if not, simplify the "
-            "random terms, or use the family's default link."
         )
     if family.support in DISCRETE:
         trials = sum(source.map(lambda design: float(design.weight @ design.count)))

@@ -7,21 +7,28 @@ from ngmm.fitting.objective import Objective
 
 _STEP = 1e-3  # in standard errors
 _MOST_CENTRAL = 8  # parameters for which the second set of evaluations is cheap
+# Expectation propagation's gradient has a few digits, so its steps are long. One that is not also
+# long in the parameter's own units needs only one side.
+_LONG_STEP, _LONGEST, _LONGEST_ONE_SIDED = 0.1, 0.01, 0.004
 
 
 def difference_hessian(objective: Objective, params: Tensor, guess: Tensor, first: int) -> Tensor:
-    """Minus the Hessian, from the exact gradient. `guess` is right among the `first` parameters."""
+    """Minus the Hessian, from the gradient. `guess` is right among the `first` parameters."""
 
     def gradient(at: Tensor) -> Tensor:
         return objective.evaluate(at, information=False).gradient
 
-    steps = (_STEP * guess.diagonal().abs().rsqrt()).clamp(max=_STEP).diag()[first:]
-    here = None if len(steps) <= _MOST_CENTRAL else gradient(params)
-    found = guess.clone()
-    for place, step in enumerate(steps, first):
-        behind = gradient(params - step) if here is None else here
-        span = step[place] * (2 if here is None else 1)
-        found[:, place] = (behind - gradient(params + step)) / span
+    errors = guess.diagonal().abs().rsqrt()[first:]
+    sizes = (_STEP * errors).clamp(max=_STEP)
+    central = torch.full_like(sizes, len(sizes) <= _MOST_CENTRAL, dtype=torch.bool)
+    if objective.method == "ep":
+        sizes = (_LONG_STEP * errors).clamp(max=_LONGEST)
+        central = sizes > _LONGEST_ONE_SIDED
+    here, found = None if central.all() else gradient(params), guess.clone()
+    for place, (size, is_central) in enumerate(zip(sizes, central, strict=True), first):
+        step = size * (torch.arange(len(params)) == place)
+        behind = gradient(params - step) if is_central or here is None else here
+        found[:, place] = (behind - gradient(params + step)) / (size * (1 + is_central))
     found[first:, :first] = found[:first, first:].T
     return (found + found.T) / 2 if found.isfinite().all() else guess
 

@@ -24,6 +24,14 @@ class Settings:
     def with_networks(self, networks: Mapping[str, torch.nn.Module]) -> "Settings":
         return replace(self, networks=dict(networks))
 
+    def as_run(self, solution: "Solution") -> "Settings":
+        """If several factors got Laplace's method, refits and posteriors must get it too.
+
+        "auto" falls back on it, and meant it in the first release.
+        """
+        fell_back = solution.method == "laplace" and len(solution.model.layout.groups) > 1
+        return replace(self, method="laplace") if self.method == "auto" and fell_back else self
+
     @classmethod
     def checked(cls, method: Any, reml: Any, training: Any, seed: Any, networks: Any) -> "Settings":
         """From a user's arguments."""
@@ -96,3 +104,6 @@ class Estimate:
     singular: bool
     # Each further formula's coefficients, and under "thresholds" an ordinal response's.
     parts: dict[str, LinearEstimate] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", self.settings.as_run(self.solution))

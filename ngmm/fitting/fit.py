@@ -49,7 +49,7 @@ def _fit(
     solution = fit_linear(source, model, params, settings, progress)
     separated = checks.separation(source, solution)
     if has_networks:
-        solution = train_networks(source, solution, settings, progress)
+        solution = train_networks(source, solution, settings.as_run(solution), progress)
     notes, doubts = checks.review(source, solution)
     boundaries = boundary_notes(source, solution)
     vanished = checks.vanished(source, solution)

@@ -23,6 +23,7 @@ from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
+_FELL_BACK = "Expectation propagation did not converge, so Laplace's approximation was used."
 
 
 def fit_linear(
@@ -35,6 +36,10 @@ def fit_linear(
     )
     progress.stage("Fitting")
     best = _maximise(objective, model, params, source.nobs, progress)
+    if objective.method == "ep" and settings.method == "auto" and not best.converged:
+        rough = fit_linear(source, model, params, replace(settings, method="laplace"), progress)
+        if rough.converged or not math.isfinite(best.value):
+            return replace(rough, notes=(*rough.notes, _FELL_BACK))
     if not math.isfinite(best.value):  # large effects may have pushed a mean out of its range
         best = _maximise(objective, model, _with_sd(model, params, 0.05), source.nobs, progress)
     if not math.isfinite(best.value):
@@ -108,6 +113,8 @@ def _maximise(
         params = params if is_running_away(drafted.params) else drafted.params
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
+    if objective.method == "ep":
+        params, precision = search(params, draft=True, rough=True).params, 3e-4
     best = search(params, precision=precision)
     values += best.values
 

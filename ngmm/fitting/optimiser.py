@@ -95,7 +95,7 @@ def maximise(
                 continue
             # The error after this last step is about its square, so it needs no evaluation.
             return path.end(converged=True, step=step * (length < 1e-2), rise=gain / 2)
-        if path.is_slow and rules.is_within_error(gain, here):
+        if path.is_slow and objective.method != "ep" and rules.is_within_error(gain, here):
             return path.end(converged=True)
         if propose is not None:
             other = propose(path.params, here.gradient, information, step)

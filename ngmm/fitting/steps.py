@@ -63,7 +63,7 @@ def secant(information: Tensor, correction: Tensor, step: Tensor, change: Tensor
 def noise(evaluation: Evaluation) -> float:
     """How far values may disagree with gradients, through rounding and the grid's error."""
     error = evaluation.error if math.isfinite(evaluation.error) else 0.0
-    return 1e-7 + 1e-11 * abs(evaluation.value) + min(10 * error, 0.05)
+    return 1e-7 + 1e-11 * abs(evaluation.value) + max(min(10 * error, 0.05), error / 2)
 
 
 def information_of(evaluation: Evaluation) -> Tensor:

@@ -9,6 +9,7 @@ from ngmm.likelihood.methods import ODE, Method, Quadrature
 from ngmm.likelihood.nested import NestedIntegrator, parents
 from ngmm.likelihood.ode import ChosenOdeIntegrator, OdeIntegrator
 from ngmm.likelihood.plain import Plain
+from ngmm.likelihood.propagation.integrator import Propagation
 from ngmm.likelihood.quadrature import MOST_EFFECTS, GaussHermiteIntegrator, QuadratureIntegrator
 from ngmm.likelihood.reduced import Reduced
 
@@ -38,15 +39,17 @@ def choose_integrator(
     serving = {
         "ode": scalar,
         "quadrature": scalar or nested or (len(factors) == 1 and rank <= MOST_EFFECTS),
+        "ep": Propagation.serves(family, observations),
         "laplace": True,
     }
-    best = next(name for name, serves in serving.items() if serves)
+    # A lone factor with many effects keeps Laplace's exact gradient, unless it asks for more.
+    best = next(x for x, serves in serving.items() if serves and (x != "ep" or len(factors) > 1))
     name = {ODE: "ode", Quadrature: "quadrature"}.get(type(method), str(method))
     name = best if name == "auto" else name
     if not serving[name]:
         raise ValueError(_refusal(name, best, observations))
-    if name == "laplace":
-        return Laplace(family, observations)
+    if name in ("ep", "laplace"):
+        return (Propagation if name == "ep" else Laplace)(family, observations)
 
     if isinstance(method, str):
         method = ODE() if name == "ode" else Quadrature()
@@ -82,6 +85,11 @@ def _is_nested(observations: Observations) -> bool:
 
 def _refusal(asked: str, best: str, observations: Observations) -> str:
     factors = observations.factors
+    if asked == "ep":
+        return (
+            "method='ep' needs all random effects in the main formula, and a link that keeps the "
+            f"mean in its range. Use method='{best}', or leave it as 'auto'."
+        )
     if len(factors) == 1:
         has = f"{factors[0].rank} effects a group"
     elif _is_nested(observations):

@@ -53,4 +53,6 @@ class ClosedForm(GaussianPosterior):
             pairs = {(MAIN, DISPERSION): mode.score, (DISPERSION, DISPERSION): -mode.kernel}
             rows, directions = Expansion(mode.kernel, {}, pairs), tangents.with_dispersion
             information = average_information(mode, self.stack, directions, loading_scores, rows)
-        return Integral(loglik, 0.0, mode.score, loading_scores, others, information)
+        return Integral(
+            loglik, mode.precision.error, mode.score, loading_scores, others, information
+        )

@@ -75,7 +75,8 @@ class Laplace(GaussianPosterior):
         information = None
         if (directions := self.directions(predictor, tangents)) is not None:
             information = average_information(mode, stack, directions, by_copy, rows)
-        error = 0.0 if self.is_exact else math.nan
+        # Laplace's own error is unknown. That of an estimated determinant is not.
+        error = precision.error if self.is_exact or pattern.is_iterative else math.nan
         return self.padded(predictor, loglik, error, scores, loading_scores, information)
 
 

@@ -9,7 +9,7 @@ FIXED_STEP_SOLVERS = ("euler", "midpoint", "rk4")
 ADAPTIVE_SOLVERS = ("dopri5", "dopri8", "bosh3")
 MOST_STEPS = 16_384
 MOST_NODES_A_SIDE = 300
-_NAMES = ("auto", "ode", "quadrature", "laplace")
+_NAMES = ("auto", "ode", "quadrature", "ep", "laplace")
 
 
 @dataclass(frozen=True)

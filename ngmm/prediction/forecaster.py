@@ -60,7 +60,7 @@ class Forecaster:
             list(groups).index(group),
             groups[group],
             effect_names(self.solution, group),
-            approximate=self.solution.method == "laplace" and not is_linear,
+            approximate=self.solution.method in ("ep", "laplace") and not is_linear,
         )
 
     def random_effects(self, group: str) -> pd.DataFrame:

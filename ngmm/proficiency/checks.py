@@ -29,10 +29,10 @@ _MOST_STEPS = 3000  # Newton's method factorises a square matrix of this side
 def refuse(
     layout: Layout, design: Design, items: Items, answers: Answers, full: bool, method: Method
 ) -> None:
-    if method in ("laplace", Quadrature(nodes=1)):
+    if method in ("ep", "laplace", Quadrature(nodes=1)):
         raise ValueError(
-            "Laplace's method cannot serve the proficiency model, whose posteriors need nodes. "
-            "Use method='auto'."
+            "Laplace's method and expectation propagation cannot serve the proficiency model, "
+            "whose posteriors need nodes. Use method='auto'."
         )
     if len(layout.groups) > 1:
         raise FormulaError(

@@ -15,6 +15,7 @@ _METHODS = {
     "closed-form": "in closed form",
     "ode": "by ODE",
     "quadrature": "by quadrature",
+    "ep": "by expectation propagation",
     "laplace": "by the Laplace approximation",
 }
 _TRAINERS = {"gauss-newton": "Gauss-Newton", "adam": "Adam"}

@@ -23,7 +23,7 @@ STRUCTURES = {
     "(0 + f | a)": "quadrature",
     "(1 | a) + (0 + x | a)": "quadrature",
     "(1 | a/f)": "quadrature",
-    "(1 | a) + (1 | c)": "laplace",
+    "(1 | a) + (1 | c)": "ep",
 }
 
 

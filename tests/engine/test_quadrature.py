@@ -107,7 +107,7 @@ def test_three_binary_effects_that_act_as_one_match_the_ode():
     [
         ("(x | a)", "ode", "quadrature"),
         ("(1 | a/b)", "ode", "quadrature"),
-        ("(1 | a) + (1 | b)", "quadrature", "laplace"),
+        ("(1 | a) + (1 | b)", "quadrature", "ep"),
         ("(0 + b | a)", ngmm.Quadrature(nodes=5), "laplace"),
     ],
 )

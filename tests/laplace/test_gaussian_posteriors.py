@@ -8,11 +8,9 @@ import torch
 from scipy import optimize, stats
 
 from ngmm import families
-from ngmm.errors import DataError
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.laplace import Laplace
-from ngmm.likelihood.precision.spread import draw, row_variances
 
 ROWS = 90
 STRUCTURES = {  # each factor's kind and rank
@@ -137,9 +135,9 @@ def test_moments_variances_and_draws_match_the_dense_posterior(structure):
     for factor, values, code in zip(rows.factors, predictor.loadings, codes, strict=True):
         expected += (values.square().sum(dim=1) * (code >= factor.size)).numpy()
     precision = integrator.mode(predictor).precision
-    np.testing.assert_allclose(row_variances(precision, predictor.loadings, codes), expected)
+    np.testing.assert_allclose(precision.variances(predictor.loadings, codes), expected)
 
-    draws = precision.pattern.split(draw(precision, 10_000, torch.Generator().manual_seed(0)))
+    draws = precision.pattern.split(precision.draw(10_000, torch.Generator().manual_seed(0)))
     flat = torch.cat([x.flatten(0, 1) for x in draws]).numpy()
     white = np.linalg.solve(np.linalg.cholesky(covariance), flat)
     np.testing.assert_allclose(white @ white.T / 10_000, np.eye(len(mean)), atol=0.06)
@@ -226,14 +224,6 @@ def test_hopeless_parameters_neither_raise_nor_spoil_the_next_call(structure, ki
         wild = Predictor(at.fixed * size, tuple(x * size for x in at.loadings), at.dispersion)
         assert not integrator.integrate(wild, directions(rows)).loglik.sum() > before
     assert float(integrator.integrate(at).loglik.sum()) == pytest.approx(before, abs=1e-8)
-
-
-def test_crossed_factors_too_large_for_memory_are_refused():
-    codes = torch.arange(60_000)
-    ones = torch.ones(60_000, dtype=torch.float64)
-    factors = Factor(codes // 2, 30_000, 1), Factor(codes % 20_000, 20_000, 1)
-    with pytest.raises(DataError, match="20,000 random effects"):
-        ClosedForm(families.Gaussian(), Observations(ones, ones, ones, factors))
 
 
 @pytest.mark.parametrize(

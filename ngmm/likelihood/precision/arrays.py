@@ -32,6 +32,12 @@ class Sparse:
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix = matrix
 
+    @classmethod
+    def of(cls, columns: Tensor, values: Tensor, size: int) -> "Sparse":
+        """The last axis runs along a row, and `columns` broadcasts to the values."""
+        flat = columns.expand_as(values).flatten(0, -2)
+        return Slots(flat, size).fill(values)
+
     @cached_property
     def transpose(self) -> sparse.csc_array:
         return self.matrix.T
@@ -67,6 +73,8 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 def row_dots(a: Tensor, b: Tensor) -> Tensor:
     """The dot product of each pair of short rows."""
+    if a.shape[1] == 1:
+        return a[:, 0] * b[:, 0]
     return (a * b) @ a.new_ones(a.shape[1])
 
 

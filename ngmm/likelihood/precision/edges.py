@@ -1,4 +1,4 @@
-"""Products with a sparse matrix F, of groups by effects of the dense remainder."""
+"""Products with a sparse matrix F, of groups by effects of the remainder."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -30,15 +30,35 @@ class Edges:
         self.starts = np.concatenate([[0], self._degrees.cumsum()])
         pairs = int(np.square(self._degrees).sum())
         self.is_dense = _DENSE_GAIN * pairs > shape[0] * shape[1] ** 2
+        relisted = 5 if pairs > _MOST_PAIRS_KEPT else 1
+        # Rough seconds for both products with a dense matrix.
+        self.cost = 2e-10 * (
+            shape[0] * shape[1] ** 2 if self.is_dense else _DENSE_GAIN * pairs * relisted
+        )
         self._kept: dict[int, _Pairs] = {}
+        self._runs: dict[int, tuple[Tensor, Tensor]] = {}
+        small = np.int32 if len(keys) < 2**31 else np.int64
+        self._indices = self.columns.numpy().astype(small), self.starts.astype(small)
 
     def fill(self, values: Tensor) -> Sparse:
-        parts = values.contiguous().numpy(), self.columns.numpy(), self.starts
+        parts = values.contiguous().numpy(), *self._indices
         return Sparse(sparse.csr_array(parts, shape=self.shape))
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over each group's edges."""
         return sum_by(self.groups, self.shape[0], values)
+
+    def runs(self, effects: Tensor) -> tuple[Tensor, Tensor]:
+        """The edges to one factor's `effects`, (groups, rank), come in runs to one of its groups.
+
+        Gives each run's group there, and its edges: (runs, rank).
+        """
+        first, rank = int(effects[0, 0]), effects.shape[1]
+        if first not in self._runs:
+            is_own = (self.columns >= first) & (self.columns <= effects[-1, -1])
+            runs = is_own.nonzero().view(-1, rank)
+            self._runs[first] = (self.columns[runs[:, 0]] - first) // rank, runs
+        return self._runs[first]
 
     def subtract_gram(self, values: Tensor, dense: Tensor) -> None:
         """dense -= F'F, where F has `values` on the edges."""

@@ -3,10 +3,13 @@
 import math
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
-from ngmm.likelihood.precision.arrays import inverse_root, product
+from ngmm.likelihood.precision.arrays import Sparse, inverse_root, product
+from ngmm.likelihood.precision.dense import Dense
 from ngmm.likelihood.precision.edges import Edges
+from ngmm.likelihood.precision.iterative import Iterative
 
 
 class Level:
@@ -27,17 +30,22 @@ class Level:
         self.front = front[:, rank:, rank:] - product(front[:, rank:, :rank], self.upward)
         self.border = border
         if edges is not None:
-            own = border[:, None, :rank]
-            self.whitened = product(own, self.root[edges.groups].mT)[:, 0]
-            self.outward = product(own, self.inverse[edges.groups])[:, 0]  # K, to the remainder
+            own, root = border[:, None, :rank], self.root.index_select(0, edges.groups)
+            self.whitened = product(own, root.mT)[:, 0]
+            self.outward = product(self.whitened[:, None], root)[:, 0]  # K, to the remainder
             self.matrices = [edges.fill(values) for values in self.outward.unbind(1)]
-            self.border = border[:, rank:] - product(own, self.upward[edges.groups])[:, 0]
+            self.border = border[:, rank:]
+            if self.border.shape[1]:
+                self.border = self.border - product(own, self.upward[edges.groups])[:, 0]
 
-    def reduce(self, remainder: Tensor) -> None:
-        """Take B' D^-1 B from the remainder, in place."""
-        if self.edges is not None:
-            for values in self.whitened.unbind(1):
-                self.edges.subtract_gram(values, remainder)
+    def as_matrices(self, own: Tensor, ancestors: Tensor, size: int) -> list[sparse.csr_array]:
+        """The inverse root and K, with a row for each effect. The arguments number the effects."""
+        pairs = (own, self.root), (ancestors, self.upward)
+        found = [Sparse.of(columns[:, None], x, size).matrix for columns, x in pairs]
+        if self.edges is None:
+            return [*found, sparse.csr_array((own.numel(), 0))]
+        by_group = torch.arange(own.numel()).view(self.rank, -1).T.ravel().numpy()
+        return [*found, sparse.vstack([x.matrix for x in self.matrices], "csr")[by_group]]
 
     def forward(self, own: Tensor, remainder: Tensor) -> Tensor:
         """Take K' own from the remainder, in place, and return the ancestors' part of it."""
@@ -54,16 +62,19 @@ class Level:
             own = own - torch.stack([matrix.times(remainder) for matrix in self.matrices], dim=1)
         return own
 
-    def covariance(self, front: Tensor, border: Tensor, remainder: Tensor) -> tuple[Tensor, Tensor]:
+    def covariance(
+        self, front: Tensor, border: Tensor, remainder: Dense | Iterative | None
+    ) -> tuple[Tensor, Tensor]:
         """Extend H^-1 from each group's ancestors to the group: on its front, and its border."""
         if self.edges is None and not front.shape[1]:
             return self.inverse, border
         own, cross = self.inverse, -product(self.upward, front)
-        if (edges := self.edges) is not None:
-            sampled = [edges.sampled_product(k, remainder) for k in self.outward.unbind(1)]
-            inherited = product(self.upward[edges.groups], border[:, :, None])[:, :, 0]
-            outer = -torch.stack(sampled, dim=1) - inherited
-            cross = cross - edges.total(self.outward[:, :, None] * border[:, None, :])
+        if (edges := self.edges) is not None and remainder is not None:
+            sampled = [remainder.on_edges(edges, k) for k in self.outward.unbind(1)]
+            outer = -torch.stack(sampled, dim=1)
+            if border.shape[1]:
+                outer -= product(self.upward[edges.groups], border[:, :, None])[:, :, 0]
+                cross = cross - edges.total(self.outward[:, :, None] * border[:, None, :])
             own = own - edges.total(outer[:, :, None] * self.outward[:, None, :])
             border = torch.cat([outer, border], dim=1)
         own = own - product(cross, self.upward.mT)

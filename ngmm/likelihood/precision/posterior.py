@@ -1,7 +1,7 @@
 """What the integrators with a Gaussian posterior share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ from ngmm.likelihood.precision.stack import Stack
 
 @dataclass(frozen=True)
 class Mode:
-    """The peak of the posterior. Its rows are those of the `Stack`, and include their mass."""
+    """The peak of a normal posterior. Its rows are the `Stack`'s, and include their mass."""
 
     gammas: Tensor  # (gammas,)
     eta: Tensor  # (rows,)
@@ -23,6 +23,9 @@ class Mode:
     score: Tensor  # (rows,)
     curvature: Tensor  # (rows,)
     precision: Precision
+
+    def refined(self) -> "Mode":
+        return replace(self, precision=self.precision.refined())
 
     def moments(self) -> tuple[Moments, ...]:
         means = self.precision.pattern.split(self.gammas)

@@ -123,13 +123,14 @@ class Search:
         return self._either(rescued & trial.value.isfinite(), trial, point)
 
     def _direction(self, point: _Point, gradient: Tensor) -> Tensor:
-        if self.integrator.pattern.dense and self.stale is not None:
+        pattern = self.integrator.pattern
+        if pattern.is_crossed and not pattern.is_iterative and self.stale is not None:
             step = self._conjugate(self.stale, point.curvature, gradient)
             if step is not None:
                 return step
         self.stale = Precision(self.loadings, point.curvature)
         step = self.stale.solve(gradient)
-        failed = ~self.stale.logdet().isfinite()
+        failed = ~self.blocks.dot(step, step).isfinite()
         if failed.any():
             # Where the density is not concave, Newton's step could lead downhill.
             self.stale = Precision(self.loadings, point.curvature.clamp(min=0))

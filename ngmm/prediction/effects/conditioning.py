@@ -104,7 +104,7 @@ class Conditioned(Posteriors):
     def _mode(self) -> Mode:
         integrator = self._integrator()
         assert isinstance(integrator, GaussianPosterior)
-        return integrator.mode(self._predictor)
+        return integrator.mode(self._predictor).refined()
 
     def _integrator(self) -> Integrator:
         """A new one each time, as an integrator serves one thread and remembers its last call."""

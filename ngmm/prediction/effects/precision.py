@@ -36,4 +36,4 @@ class JointPrecision:
     def precision(self, sizes: Sequence[int], ranks: Sequence[int]) -> Precision:
         factors = list(map(Factor, self.codes.T.contiguous(), sizes, ranks))
         loadings = Loadings(Pattern(factors), self.vectors.split(list(ranks), dim=1))
-        return Precision(loadings, self.values)
+        return Precision(loadings, self.values).refined()

@@ -1,0 +1,152 @@
+"""The fixed point of the sweeps, and the corrected integral there."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ngmm.families import Family
+from ngmm.families.arguments import MAIN
+from ngmm.families.derivatives import expand
+from ngmm.likelihood.base import Integral, Observations, Predictor, Tangents
+from ngmm.likelihood.precision.information import average_information
+from ngmm.likelihood.precision.matrix import Loadings
+from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
+from ngmm.likelihood.precision.search import Search
+from ngmm.likelihood.propagation.correction import Correction, Pairs
+from ngmm.likelihood.propagation.sweep import FAR, Sweep, sweep
+from ngmm.likelihood.propagation.tilted import RowQuadrature
+
+_MOST_SWEEPS = 80
+_LEAST_DAMPING = 0.1
+_SETTLED = 1e-8  # a step of the sites that rounding could make
+_SHARE = 0.01  # of the correction, by which it is differenced
+
+
+class Propagation(GaussianPosterior):
+    """The uncorrected value is stationary in the sites, so its gradient is a Gaussian model's.
+
+    So is the value with a small share of the correction, at a fixed point of its own. The
+    difference of those two gradients gives the correction's. A draft is uncorrected.
+    """
+
+    name = "ep"
+    exact_information = False
+
+    def __init__(self, family: Family, observations: Observations) -> None:
+        super().__init__(family, observations)
+        self.quadrature, self._damping = RowQuadrature(self), 1.0
+        self._previous: Mode | None = None
+        self._offset = self.mass.new_zeros(2, len(self.mass))  # from one fixed point to the other
+
+    @staticmethod
+    def serves(family: Family, observations: Observations) -> bool:
+        """A site has one predictor, and quadrature needs a density without kinks."""
+        return set(observations.parts) <= {MAIN} and not family._restricted
+
+    def mode(self, predictor: Predictor) -> Mode:
+        return self._settle(predictor, draft=False).mode
+
+    def integrate(
+        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+    ) -> Integral:
+        found, data, names = (
+            self._settle(predictor, draft),
+            self.observations,
+            self.names(predictor),
+        )
+        mode, at, error = found.mode, found.marginals.at, math.nan
+        by_row, scores = self.mass * self.constants.values(at), self._scores(found, names)
+        if not draft and math.isfinite(found.mismatch):
+            correction = self._pairs.correction(found)
+            pushed = self._pushed(predictor, found, correction)
+            scores.lerp_(self._scores(pushed, names, correction), 1 / _SHARE)
+            scores[len(names) :] += correction.loading_scores(mode.curvature).T
+            by_row += correction.terms
+            error = correction.error + found.tilted.error + found.mismatch + mode.precision.error
+        by_factor, by_name = (
+            self.pattern.unjoin(scores[len(names) :].T),
+            dict(zip(names, scores, strict=False)),
+        )
+        if constant := self.constants.expansion(at, names):
+            constant *= data.count
+            by_name |= {name: by_name[name] + x for name, x in constant.slopes.items()}
+        information = None
+        if (directions := self.directions(predictor, tangents)) is not None:
+            rows = expand(self.family, data.y, data.weight, at, names) * self.mass
+            rows = rows + constant if constant else rows
+            information = average_information(mode, self.stack, directions, by_factor, rows)
+        return self.padded(
+            predictor, self._loglik(mode, by_row), error, by_name, by_factor, information
+        )
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        return Pairs(self.pattern)
+
+    def _scores(
+        self, at: Sweep, names: tuple[str, ...], correction: Correction | None = None
+    ) -> Tensor:
+        """In each predictor, then in each loading: (names + total rank, rows)."""
+        mode, others = at.mode, []
+        if len(names) > 1:
+            series = None if correction is None else _SHARE * correction.influence
+            others = self.quadrature.scores(at.marginals, names, series)
+        joined = self.pattern.at_rows(mode.gammas).mul_(mode.score[:, None])
+        joined.addcmul_(at.solves, mode.curvature[:, None], value=-1)
+        return torch.stack([mode.score, *others, *joined.unbind(1)])
+
+    def _settle(self, predictor: Predictor, draft: bool) -> Sweep:
+        """From the last call's sites if they serve, else from Laplace's. NaN if neither do."""
+        loadings = Loadings(self.pattern, predictor.loadings)
+        if self._previous is not None:
+            self.quadrature.relax()
+            found = sweep(self.quadrature, predictor, loadings, self._previous)
+            if found.tilted.coefficients[1].abs().max() < FAR:
+                found = self._iterate(predictor, found, 0.1 if draft else 5e-3, draft)
+                if math.isfinite(found.mismatch):
+                    return found
+        self.quadrature = RowQuadrature(self)
+        found = sweep(
+            self.quadrature, predictor, loadings, Search(self, predictor, self._previous).run()
+        )
+        return self._iterate(predictor, found, 1e-2 if draft else 1e-5, draft)
+
+    def _iterate(self, predictor: Predictor, here: Sweep, fall: float, draft: bool) -> Sweep:
+        """Until the step has fallen by a factor, which is then the error in differences."""
+        size, self._damping = here.size(here.step), 1.0
+        goal, loadings = max(fall * size, _SETTLED), here.mode.precision.loadings
+        for _ in range(_MOST_SWEEPS):
+            if size <= goal and here.mismatch < (1e-2 if draft else 1e-4):
+                self._previous = here.mode
+                return here
+            if self._damping < _LEAST_DAMPING or not math.isfinite(size):
+                break
+            there = sweep(
+                self.quadrature, predictor, loadings, here.moved(here.step, self._damping)
+            )
+            following = there.size(there.step)
+            # Sites that move together overshoot together, and then turn back.
+            turned = following > 0.6 * size and (there.step * here.step / here.units**2).sum() < 0
+            self._damping *= 0.7 if turned or not math.isfinite(following) else 1
+            here, size = (there, following) if math.isfinite(following) else (here, size)
+        return replace(
+            here, mode=replace(here.mode, gammas=here.mode.gammas * math.nan), mismatch=math.nan
+        )
+
+    def _pushed(self, predictor: Predictor, base: Sweep, correction: Correction) -> Sweep:
+        """The fixed point with a share of the correction. What `base` lacks, it lacks too."""
+        push, loadings, sizes = correction.push(_SHARE), base.mode.precision.loadings, []
+        for _ in range(_MOST_SWEEPS):
+            found = sweep(
+                self.quadrature, predictor, loadings, base.moved(self._offset, _SHARE), push
+            )
+            step = (found.step - base.step).div_(_SHARE)
+            self._offset = self._offset.add(step, alpha=self._damping).nan_to_num_(0, 0, 0)
+            sizes.append(base.size(step))
+            goal = min(0.2 * sizes[0], 0.01 * base.size(self._offset))
+            if not sizes[-1] > max(goal, _SETTLED / _SHARE):
+                break
+        return found

@@ -1,0 +1,80 @@
+"""One sweep: the normal posterior of some sites, and the step that all of them should take."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ngmm.likelihood.base import Predictor
+from ngmm.likelihood.precision.arrays import row_dots
+from ngmm.likelihood.precision.matrix import Loadings, Precision
+from ngmm.likelihood.precision.posterior import Mode
+from ngmm.likelihood.propagation.tilted import Marginals, RowQuadrature, Tilted
+
+FAR = 3.0  # standard deviations from a row's mean to its tilted mean, past which nodes mislead
+
+
+@dataclass(frozen=True)
+class Push:
+    """What to add to the moments that a sweep matches. All are (rows,)."""
+
+    marginal_variance: Tensor
+    mean: Tensor  # of the tilted distribution, standardised
+    variance: Tensor
+
+
+@dataclass(frozen=True)
+class Sweep:
+    mode: Mode  # the posterior mean, and the sites' slopes and curvatures there
+    solves: Tensor  # the rows' own
+    marginals: Marginals
+    tilted: Tilted
+    step: Tensor  # (2, rows) what the sites' slopes and curvatures should gain
+    units: Tensor  # (2, rows) in which to judge a step
+    mismatch: float  # the moments' sum of squared errors, which bounds what the value lacks
+
+    def size(self, step: Tensor) -> float:
+        return float((step / self.units).square_().mean().sqrt())
+
+    def moved(self, step: Tensor, length: float) -> Mode:
+        """The sites, after a step."""
+        score = self.mode.score.add(step[0], alpha=length)
+        return replace(
+            self.mode, score=score, curvature=self.mode.curvature.add(step[1], alpha=length)
+        )
+
+
+def sweep(
+    quadrature: RowQuadrature,
+    predictor: Predictor,
+    loadings: Loadings,
+    sites: Mode,
+    push: Push | None = None,
+) -> Sweep:
+    """The sites may be those of other parameters: they are curves in the whole predictor."""
+    matrix, curvature = loadings.matrix, sites.curvature
+    precision = Precision(loadings, curvature)
+    eta = matrix.times(sites.gammas).add_(predictor.fixed)
+    slope = sites.score.addcmul(curvature, sites.eta - eta)
+    shift = precision.solve(matrix.transposed_times(slope) - sites.gammas)
+    moved, solves = matrix.times(shift), precision.row_solves()
+    eta, slope = eta.add_(moved), slope.addcmul_(curvature, moved, value=-1)
+
+    # Moments say nothing of a site over no width at all, and so little width changes no value.
+    typical, variance = float(curvature.abs().mean()) + 1e-300, row_dots(solves, loadings.values)
+    least = 1e-7 / typical if quadrature.family.support == "real" else min(1e-7 / typical, 1e-5)
+    variance = (variance if push is None else variance + push.marginal_variance).clamp_(min=least)
+    marginals = Marginals(predictor.arguments(eta), variance.sqrt(), slope, curvature)
+    tilted = quadrature.tilted(marginals, adapt=push is None)
+    mean, square = tilted.coefficients[1:3]
+    excess = (square * 2**0.5).addcmul_(mean, mean, value=-1)
+    if push is not None:
+        mean, excess = mean + push.mean, excess.add_(push.variance)
+    mismatch = float(mean @ mean + excess @ excess / 2)
+
+    spread = excess.clamp_(-0.8, 4) + 1
+    step = torch.stack([mean.clamp(-FAR, FAR).div_(marginals.sd), excess.div_(variance).neg_()])
+    scale = curvature.abs().add_(0.3 * typical)
+    mode = Mode(sites.gammas + shift, eta, tilted.log_area, slope, curvature, precision)
+    units = torch.stack([scale.sqrt(), scale])
+    return Sweep(mode, solves, marginals, tilted, step.div_(spread), units, mismatch)
