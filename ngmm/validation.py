@@ -8,11 +8,13 @@ import torch
 
 from ngmm.api import glmm
 from ngmm.errors import DataError
-from ngmm.families import Family
+from ngmm.families import Binomial, Family
 from ngmm.families.links import FLOOR
 from ngmm.families.lookup import as_family
+from ngmm.families.parts import check_parts
 from ngmm.fitting.progress import Progress
 from ngmm.formula import Design, Layout, Table, as_table, learn
+from ngmm.formula.parts import PART_OF
 from ngmm.formula.sides import ARGUMENTS
 from ngmm.results.refits import check_count
 from ngmm.results.results import NGMMResults
@@ -44,7 +46,10 @@ def cross_validate(
     check_count("folds", folds, 2)
     family, whole = as_family(family), as_table(data)
     # This chooses the usable rows and nothing else: each fold's fit learns its own encodings.
-    given = {name: options.pop(name) for name in (*ARGUMENTS, "missing") if name in options}
+    given = {
+        name: options.pop(name) for name in (*ARGUMENTS, *PART_OF, "missing") if name in options
+    }
+    check_parts(family, [name for name in PART_OF if given.get(name) is not None])
     encoder, design, table = learn(formula, whole, family.support, **given)
     codes = _codes(encoder.layout, design, whole, group, split)
     deal = _deal_groups if split == "groups" else _deal_rows
@@ -106,15 +111,23 @@ def _deal_rows(codes: np.ndarray, folds: int, rng: np.random.Generator) -> np.nd
 def _score(fit: NGMMResults, held: Table) -> dict[str, float]:
     design, family = fit._encoder.encode(held, response=True), fit.family
     observed = np.round(design.y * design.weight) if family.support == "binomial" else design.y
-    logp = fit.predictive(held).logp(observed).to_numpy()
-    mean, weights = fit.predict(held).to_numpy(), design.count * design.weight
+    if (categories := fit._encoder.categories) is not None:
+        observed = categories[design.y.astype(np.int64)].to_numpy()
+    logp, weights = fit.predictive(held).logp(observed).to_numpy(), design.count * design.weight
     scores = {"nobs": design.count.sum(), "logp": np.average(logp, weights=design.count)}
-    kernel = _kernel(family, design.y, mean, fit._dispersion)
-    if family.support == "real":
+    if categories is not None:
+        return scores | {"log_loss": -scores["logp"]}
+    mean = fit.predict(held).to_numpy()
+    has_deviance = fit._model.is_simple and family.name not in ("lognormal", "nbinom1")
+    if family.support == "binomial":
+        binomial = family if fit._model.is_simple else Binomial()
+        scores["log_loss"] = -np.average(
+            _kernel(binomial, design.y, mean, fit._dispersion), weights=weights
+        )
+    elif family.support == "real" or not has_deviance:
         scores["rmse"] = np.sqrt(np.average((design.y - mean) ** 2, weights=weights))
-    elif family.support == "binomial":
-        scores["log_loss"] = -np.average(kernel, weights=weights)
     else:
+        kernel = _kernel(family, design.y, mean, fit._dispersion)
         saturated = _kernel(family, design.y, design.y.clip(min=FLOOR), fit._dispersion)
         scores["deviance"] = 2 * fit.scale * weights @ (saturated - kernel) / design.count.sum()
     return scores

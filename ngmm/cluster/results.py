@@ -38,7 +38,7 @@ class ClusterResults(NGMMResults):
         return fit
 
     @property
-    def fittedvalues(self) -> Any:  # type: ignore[override]
+    def fittedvalues(self) -> Any:
         return self._lazy(None, NGMMResults.predict)
 
     @property
@@ -108,4 +108,4 @@ def _on_partition(
 
 
 def _residuals(fit: NGMMResults, part: pd.DataFrame) -> pd.Series:
-    return (fit._encoder.encode(part, response=True).y - fit.predict(part)).rename(None)
+    return fit._residuals(part, fit._encoder.encode(part, response=True).y)

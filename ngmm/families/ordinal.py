@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families.arguments import Arguments
+from ngmm.families.arguments import MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 
 _UPPER, _LOWER = "upper", "lower"  # the predictors that hold the thresholds around a row's category
@@ -30,7 +30,10 @@ class Ordinal(Family):
         self._cuts: Tensor | None = None
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
-        link, (upper, lower) = self.link, self._around(y, at)
+        if self.link.name == "logit":
+            below, above = self._logistic(y, at)
+            return below.log() + above.log()
+        link, (upper, lower) = self.link, (cut - at.eta for cut in self._around(y, at))
         is_first, is_last = y == 0, y == self._categories - 1
         # The difference of two probabilities is taken in whichever tail they are small.
         flip = is_last | (~is_first & (upper + lower > 0))
@@ -38,6 +41,14 @@ class Ordinal(Family):
         small = torch.where(flip, link.log_complement(upper), link.log_mean(lower))
         gap = torch.where(is_first | is_last, -700, small - large).clamp(-700, -1e-30)
         return large + (-gap.expm1()).log()
+
+    def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        """A logistic F(u) - F(l) is F(u) (1 - F(l)) (1 - exp(l - u)), and the last has no eta."""
+        if self.link.name != "logit":
+            return torch.zeros_like(y)
+        upper, lower = self._around(y, at)
+        gap = (lower - upper).where((y > 0) & (y < self._categories - 1), -700)
+        return weight * (-gap.clamp(-700, -1e-30).expm1()).log()
 
     def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
         """Of the category's place."""
@@ -93,9 +104,32 @@ class Ordinal(Family):
 
     def _around(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
         if _UPPER in at:
-            return at[_UPPER] - at.eta, at[_LOWER] - at.eta
-        upper, lower = (self._known_cuts[places] - at.eta for places in self._places(y).values())
+            return at[_UPPER], at[_LOWER]
+        upper, lower = (self._known_cuts[places] for places in self._places(y).values())
         return upper, lower
+
+    def _logistic(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
+        """F(u) and 1 - F(l). Beyond an end category, the threshold is out of any eta's reach."""
+        upper, lower = self._around(y, at)
+        upper, lower = upper.where(y < self._categories - 1, 1e300), lower.where(y > 0, -1e300)
+        return (upper - at.eta).clamp(-700, 40).sigmoid(), (at.eta - lower).clamp(
+            -700, 40
+        ).sigmoid()
+
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        if self.link.name != "logit":
+            return None
+        below, above = self._logistic(y, at)
+        up, down = 1 - below, above - 1
+        first, second = up * below, down * -above
+        slopes, pairs = {MAIN: below - above}, {(MAIN, MAIN): first + second}
+        if _UPPER in names:
+            slopes |= {_UPPER: up, _LOWER: down}
+            pairs |= {(_UPPER, _UPPER): first, (_LOWER, _LOWER): second}
+            pairs |= {(MAIN, _UPPER): -first, (MAIN, _LOWER): -second}
+        return Expansion(below.log_().add_(above.log_()), slopes, pairs)
 
     def _above(self, eta: Tensor) -> Tensor:
         """P(y > j), with j on a new last axis."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families.arguments import Arguments
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 from ngmm.families.stirling import stirling_error
 
@@ -50,6 +50,28 @@ class StudentT(Family):
         from scipy import stats
 
         return stats.t(self._known_df, mean, np.sqrt(dispersion / weight))
+
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        if self.link.name != "identity":
+            return None
+        df, residual = self._df(at), y - at.eta
+        half, precision = (df + 1) / 2, weight / (at.dispersion * df)
+        square = residual.square().mul_(precision)
+        log, near = square.log1p(), (square + 1).reciprocal_()
+        far, pull = square.mul_(near), near * (2 * half * precision)
+        slope = pull * residual
+        slopes, pairs = {MAIN: slope}, {(MAIN, MAIN): pull.mul_(near - far)}
+        if len(names) > 1:
+            slopes[DISPERSION] = wide = half * far
+            pairs[MAIN, DISPERSION], pairs[DISPERSION, DISPERSION] = slope * near, wide * near
+        if _TAIL in names:
+            slopes[_TAIL] = log * (df / 2) - wide
+            pairs[MAIN, _TAIL] = slope * (df / (df + 1) - near)
+            pairs[DISPERSION, _TAIL] = far * (df / 2) - pairs[DISPERSION, DISPERSION]
+            pairs[_TAIL, _TAIL] = (log - far).mul_(df / 2).sub_(pairs[DISPERSION, _TAIL])
+        return Expansion(log.mul_(-half), slopes, pairs)
 
     @property
     def _shapes(self) -> dict[str, float]:

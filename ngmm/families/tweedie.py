@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families.arguments import Arguments
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
+from ngmm.families.continuous import over_dispersion
 from ngmm.families.links import bounded_exp
 
 # An estimate stays between these. At 1 the density is a comb, and at 2 its series has no end.
@@ -40,13 +41,8 @@ class Tweedie(Family):
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
         """Minus the deviance over twice the dispersion."""
-        power, positive = self._power(at), y > 0
-        below, above = power - 1, 2 - power
-        log_y = y.where(positive, 1).log()
-        gap, size = at.eta - log_y, (above * log_y).exp() / at.dispersion
-        falling, rising = bounded_exp(-below * gap), bounded_exp(above * gap)
-        one = positive.double()
-        return -size * (one * (falling - 1) / below + (rising - one) / above)
+        below, above, falling, rising, saturated = self._terms(y, at)
+        return saturated - falling / below - rising / above
 
     def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
         """The log density of y where that is its mean (Dunn and Smyth, 2005), or 0 at zero."""
@@ -69,6 +65,41 @@ class Tweedie(Family):
         rate = mean ** (2 - power) / (scale * (2 - power))
         shape = (2 - power) / (power - 1)
         return CompoundPoisson(rate, shape, scale * (power - 1) * mean ** (power - 1))
+
+    def _terms(self, y: Tensor, at: Arguments) -> tuple[Tensor, ...]:
+        """p - 1; 2 - p; and, over the dispersion, y mu^(1 - p), mu^(2 - p) and the level."""
+        power, log_y, log_scale = self._power(at), y.clamp(min=1e-300).log(), at.dispersion.log()
+        below, above = power - 1, 2 - power
+        falling = bounded_exp(-below * at.eta) * (y / at.dispersion)
+        saturated = (above * log_y - log_scale).exp() * (y > 0) / (above * below)
+        return below, above, falling, bounded_exp(above * at.eta - log_scale), saturated
+
+    def _expansion(
+        self, y: Tensor, weight: Tensor, at: Arguments, names: tuple[str, ...]
+    ) -> Expansion | None:
+        below, above, falling, rising, saturated = self._terms(y, at)
+        first, second, slope = falling / below, rising / above, falling - rising
+        in_eta = saturated - first - second, slope, (below * falling).addcmul_(above, rising)
+        if len(names) == 1:
+            return Expansion(in_eta[0], {MAIN: slope}, {(MAIN, MAIN): in_eta[2]})
+        found = over_dispersion(in_eta)
+        if found is None or _POWER not in names:
+            return found
+        # Each of the kernel's three terms changes with the power in proportion to itself.
+        rates = (
+            at.eta + 1 / below,
+            at.eta - 1 / above,
+            1 / above - 1 / below - y.clamp(min=1e-300).log(),
+        )
+        once = (first * rates[0]).addcmul_(second, rates[1]).addcmul_(saturated, rates[2])
+        twice = first * (rates[0].square() + below**-2) + second * (rates[1].square() + above**-2)
+        twice -= saturated * (rates[2].square() + below**-2 + above**-2)
+        share = at[_POWER].sigmoid()
+        speed = (MOST_POWER - LEAST_POWER) * share * (1 - share)
+        found.slopes[_POWER] = found.curvatures[DISPERSION, _POWER] = once.mul_(speed)
+        found.curvatures[MAIN, _POWER] = slope * at.eta * speed
+        found.curvatures[_POWER, _POWER] = twice.mul_(speed**2).addcmul_(once, 2 * share - 1)
+        return found
 
     @property
     def _shapes(self) -> dict[str, float]:

@@ -113,6 +113,7 @@ class ZeroInflated(ZeroPart):
     ) -> Expansion:
         own, z = tuple(name for name in names if name != ZERO), at[ZERO]
         inner = self._inner_expansion(y, weight, at, own)
+        own = tuple(name for name in own if name in inner.slopes)
         # The chance that the row is not an extra zero, given y, and the variance of that event.
         share = (inner.value - z.where(y == 0, -torch.inf)).clamp_(min=-300).sigmoid_()
         doubt = torch.addcmul(share, share, share, value=-1)

@@ -6,7 +6,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ngmm.families.arguments import DISPERSION
+from ngmm.families.arguments import DISPERSION, MAIN
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Integral, Tangents
 from ngmm.likelihood.choice import choose_integrator
@@ -67,11 +67,12 @@ class Likelihood:
 
 
 def constant_loadings(model: Model, design: Design) -> bool:
-    """Whether there is one factor, and its z is the same in all rows of each group."""
+    """Whether there is one factor, in the main formula, with one z for each group's rows."""
     groups = list(model.layout.groups)
     return (
         len(groups) == 1
         and model.rank(groups[0]) > 1
+        and set(model.targets(groups[0])) == {MAIN}
         and all(design.constant_within(z, groups[0]) for z in design.random)
     )
 

@@ -46,6 +46,8 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
         dispersion = unit**2 * main.mass / source.nobs
     else:
         if isinstance(family, Ordinal):
+            if not shares.all():
+                raise DataError("A category of the response has no rows, so no thresholds fit it.")
             cuts = family.link(torch.tensor(shares).cumsum(dim=0)[:-1])
             level, unit, dispersion, shape = -float(cuts[0]), 1.0, 1.0, cuts.diff().log()
         else:

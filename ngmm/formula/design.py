@@ -64,6 +64,11 @@ class Layout:
         """Those of `glmm` that gave the further formulas."""
         return tuple(spec.argument for spec in self.parts.values())
 
+    def groups_of(self, part: str) -> list[str]:
+        """The grouping factors of one formula."""
+        own = {spec.group for spec in self.random if spec.part == part}
+        return [group for group in self.groups if group in own]
+
     def part(self, name: str) -> PartSpec:
         main = PartSpec("formula", self.fixed_names, self.fixed_columns)
         return main if name == MAIN else self.parts[name]
@@ -88,6 +93,9 @@ class PartColumns:
 
     fixed: np.ndarray
     offset: np.ndarray
+
+    def take(self, rows: np.ndarray | slice) -> "PartColumns":
+        return PartColumns(self.fixed[rows], self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,7 @@ class Design:
             tuple(inputs.take(rows) for inputs in self.networks),
             tuple(z.take(rows) if isinstance(z, NetworkInputs) else z[rows] for z in self.random),
             {group: codes[rows] for group, codes in self.codes.items()},
-            {name: PartColumns(x.fixed[rows], x.offset[rows]) for name, x in self.parts.items()},
+            {name: x.take(rows) for name, x in self.parts.items()},
         )
 
     def part(self, name: str) -> PartColumns:

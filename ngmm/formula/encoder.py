@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import sides
@@ -39,9 +40,14 @@ class Encoder:
 
     @property
     def labels(self) -> tuple[Any, ...] | None:
-        """The failure and the success of a response of two labels, or an ordinal's categories."""
+        """The failure and the success, for a response of two labels."""
         levels = self.plan.response.levels if self.plan.response else None
         return None if levels is None else tuple(levels.tolist())
+
+    @property
+    def categories(self) -> pd.Index | None:
+        """Of an ordinal response, in order."""
+        return self.plan.response.levels if self.plan.response and self.layout.categories else None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -88,9 +94,6 @@ class Encoder:
                 )
         whole = self.parsed().with_dot(list(self.plan.dot))
         return whole.linear_text(), {argument: x.linear_text() for argument, x in whole.parts}
-
-    def linear_formula(self) -> str:
-        return self.linear_formulas()[0]
 
     def encode(
         self,

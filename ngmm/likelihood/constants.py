@@ -45,8 +45,12 @@ class Constants:
 
     @cached_property
     def _distinct(self) -> tuple[Tensor, Tensor] | None:
-        """A row for each count that occurs, and each row's place among those."""
-        if self.family.support != "count" or len(self.y) < 2000 or (self.weight != 1).any():
+        """A row for each value that occurs, and each row's place among those."""
+        if (
+            self.family.support not in ("count", "ordinal")
+            or len(self.y) < 2000
+            or (self.weight != 1).any()
+        ):
             return None
         _, rows, places = np.unique(self.y.numpy(), return_index=True, return_inverse=True)
         return torch.from_numpy(rows), torch.from_numpy(places)

@@ -12,9 +12,16 @@ from typing import Any
 import numpy as np
 
 from ngmm.errors import DataWarning, warn
+from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.formula import Design, Table, labels
 from ngmm.terms.linear import Linear, RandomLinear
 from ngmm.terms.model import Model
+
+LINEAR_PLACES = {
+    MAIN: 0,
+    ZERO: -1,
+    DISPERSION: -2,
+}  # the further formulas' are not in `model.terms`
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ class Estimability:
         """Whether each row is estimable, in its fixed part and in any random part encoded."""
         inputs, found = _inputs(design), np.ones(len(design), dtype=bool)
         for place in _deficient(self.model):
-            if place < len(inputs) and (fixed or place):
+            if place in inputs and (fixed or place > 0):
                 found &= self.holds(inputs[place], place)
         return found
 
@@ -59,8 +66,9 @@ class Estimability:
             self.warn(f"The prediction for {what}")
 
     def warn(self, what: str) -> None:
-        names = [self.model.layout.fixed_names, *[()] * len(self.model.networks)]
-        names += [spec.names for spec in self.model.layout.random]
+        layout = self.model.layout
+        names = {LINEAR_PLACES[x]: layout.part(x).fixed_names for x in self.model.part_slices}
+        names |= dict(enumerate((spec.names for spec in layout.random), 1 + len(layout.networks)))
         dropped = [
             names[place][column]
             for place, whitening in _deficient(self.model).items()
@@ -108,14 +116,16 @@ def _roots(places: list[int], design: Design) -> tuple[int, dict[int, Any]]:
     return len(design), {place: np.linalg.qr(_inputs(design)[place], mode="r") for place in places}
 
 
-def _inputs(design: Design) -> tuple[Any, ...]:
-    return (design.fixed, *design.networks, *design.random)
+def _inputs(design: Design) -> dict[int, Any]:
+    parts = {LINEAR_PLACES[name]: own.fixed for name, own in design.parts.items()}
+    return dict(enumerate((design.fixed, *design.networks, *design.random))) | parts
 
 
 def _deficient(model: Model) -> dict[int, np.ndarray]:
     """The whitening of each linear term that lost columns."""
+    parts = [(LINEAR_PLACES[name], term) for name, term in model.parts.items()]
     return {
         place: term.whitening.numpy()
-        for place, term in enumerate(model.terms)
+        for place, term in [*enumerate(model.terms), *parts]
         if isinstance(term, Linear | RandomLinear) and term.whitening.shape[1] < len(term.whitening)
     }

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
+from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
@@ -17,6 +18,7 @@ from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.effects.reported import effect_names
 from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.posterior import Posterior
+from ngmm.prediction.predictive.categories import as_labels
 from ngmm.prediction.predictive.distribution import Predictive
 from ngmm.prediction.predictive.residuals import quantile_residuals
 from ngmm.prediction.predictive.response import Response
@@ -36,12 +38,20 @@ class Forecaster:
 
     def predict(
         self, data: Any, which: str, effects: str, offset: Any = None, exposure: Any = None
-    ) -> pd.Series:
-        """The mean response, which for a binomial row is a probability; or the linear predictor."""
-        check_choice("which", which, ("mean", "linear"))
-        design, index = self._encode(data, effects, offset=offset, exposure=exposure)
-        predictive = self._predictive(design, effects)
-        return index.series(predictive.mean if which == "mean" else predictive.linear, which)
+    ) -> pd.Series | pd.DataFrame:
+        """As `NGMMResults.predict`, but an ordinal linear predictor still holds the intercept."""
+        self._check_which(which)
+        design, index = self._encode(
+            data, effects, offset=offset, exposure=exposure, weights=self.mean_reads_weights(which)
+        )
+        predictive = self._predictive(design, effects, which)
+        if which == "linear":
+            return index.series(predictive.linear, which)
+        if (categories := self.encoder.categories) is not None:
+            return pd.DataFrame(
+                index.array(predictive.probabilities()).T, index.index, categories.copy()
+            )
+        return index.series(predictive.mean, which)
 
     def predictive(
         self, data: Any, effects: str, offset: Any = None, exposure: Any = None
@@ -50,33 +60,37 @@ class Forecaster:
         design, index = self._encode(data, effects, **sides)
         return Predictive(self._predictive(design, effects), index, self.encoder)
 
-    def posterior(self, group: str | None = None) -> Posterior:
+    def posterior(self, group: str | None = None, part: str = MAIN) -> Posterior:
         model = self.solution.model
-        groups = model.layout.groups
-        group = self._group(next(iter(groups)) if group is None and len(groups) == 1 else group)
-        is_linear = model.family.name == "gaussian" and model.family.link.name == "identity"
+        groups, own = model.layout.groups, model.layout.groups_of(part)
+        group = self._group(own[0] if group is None and len(own) == 1 else group, part)
+        is_linear = model.density._quadratic and all(x.part == MAIN for x in model.layout.random)
         return Posterior(
             self.posteriors,
             list(groups).index(group),
             groups[group],
-            effect_names(self.solution, group),
+            effect_names(self.solution, group, part),
             approximate=self.solution.method in ("ep", "laplace") and not is_linear,
         )
 
-    def random_effects(self, group: str) -> pd.DataFrame:
-        return pd.DataFrame(self.posterior(group).mean())
+    def random_effects(self, group: str, part: str = MAIN) -> pd.DataFrame:
+        return pd.DataFrame(self.posterior(group, part).mean())
 
-    def random_sd(self, data: Any, group: str | None = None) -> pd.Series:
+    def random_sd(self, data: Any, group: str | None = None, part: str = MAIN) -> pd.Series:
         """The prior standard deviation of each row's random part: one factor's, or all of it."""
         groups = list(self.solution.model.layout.groups)
-        chosen = groups if group is None else [self._group(group)]
+        chosen = (
+            self.solution.model.layout.groups_of(part)
+            if group is None
+            else [self._group(group, part)]
+        )
         table = as_table(data)
         design = self.encoder.encode(table, groups=False)
         self.estimability.check(design, table, fixed=False)
-        index = RowIndex(table.index, design.rows)
-        predictor = evaluate(self.solution, design)
-        parts = (predictor.loadings[groups.index(name)].square().sum(dim=1) for name in chosen)
-        return index.series(sum(parts, torch.zeros_like(predictor.fixed)).sqrt(), "sd")
+        loadings = self._predictive(design, "marginal").loadings_on(part)
+        squares = (loadings[groups.index(name)].square().sum(dim=1) for name in chosen)
+        variance = sum(squares, torch.zeros(len(design), dtype=torch.float64))
+        return RowIndex(table.index, design.rows).series(variance.sqrt(), "sd")
 
     def quantile_residuals(self, data: Any, seed: Any) -> pd.Series:
         design, index = self._encode(data, "posterior", response=True)
@@ -88,7 +102,10 @@ class Forecaster:
         """Responses with new effects each time, a column a draw. Binomial ones are successes."""
         design, index = self._encode(data, "posterior", weights=self._reads_weights)
         draws = index.array(self._simulate(design, n, seed))
-        return pd.DataFrame(draws.T, index=index.index)
+        frame = pd.DataFrame(as_labels(draws, categories := self.encoder.categories).T, index.index)
+        if categories is None or categories.dtype.kind in "biuf":
+            return frame
+        return frame.astype(pd.CategoricalDtype(categories, ordered=True))
 
     def simulate_design(self, design: Design, n: int, seed: Any) -> np.ndarray:
         """The same draws as (n, rows) values for `Design.y`."""
@@ -98,29 +115,69 @@ class Forecaster:
     def mean(self, design: Design, effects: str) -> Tensor:
         return self._predictive(design, effects).mean
 
-    def mean_slopes(self, design: Design, effects: str) -> tuple[Tensor, tuple[Tensor, ...]]:
-        """The derivatives of each row's mean in its fixed part and in its loadings."""
+    def mean_slopes(
+        self, design: Design, effects: str
+    ) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
+        """The derivatives of each row's mean in each fixed part and in its loadings."""
         check_choice("effects", effects, ("marginal", "zero"))
-        predictive, step = self._predictive(design, effects), 1e-3 * self.solution.model.unit
-        above, below = (
-            replace(predictive, fixed=predictive.fixed + by).mean for by in (step, -step)
+        rows, model = self._predictive(design, effects), self.solution.model
+        # Under the prior, a predictor's loadings matter only through their length.
+        random = rows.random_predictors if rows.loadings else ()
+        sds = {x: torch.cat(rows.loadings_on(x), dim=1).norm(dim=1) for x in random}
+        fixed = {MAIN: rows.fixed, **rows.response.others}
+
+        def mean(fixed: dict[str, Tensor], sds: dict[str, Tensor]) -> Tensor:
+            response = replace(rows.response, others={x: fixed[x] for x in model.parts})
+            loadings = (torch.stack(list(sds.values()), dim=1),) if sds else ()
+            parts = (tuple(sds),) if rows.parts else ()
+            return PredictiveRows(response, fixed[MAIN], loadings, rows.codes[:1], None, parts).mean
+
+        def slope(part: str, is_sd: bool) -> Tensor:
+            step, own = 1e-3 * (model.unit if part == MAIN else 1), sds if is_sd else fixed
+            moved = (own | {part: own[part] + by} for by in (step, -step))
+            above, below = (mean(fixed, x) if is_sd else mean(x, sds) for x in moved)
+            return (above - below) / (2 * step)
+
+        by_loadings = tuple(torch.zeros_like(z) for z in rows.loadings)
+        for part, sd in sds.items():
+            ratio = (slope(part, is_sd=True) / sd).masked_fill(sd == 0, 0)[:, None]
+            for total, z in zip(by_loadings, rows.loadings_on(part), strict=True):
+                total += z * ratio
+        return {part: slope(part, is_sd=False) for part in fixed}, by_loadings
+
+    def mean_reads_weights(self, which: str = "mean") -> bool:
+        """A truncated mean depends on the trials or the weight, and so does the lognormal's."""
+        model = self.solution.model
+        is_truncated = "hurdle" in model.layout.arguments and model.family.support in (
+            "binomial",
+            "nonnegative",
         )
-        by_fixed = (above - below) / (2 * step)
-        if not predictive.loadings:
-            return by_fixed, ()
-        # Under the prior the loadings matter only through their length.
-        sd = torch.cat(predictive.loadings, dim=1).norm(dim=1, keepdim=True)
-        above, below = (replace(predictive, loadings=(sd + by,)).mean for by in (step, -step))
-        ratio = ((above - below)[:, None] / (2 * step * sd)).masked_fill(sd == 0, 0)
-        return by_fixed, tuple(z * ratio for z in predictive.loadings)
+        return which in ("mean", "conditional") and (
+            is_truncated or model.family.name == "lognormal"
+        )
+
+    def _check_which(self, which: str) -> None:
+        check_choice("which", which, ("mean", "linear", "conditional", ZERO, DISPERSION))
+        model = self.solution.model
+        if which == ZERO and ZERO not in model.parts:
+            raise ValueError(
+                "which='zero' needs a fit with zero_inflation= or hurdle=. For the chance of a "
+                "zero, use predictive(...).cdf(0)."
+            )
+        if (
+            which == DISPERSION
+            and model.family.fixed_dispersion == 1
+            and not hasattr(model.family, "alpha")
+        ):
+            raise ValueError(f"The {model.family.name} family has no dispersion. Leave which= out.")
 
     @property
     def _reads_weights(self) -> bool:
         """A count's weight scales its log likelihood, and is no part of its distribution."""
         return self.solution.model.family.support != "count"
 
-    def _group(self, group: Any) -> str:
-        groups = list(self.solution.model.layout.groups)
+    def _group(self, group: Any, part: str) -> str:
+        groups = self.solution.model.layout.groups_of(part)
         if not groups:
             raise ValueError("This model has no random effects. Add a term such as (1 | group).")
         check_choice("group", group, groups)
@@ -149,7 +206,7 @@ class Forecaster:
                         "averages over new groups, or effects='zero'."
                     ) from None
 
-    def _predictive(self, design: Design, effects: str) -> PredictiveRows:
+    def _predictive(self, design: Design, effects: str, which: str = "mean") -> PredictiveRows:
         check_choice("effects", effects, _EFFECTS)
         model = self.solution.model
         predictor = evaluate(
@@ -159,12 +216,15 @@ class Forecaster:
             as_tensor(design.weight) if self._reads_weights else torch.ones_like(predictor.fixed)
         )
         groups = model.layout.groups if predictor.loadings else ()
+        parts = tuple(model.targets(group) for group in groups)
+        density = model.fitted_density(self.solution.params)
         return PredictiveRows(
-            Response(model.family, predictor.dispersion, weight),
+            Response(density, predictor.dispersion, weight, predictor.others, which),
             predictor.fixed,
             predictor.loadings,
             tuple(as_tensor(design.codes[group]) for group in groups),
             self.posteriors if effects == "posterior" and groups and len(design) else None,
+            parts if any(x != MAIN for own in parts for x in own) else (),
         )
 
     def _simulate(self, design: Design, n: int, seed: Any) -> np.ndarray:

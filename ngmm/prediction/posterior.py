@@ -31,11 +31,12 @@ class Posterior:
         posteriors: Posteriors,
         factor: int,
         labels: pd.Index,
-        effects: list[str],
+        effects: dict[str, int],
         approximate: bool,
     ) -> None:
         self._posteriors, self._factor = posteriors, factor
         self.labels, self.effects, self.approximate = labels, tuple(effects), approximate
+        self._places = list(effects.values())  # among the effects of all the formulas
         self._parts: dict[int, RandomParts] = {}
 
     def mean(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
@@ -95,11 +96,11 @@ class Posterior:
 
     @property
     def _directions(self) -> Tensor:
-        return self._posteriors.directions[self._factor]
+        return self._posteriors.directions[self._factor][:, self._places]
 
     def _part(self, place: int) -> RandomParts:
         if place not in self._parts:
-            self._parts[place] = of_effect(self._posteriors, self._factor, place)
+            self._parts[place] = of_effect(self._posteriors, self._factor, self._places[place])
         return self._parts[place]
 
     def _chosen(self, effect: str | None) -> list[int]:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Solution
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Predictor
@@ -15,21 +16,22 @@ _ROWS_AT_ONCE = 2**15
 
 
 def evaluate(solution: Solution, design: Design) -> Predictor:
-    """f and the loadings; no loadings if the random terms were not encoded."""
+    """For `Model.fitted_density`. It has no loadings if the random terms were not encoded."""
     model, params = solution.model, solution.params
     groups = list(model.layout.groups) if design.random else []
-    fixed = params.new_empty(len(design))
+    fixed = {name: params.new_empty(len(design)) for name in model.part_slices}
     loadings = tuple(params.new_empty(len(design), model.rank(group)) for group in groups)
     with torch.no_grad():
         for start in range(0, len(design), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
             rows = model.prepare(design.take(part))
-            fixed[part] = model.fixed(params, rows)
+            for name, whole in fixed.items():
+                whole[part] = model.fixed(params, rows, name)
             for whole, found in zip(
                 loadings, model.loadings(params, rows) if groups else (), strict=True
             ):
                 whole[part] = found
-    return Predictor(fixed, loadings, model.dispersion(params))
+    return Predictor(fixed.pop(MAIN), loadings, model.dispersion(params), fixed)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What a comparison needs to know of a fit, whether ours or statsmodels'."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,10 @@ import pandas as pd
 import torch
 
 from ngmm.families import Family, Gaussian
+from ngmm.families.arguments import MAIN
 from ngmm.families.lookup import as_family
+from ngmm.families.support import WITH_ZERO
+from ngmm.formula.design import PartColumns
 from ngmm.results.fitted import Fitted
 
 
@@ -23,14 +26,16 @@ class Arrays:
     count: np.ndarray  # (rows,) frequency weights
     offset: np.ndarray  # (rows,)
     fixed: np.ndarray  # (rows, columns)
-    # The group codes and the columns of each set of correlated effects. None if unknown.
-    blocks: list[tuple[np.ndarray, np.ndarray]] | None
+    # The predictor, group codes and columns of each set of correlated effects. None if unknown.
+    blocks: list[tuple[str, np.ndarray, np.ndarray]] | None
+    parts: dict[str, PartColumns] = field(default_factory=dict)  # by `glmm`'s argument
 
     def take(self, rows: np.ndarray) -> "Arrays":
-        blocks = self.blocks and [(codes[rows], z[rows]) for codes, z in self.blocks]
+        blocks = self.blocks and [(x, codes[rows], z[rows]) for x, codes, z in self.blocks]
+        parts = {name: part.take(rows) for name, part in self.parts.items()}
         arrays = (self.y, self.weight, self.count, self.offset, self.fixed)
         y, weight, count, offset, fixed = (x[rows] for x in arrays)
-        return Arrays(self.index[rows], y, weight, count, offset, fixed, blocks)
+        return Arrays(self.index[rows], y, weight, count, offset, fixed, blocks, parts)
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Candidate:
     reml: bool = False
     laplace: bool = False
     converged: bool = True
+    has_atom: bool = False  # whether it is a density but for a mass at zero
     label: str = ""  # of its row in the table
 
 
@@ -70,13 +76,24 @@ def _ours(fit: Fitted) -> Candidate:
         for spec, z in zip(fit._model.layout.random, design.random, strict=True):
             if isinstance(z, np.ndarray):
                 parts = [z] if spec.correlated else np.hsplit(z, z.shape[1])
-                blocks += [(design.codes[spec.group], part) for part in parts]
+                blocks += [(spec.part, design.codes[spec.group], part) for part in parts]
         y = _observed(fit.family, design.y, design.weight)
+        if (categories := fit._encoder.categories) is not None and categories.dtype.kind in "biuf":
+            y = categories.to_numpy(float)[y.astype(np.int64)]
+        further = dict(zip(fit._model.layout.arguments, design.parts.values(), strict=True))
         sides = (design.weight, design.count, design.offset)
-        arrays = Arrays(fit._table.index, y, *sides, design.fixed, blocks)
+        arrays = Arrays(fit._table.index, y, *sides, design.fixed, blocks, further)
     laplace = fit.method == "laplace" and fit.llf_error != 0
     facts = (fit.llf, fit.edf, fit.nobs, arrays, linear, fit.reml, laplace, fit.converged)
-    return Candidate(fit.formula, fit._encoder.response, fit._model.family, *facts)
+    formula = "; ".join([fit.formula, *(f"{k} {x}" for k, x in fit._encoder.part_formulas.items())])
+    support = fit._model.density.support
+    return Candidate(
+        formula,
+        fit._encoder.response,
+        fit._model.family,
+        *facts,
+        has_atom=support in WITH_ZERO.values(),
+    )
 
 
 def _observed(family: Family, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -110,7 +127,7 @@ def _mixed(fit: Any) -> Candidate:
     if free is not None:
         edf = np.count_nonzero(free.get_packed(use_sqrt=False, has_fe=True))
     plain = free is None and model.k_vc == 0
-    blocks = [(pd.factorize(model.groups)[0], model.exog_re)] if plain else None
+    blocks = [(MAIN, pd.factorize(model.groups)[0], model.exog_re)] if plain else None
     facts = {"reml": bool(model.reml), "converged": bool(fit.converged)}
     return _foreign(fit, Gaussian(), float(fit.llf), edf + 1, {"blocks": blocks}, **facts)
 

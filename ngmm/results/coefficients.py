@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.estimate import Estimate, LinearEstimate
 
 
 class Coefficients:
     """Tests are normal, or Student's with Satterthwaite's degrees of freedom under REML."""
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate | LinearEstimate) -> None:
         self.names = pd.Index(estimate.names, dtype=str)
         self.values = estimate.coefficients.numpy()
         size, known = len(self.names), estimate.covariance
         self.covariance = np.full((size, size), np.nan) if known is None else known.numpy()
-        self.satterthwaite = estimate.satterthwaite
+        self.satterthwaite = estimate.satterthwaite if isinstance(estimate, Estimate) else None
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """The degrees of freedom of each row of contrasts."""

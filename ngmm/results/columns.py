@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ngmm.families.arguments import MAIN
 from ngmm.formula import Table
 from ngmm.formula.plan import columns_of
 from ngmm.results.fitted import Fitted
@@ -20,25 +21,25 @@ _TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whol
 def fixed_columns(fit: Fitted) -> list[str]:
     """What the networks read, then the linear columns that were kept. Images cannot be varied."""
     layout = fit._model.layout
-    linear = compress(layout.fixed_columns, fit._model.linear.kept)
-    read = [*(spec.columns for spec in layout.networks), *linear]
+    linear = compress(layout.part(fit._part).fixed_columns, fit._model.linear_of(fit._part).kept)
+    read = [*(spec.columns for spec in layout.networks if spec.part == fit._part), *linear]
     kinds = fit._encoder.predictors
     return [name for name in dict.fromkeys(c for r in read for c in r) if kinds[name] != "image"]
 
 
 def random_columns(fit: Fitted, group: str) -> list[str]:
     """What a grouping factor's slopes and networks read."""
-    blocks = [effects.block for effects in fit._encoder.plan.random if effects.group == group]
+    blocks = [x.block for x in fit._encoder.plan.random if (x.group, x.part) == (group, fit._part)]
     return list(dict.fromkeys(columns_of(v for block in blocks for v in block.variables)))
 
 
 def check_columns(fit: Fitted, names: Iterable[Any]) -> None:
-    known = fixed_columns(fit)
+    known, whole = fixed_columns(fit), "model" if fit._part == MAIN else f"{fit._part} formula"
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ValueError(
                 f"{name!r} is not a column of numbers, dates or labels in the fixed part of the "
-                f"model. Choose from: {', '.join(map(repr, known)) or 'none'}."
+                f"{whole}. Choose from: {', '.join(map(repr, known)) or 'none'}."
             )
 
 
@@ -64,7 +65,7 @@ def _jumps(node: ast.AST) -> bool:
 
 def offset_columns(fit: Fitted) -> list[str]:
     given = (fit._encoder.arguments[name] for name in ("offset", "exposure"))
-    return [*filter(None, given), *columns_of(fit._encoder.plan.offsets)]
+    return [*filter(None, given), *columns_of(fit._encoder.plan.all_offsets)]
 
 
 def observed(table: Table, name: str) -> pd.Series:

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import special
 
 from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.families.support import DISCRETE
 from ngmm.results import formatting
 from ngmm.results.candidates import Candidate, as_candidate
-from ngmm.results.nesting import is_nested, on_boundary, same_fixed_part
+from ngmm.results.nesting import boundaries, is_nested, same_fixed_part
 from ngmm.results.render import Panel, Summary
 
 _SHORTFALL = 0.01  # by which a larger model's llf may fall below a smaller one's, through rounding
@@ -123,8 +124,8 @@ def _aligned(fit: Candidate, reference: Candidate) -> Candidate:
             "likelihoods cannot be compared. Fit both to one response, on the same frame."
         )
     # A count's weight multiplies its log-likelihood, as a frequency does.
-    power = mine.count * mine.weight ** (fit.family.support == "count")
-    other = theirs.count * theirs.weight ** (reference.family.support == "count")
+    power = mine.count * mine.weight ** (fit.family.support in ("count", "ordinal"))
+    other = theirs.count * theirs.weight ** (reference.family.support in ("count", "ordinal"))
     if not np.allclose(power, other, atol=0):
         raise DataError(f"{pair} weight their rows differently. Give both the same weights.")
     if fit.reml and not same_fixed_part(mine, theirs):
@@ -149,12 +150,12 @@ def _test(large: Candidate, fits: list[Candidate], notes: list[str]) -> tuple[fl
         warn(notes[-1], ConvergenceWarning)
         return math.nan, math.nan, math.nan
     ratio, df = max(2 * (large.llf - small.llf), 0.0), large.edf - small.edf
-    pvalue, boundary = special.chdtrc(df, ratio), on_boundary(small, large)
+    pvalue, boundary = special.chdtrc(df, ratio), boundaries(small, large)
     if boundary:
         # Exact for one variance at zero, and an upper bound for more (Kodde and Palm, 1986).
         # A ratio within rounding of zero belongs to the mixture's mass at zero.
         pvalue = (pvalue + (special.chdtrc(df - 1, ratio) if df > 1 else ratio < 1e-6)) / 2
-    caveat = ", allowing for a variance on its boundary" * boundary
+    caveat = f", allowing for {' and '.join(boundary)} on its boundary" * bool(boundary)
     notes.append(f"'{large.label}' is tested against '{small.label}'{caveat}.")
     return ratio, df, float(pvalue)
 
@@ -171,9 +172,16 @@ def _cautions(fits: list[Candidate]) -> list[str]:
             "Only some of these likelihoods are Laplace approximations, so the differences include "
             "that error. Fit all with method='laplace' to see how much it matters."
         )
-    if len({fit.family.support in ("count", "binomial") for fit in fits}) > 1:
+    if len({fit.family.support in DISCRETE for fit in fits}) > 1:
         notes.append(
             "Some of these likelihoods are densities and some are probabilities. They compare only "
             "where the response spreads over many whole numbers."
+        )
+    elif len({fit.has_atom for fit in fits}) > 1 and any(
+        x.arrays is None or (x.arrays.y == 0).any() for x in fits
+    ):
+        notes.append(
+            "Some of these models give a zero a probability and some a density, so their "
+            "likelihoods do not compare."
         )
     return notes

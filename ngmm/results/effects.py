@@ -15,6 +15,7 @@ from ngmm.results.columns import check_columns, default_grid, fixed_columns, off
 from ngmm.results.fitted import Fitted
 
 _NUMBERS_AT_ONCE = 2**21
+PROBABILITIES = "probabilities"
 _OUTPUTS = ("estimate", "se", "lower", "upper")
 
 
@@ -45,7 +46,12 @@ class Averages:
 
 
 def effect(
-    fit: Fitted, column: str | Sequence[str], at: Any, level: float, most_rows: int | None = None
+    fit: Fitted,
+    column: str | Sequence[str],
+    at: Any,
+    level: float,
+    most_rows: int | None = None,
+    by_category: bool = False,
 ) -> pd.DataFrame:
     """`most_rows` averages over a fixed sample of the rows, which is enough for a picture."""
     check_share("level", level, 0.95)
@@ -55,8 +61,11 @@ def effect(
         raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")
     table = fit._rows("effect()")
     grid = _grid(fit, table, names, at)
-    averages = _average(fit, grid, *_background(fit, table, names, most_rows))
-    grid = grid.rename(columns={name: f"{name}_" for name in _OUTPUTS})
+    averages = _average(fit, grid, *_background(fit, table, names, most_rows), by_category)
+    taken = (*_OUTPUTS, *["category"] * by_category)
+    grid = grid.rename(columns={name: f"{name}_" for name in taken})
+    if by_category:
+        grid = grid.merge(pd.DataFrame({"category": fit._encoder.categories}), how="cross")
     return pd.concat([grid, averages.table(fit, level, averages.df(fit))], axis=1)
 
 
@@ -107,27 +116,52 @@ def _background(
 
 
 def _average(
-    fit: Fitted, grid: pd.DataFrame, background: Table, row_weights: np.ndarray
+    fit: Fitted, grid: pd.DataFrame, background: Table, row_weights: np.ndarray, by_category: bool
 ) -> Averages:
-    model, params = fit._model, fit._solution.params
-    values, gradients = params.new_zeros(len(grid)), params.new_zeros(len(grid), model.size)
-    columns = params.new_zeros(len(grid), len(model.layout.fixed_names))
-    total, step = len(grid) * len(background), rows_at_once(fit)
+    """A function for each point of the grid, or for each category at each point."""
+    from ngmm.prediction.estimability import LINEAR_PLACES
+
+    model, params, part = fit._model, fit._solution.params, fit._part
+    sums = params.new_zeros(
+        len(grid), model.layout.categories if by_category else 1, 1 + model.size
+    )
+    columns = params.new_zeros(len(grid), len(model.layout.part(part).fixed_names))
+    total, step = len(grid) * len(background), max(64, rows_at_once(fit) // sums.shape[1])
     for start in range(0, total, step):
         point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
         moved = {name: grid[name].array.take(point) for name in grid.columns}
         design = fit._encoder.encode(background.take(row).assign(moved), groups=False, random=False)
-        rows, share = model.prepare(design), torch.from_numpy(row_weights[row])
+        rows, share = model.prepare(design), torch.from_numpy(row_weights[row])[:, None]
         points = torch.from_numpy(point)
-        values.index_add_(0, points, share * model.fixed(params, rows))
-        columns.index_add_(0, points, share[:, None] * torch.tensor(design.fixed))
-        tangents, index = model.tangents(params, rows, random=False)
-        along = params.new_zeros(len(grid), len(index))
-        gradients.index_add_(
-            1, index, along.index_add_(0, points, share[:, None] * tangents.matrix)
+        columns.index_add_(0, points, share * torch.tensor(design.part(part).fixed))
+        eta, (tangents, index) = (
+            model.fixed(params, rows, part),
+            model.fixed_tangents(params, rows, part),
         )
-    if len(lost := grid[~fit._estimability.holds(columns.numpy())]):
+        found = torch.cat([eta[:, None] - fit._hidden_intercept, tangents], dim=1)[:, None]
+        if by_category:
+            found = _probabilities(fit, eta, tangents)
+            index = torch.cat([index, torch.arange(model.size)[model.shape_slice]])
+        along = found.new_zeros(len(grid), *found.shape[1:]).index_add_(
+            0, points, share[..., None] * found
+        )
+        sums.index_add_(2, torch.cat([index.new_zeros(1), 1 + index]), along)
+    if len(lost := grid[~fit._estimability.holds(columns.numpy(), LINEAR_PLACES[part])]):
         first = ", ".join(f"{name} = {value}" for name, value in lost.iloc[0].items())
         more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
         fit._estimability.warn(f"The effect at {first}{more}")
-    return Averages(values, gradients)
+    return Averages(sums[..., 0].flatten(), sums[..., 1:].flatten(0, 1))
+
+
+def _probabilities(fit: Fitted, eta: Tensor, tangents: Tensor) -> Tensor:
+    """(rows, categories, ...): each one, then its slopes along the tangents and in the shapes."""
+    link, gaps = fit._model.family.link, fit._solution.params[fit._model.shape_slice].exp()
+    passed = (torch.arange(len(gaps) + 1)[:, None] > torch.arange(len(gaps))) * gaps
+    below = passed.sum(dim=1) - eta[:, None]
+    density = ((link.mean(below + 1e-5) - link.mean(below - 1e-5)) / 2e-5)[..., None]
+    cumulative = torch.cat(
+        [link.mean(below)[..., None], -density * tangents[:, None], density * passed], dim=2
+    )
+    cumulative = torch.nn.functional.pad(cumulative, (0, 0, 1, 1))
+    cumulative[:, -1, 0] = 1
+    return cumulative.diff(dim=1)

@@ -1,13 +1,18 @@
 """A fit's attributes, each computed when it is first read."""
 
+import copy
 import math
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ngmm.families import Family
+from ngmm.families.arguments import DISPERSION, MAIN
+from ngmm.fitting.coefficients import THRESHOLDS
 from ngmm.fitting.estimate import Estimate, Solution
 from ngmm.formula import Design, Encoder, Table
 from ngmm.results.coefficients import Coefficients
@@ -21,6 +26,8 @@ if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
 
 class Fitted(Criteria):
     """`table` and `design` are the training rows. Without them, `posteriors` must be given."""
+
+    _part = MAIN  # the formula that the coefficients and effects are those of; see `_view`
 
     def __init__(
         self,
@@ -39,7 +46,13 @@ class Fitted(Criteria):
 
     @property
     def family(self) -> Family:
-        return self._model.family._fitted(self._dispersion)
+        """With its estimated shapes, such as `alpha`, `df` or `power`."""
+        family = self._model.family._given(self._solution.params[self._model.shape_slice])
+        return (
+            copy.copy(family)
+            if DISPERSION in self._model.parts
+            else family._fitted(self._dispersion)
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -70,6 +83,15 @@ class Fitted(Criteria):
         return pd.DataFrame(self._coefficients.covariance, names.copy(), names.copy(), copy=True)
 
     @property
+    def thresholds(self) -> pd.Series:
+        """Of an ordinal fit: link(P(y <= j)) = threshold j - the linear predictor."""
+        return self._thresholds.table()["estimate"].rename(None)
+
+    @property
+    def thresholds_bse(self) -> pd.Series:
+        return self._thresholds.table()["se"].rename(None)
+
+    @property
     def reml(self) -> bool:
         return self._estimate.settings.reml
 
@@ -86,23 +108,25 @@ class Fitted(Criteria):
 
     @property
     def scale(self) -> float:
-        """The residual variance or the dispersion; 1 for the families of counts."""
-        return 1.0 if self._model.family.support in ("count", "binomial") else self._dispersion
+        """The residual variance or the dispersion: 1 for counts, and NaN if it has a formula."""
+        if self._model.family.support == "count":
+            return 1.0
+        return math.nan if DISPERSION in self._model.parts else self._dispersion
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's linear random effects."""
         found = {}
-        for group in self._model.layout.groups:
-            names, root = self._model.effects(self._solution.params, group)
+        for group in self._model.layout.groups_of(self._part):
+            names, root = self._model.effects(self._solution.params, group, self._part)
             found[group] = pd.DataFrame((root @ root.T).numpy(), names, names)
         return found
 
     @cached_property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """Posterior means: for each grouping factor, a row a group and a column an effect."""
-        groups = self._model.layout.groups
-        return {group: self._forecaster.random_effects(group) for group in groups}
+        groups = self._model.layout.groups_of(self._part)
+        return {group: self._forecaster.random_effects(group, self._part) for group in groups}
 
     @property
     def _is_neural(self) -> bool:
@@ -117,9 +141,47 @@ class Fitted(Criteria):
     def _dispersion(self) -> float:
         return float(self._model.dispersion(self._solution.params))
 
+    @property
+    def _shape_values(self) -> dict[str, float]:
+        """Student's df or Tweedie's power, whether estimated or given."""
+        name = {"student_t": "df", "tweedie": "power"}.get(self.family.name)
+        return {name: getattr(self.family, name)} if name else {}
+
     @cached_property
     def _coefficients(self) -> Coefficients:
-        return Coefficients(self._estimate)
+        return Coefficients(self._estimate.parts.get(self._part, self._estimate))
+
+    @property
+    def _thresholds(self) -> Coefficients:
+        if (categories := self._encoder.categories) is None:
+            raise AttributeError("Only a fit with family='ordinal' has thresholds.")
+        names = tuple(f"{low}|{high}" for low, high in pairwise(categories))
+        return Coefficients(replace(self._estimate.parts[THRESHOLDS], names=names))
+
+    @property
+    def _hidden_intercept(self) -> float:
+        """What an ordinal model's main predictor holds inside, and users see in the thresholds."""
+        is_hidden = self._model.layout.categories and self._part == MAIN
+        return -float(self._estimate.parts[THRESHOLDS].coefficients[0]) if is_hidden else 0.0
+
+    def _view(self, part: str) -> Self:
+        """This fit, with another of its formulas in the place of the main one."""
+        if part == self._part:
+            return self
+        view, own = object.__new__(type(self)), ("_coefficients", "random_effects", "parts")
+        vars(view).update({name: x for name, x in vars(self).items() if name not in own})
+        view._part = part
+        return view
+
+    def _part_named(self, which: str) -> str:
+        """The formula that a user's `which=` means."""
+        known = {"conditional": MAIN, **{part: part for part in self._model.parts}}
+        if not isinstance(which, str) or which not in known:
+            names = [*known, *["probabilities"] * bool(self._model.layout.categories)]
+            raise ValueError(
+                f"For this fit, which must be {' or '.join(map(repr, names))}, not {which!r}."
+            )
+        return known[which]
 
     def _rows(self, purpose: str) -> Table:
         """The training rows, or the reason why there are none."""
@@ -142,14 +204,16 @@ class Fitted(Criteria):
     def _term_covariance(self, place: int) -> np.ndarray:
         """The block of `cov_re` for one linear term of `layout.random`, with exact zeros."""
         specs = self._model.layout.random
-        group = specs[place].group
-        first = sum(len(s.names) for s in specs[:place] if s.group == group and not s.network)
+        group, part = specs[place].group, specs[place].part
+        alike = (s for s in specs[:place] if (s.group, s.part) == (group, part) and not s.network)
+        first = sum(len(s.names) for s in alike)
         own = slice(first, first + len(specs[place].names))
-        covariance = self.cov_re[group].to_numpy()[own, own]
+        covariance = self._view(part).cov_re[group].to_numpy()[own, own]
         # A variance on its boundary comes out as rounding error, in its own effect's units.
         term = self._model.random[place]
         assert isinstance(term, RandomLinear)
-        least = 1e-6 * self._model.unit * term.whitening.norm(dim=1).numpy() * self.singular
+        unit = self._model.unit if part == MAIN else 1.0
+        least = 1e-6 * unit * term.whitening.norm(dim=1).numpy() * self.singular
         kept = np.diag(covariance) >= least**2
         return np.where(np.outer(kept, kept), covariance, 0.0)
 
@@ -212,7 +276,7 @@ class Fitted(Criteria):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out whatever can be computed again."""
-        caches = {"_forecaster", "_linear", "random_effects"}
+        caches = {"_forecaster", "_linear", "random_effects", "parts"}
         if self._table is not None:
             caches |= {"_design", "_posteriors", "fittedvalues", "resid"}
         return {name: value for name, value in vars(self).items() if name not in caches}

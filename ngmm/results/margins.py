@@ -1,7 +1,7 @@
 """Average slopes and contrasts of the response's mean."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ngmm.formula import Table
+from ngmm.families.arguments import DISPERSION
+from ngmm.families.support import WITH_ZERO
+from ngmm.formula import Design, Table
 from ngmm.results import columns as known
 from ngmm.results.coefficients import check_share, two_sided
 from ngmm.results.effects import Averages, rows_at_once
@@ -26,24 +28,49 @@ class _Averager:
 
     def total(self, table: Table, name: str, values: Any, weights: np.ndarray) -> Tensor:
         """The weighted sum of the rows' means with a column replaced, followed by its gradient."""
-        model, params = self.fit._model, self.fit._solution.params
+        params = self.fit._solution.params
         forecaster, random = self.fit._forecaster, self.effects != "zero"
         table, step = table.assign({name: values}), rows_at_once(self.fit)
-        total = params.new_zeros(1 + model.size)
+        total = params.new_zeros(1 + self.fit._model.size)
         for start in range(0, len(table), step):
             part = slice(start, start + step)
-            design = self.fit._encoder.encode(table.take(part), groups=False, random=random)
+            design = self.fit._encoder.encode(
+                table.take(part),
+                groups=False,
+                random=random,
+                weights=forecaster.mean_reads_weights(),
+            )
             if not self.fit._estimability.rows(design).all():
                 self.inestimable.append(name)
             weight = torch.from_numpy(weights[part])
             total[0] += weight @ forecaster.mean(design, self.effects)
-            if self.fit._estimate.covariance is None:
-                continue
-            by_fixed, by_loadings = forecaster.mean_slopes(design, self.effects)
-            slopes = [by_fixed, *(slope for each in by_loadings for slope in each.unbind(1))]
-            tangents, index = model.tangents(params, model.prepare(design), random)
-            channels = zip(slopes, tangents.matrix.split(list(tangents.widths), 1), strict=True)
-            total.index_add_(0, 1 + index, torch.cat([(weight * s) @ c for s, c in channels]))
+            if self.fit._estimate.covariance is not None:
+                total[1:] += self._gradient(design, weight)
+        return total
+
+    def _gradient(self, design: Design, weight: Tensor) -> Tensor:
+        model, solution, forecaster = self.fit._model, self.fit._solution, self.fit._forecaster
+        params, rows = solution.params, model.prepare(design)
+        total = torch.zeros_like(params)
+        by_fixed, by_loadings = forecaster.mean_slopes(design, self.effects)
+        for part, slope in by_fixed.items():
+            columns, index = model.fixed_tangents(params, rows, part)
+            total.index_add_(0, index, (weight * slope) @ columns)
+        if by_loadings:
+            tangents, index = model.tangents(params, rows)
+            slopes = (slope for each in by_loadings for slope in each.unbind(1))
+            for slope, span in zip(slopes, tangents.loading_spans, strict=True):
+                total.index_add_(0, index[span], (weight * slope) @ tangents.matrix[:, span])
+        for place in (
+            range(model.shape_slice.start, model.size) if _shapes_move_mean(self.fit) else ()
+        ):
+            step = 1e-3 * (torch.arange(model.size) == place).double()
+            moved = (
+                replace(forecaster, solution=replace(solution, params=params + x))
+                for x in (step, -step)
+            )
+            above, below = (weight @ x.mean(design, self.effects) for x in moved)
+            total[place] = (above - below) / 2e-3
         return total
 
     def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
@@ -79,8 +106,13 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     table = fit._rows("marginal_effects()")
     # Otherwise the random part, and so a column that only it reads, cannot move the mean.
     averaged = effects == "marginal" and bool(fit.n_groups) and not fit._is_gaussian
-    averager, movers = _Averager(fit, "marginal" if averaged else "zero"), known.fixed_columns(fit)
-    movers += [c for group in fit.n_groups if averaged for c in known.random_columns(fit, group)]
+    averager = _Averager(fit, "marginal" if averaged else "zero")
+    views = [
+        fit._view(x) for x in fit._model.part_slices if x != DISPERSION or _shapes_move_mean(fit)
+    ]
+    movers = [name for view in views for name in known.fixed_columns(view)]
+    for view in views if averaged else ():
+        movers += [name for group in fit.n_groups for name in known.random_columns(view, group)]
     found: list[tuple[str, str, Tensor]] = []
     for name, kind in fit._encoder.predictors.items():
         if kind == "image" or name not in movers:
@@ -105,6 +137,13 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     frame.insert(0, "contrast", kinds)
     frame["pvalue"] = two_sided((frame["estimate"] / frame["se"]).to_numpy(), df)
     return frame
+
+
+def _shapes_move_mean(fit: Fitted) -> bool:
+    """Whether the mean depends on the dispersion or the shapes, as a truncated one does."""
+    model = fit._model
+    is_truncated = "hurdle" in model.layout.arguments and model.family.support not in WITH_ZERO
+    return is_truncated or model.family.name in ("lognormal", "ordinal")
 
 
 def _show(value: Any) -> str:

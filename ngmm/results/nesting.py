@@ -2,9 +2,18 @@
 
 import numpy as np
 
-from ngmm.families import NegativeBinomial, Poisson
+from ngmm.families import BetaBinomial, Binomial, Gaussian, NegativeBinomial, Poisson, StudentT
+from ngmm.families.negative_binomial import LinearNegativeBinomial
+from ngmm.formula.design import PartColumns
 from ngmm.results.candidates import Arrays, Candidate
 
+_LIMITS: dict[type, type] = {  # what each family becomes at its boundary
+    NegativeBinomial: Poisson,
+    LinearNegativeBinomial: Poisson,
+    BetaBinomial: Binomial,
+    StudentT: Gaussian,
+}
+_INFLATION = "zero_inflation"
 _TOLERANCE = 1e-5  # of the sine of the angle between a column and a span
 
 
@@ -18,17 +27,29 @@ def is_nested(small: Candidate, large: Candidate) -> bool:
         and small.edf < large.edf
         and _family_within(small, large)
         and np.allclose(inner.weight, outer.weight, atol=0)
-        and _spans(outer.fixed, np.column_stack([inner.fixed, _shift(inner, outer)]))
+        and _columns_within(inner, outer)
+        and _parts_within(inner, outer)
         and all(
-            any(_same_groups(codes, theirs) and _spans(w, z) for theirs, w in outer.blocks)
-            for codes, z in inner.blocks
+            any(
+                x == part and _same_groups(codes, theirs) and _spans(w, z)
+                for x, theirs, w in outer.blocks
+            )
+            for part, codes, z in inner.blocks
         )
     )
 
 
-def on_boundary(small: Candidate, large: Candidate) -> bool:
-    """Whether the smaller of two nested models sets a variance of the larger to zero."""
-    return type(small.family) is not type(large.family) or _effects(small) < _effects(large)
+def boundaries(small: Candidate, large: Candidate) -> list[str]:
+    """What the smaller of two nested models holds at an end of its range in the larger."""
+    assert small.arrays is not None and large.arrays is not None
+    found = {
+        "df": type(small.family) is not type(large.family) and type(large.family) is StudentT,
+        "the chance of extra zeros": _INFLATION
+        in large.arrays.parts.keys() - small.arrays.parts.keys(),
+    }
+    is_limit = type(small.family) is not type(large.family) and not found["df"]
+    found["a variance"] = is_limit or _effects(small) < _effects(large)
+    return [name for name, is_held in found.items() if is_held]
 
 
 def same_fixed_part(first: Arrays, second: Arrays) -> bool:
@@ -41,20 +62,37 @@ def same_fixed_part(first: Arrays, second: Arrays) -> bool:
 
 def _family_within(small: Candidate, large: Candidate) -> bool:
     inner, outer = small.family, large.family
-    limit = type(inner) is Poisson and type(outer) is NegativeBinomial
-    return (
-        inner.link.name == outer.link.name
-        and (type(inner) is type(outer) or limit)
-        and (outer.fixed_dispersion is None or repr(inner) == repr(outer))
-    )
+    if type(inner) is type(outer):
+        # The larger family's given values, such as alpha or df, must be the smaller one's too.
+        given = {k: x for k, x in vars(outer).items() if isinstance(x, int | float | str)}
+        is_within = all(getattr(inner, name, None) == x for name, x in given.items())
+    else:
+        is_free = outer.fixed_dispersion is None and getattr(outer, "df", None) is None
+        is_within = is_free and _LIMITS.get(type(outer)) is type(inner)
+    return is_within and inner.link.name == outer.link.name
+
+
+def _columns_within(inner: Arrays | PartColumns, outer: Arrays | PartColumns) -> bool:
+    return _spans(outer.fixed, np.column_stack([inner.fixed, _shift(inner, outer)]))
+
+
+def _parts_within(inner: Arrays, outer: Arrays) -> bool:
+    """No dispersion formula is a constant one, and no extra zeros are a limit of constant ones."""
+    if (
+        inner.parts.keys() - outer.parts.keys()
+        or "hurdle" in outer.parts.keys() - inner.parts.keys()
+    ):
+        return False
+    constant = PartColumns(np.ones((len(inner.y), 1)), np.zeros(len(inner.y)))
+    return all(_columns_within(inner.parts.get(k, constant), x) for k, x in outer.parts.items())
 
 
 def _effects(candidate: Candidate) -> int:
     assert candidate.arrays is not None and candidate.arrays.blocks is not None
-    return sum(_basis(z).shape[1] for _, z in candidate.arrays.blocks)
+    return sum(_basis(z).shape[1] for *_, z in candidate.arrays.blocks)
 
 
-def _shift(first: Arrays, second: Arrays) -> np.ndarray:
+def _shift(first: Arrays | PartColumns, second: Arrays | PartColumns) -> np.ndarray:
     """The difference of the offsets, as a column."""
     same = np.allclose(first.offset, second.offset, rtol=1e-12, atol=0)
     return (first.offset - second.offset)[:, None] * (not same)

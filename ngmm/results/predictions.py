@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ngmm.results.fitted import Fitted
@@ -10,14 +11,17 @@ from ngmm.results.fitted import Fitted
 
 class Predictions(Fitted):
     @cached_property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> Any:
         """Each training row's mean, averaged over the posterior of its groups."""
         return self.predict(self._rows("fittedvalues"))
 
     @cached_property
     def resid(self) -> pd.Series:
-        """The response less its fitted mean. A binomial response is a proportion."""
-        return (self._design.y - self.predict(self._rows("resid"))).rename(None)
+        """The response less its fitted mean. A binomial response is a proportion.
+
+        An ordinal one counts as its number, or else as its category's place.
+        """
+        return self._residuals(self._rows("resid"), self._design.y)
 
     def predict(
         self,
@@ -27,10 +31,15 @@ class Predictions(Fitted):
         *,
         offset: Any = None,
         exposure: Any = None,
-    ) -> pd.Series:
-        """The mean, or with `which="linear"` the linear predictor, of each row."""
+    ) -> Any:
+        """The mean of each row; for an ordinal response, a column for each category's probability.
+
+        which: "linear" gives the main linear predictor; "conditional" the mean without the zero
+            part's zeros; "zero" the chance of those; and "dispersion" the dispersion.
+        """
         data = self._given(newdata, "predict()")
-        return self._forecaster.predict(data, which, effects, offset=offset, exposure=exposure)
+        found = self._forecaster.predict(data, which, effects, offset=offset, exposure=exposure)
+        return found - self._hidden_intercept if which == "linear" else found
 
     def predictive(
         self,
@@ -46,11 +55,11 @@ class Predictions(Fitted):
 
     def posterior(self, group: str | None = None) -> Any:
         """The posterior of each group's effects."""
-        return self._forecaster.posterior(group)
+        return self._forecaster.posterior(group, self._part)
 
     def random_sd(self, newdata: Any = None, group: str | None = None) -> pd.Series:
         """The standard deviation of the random part of each row, from one factor or from all."""
-        return self._forecaster.random_sd(self._given(newdata, "random_sd()"), group)
+        return self._forecaster.random_sd(self._given(newdata, "random_sd()"), group, self._part)
 
     def quantile_residuals(self, seed: int = 0) -> pd.Series:
         """Randomised quantile residuals: standard normal where the model is right."""
@@ -59,6 +68,15 @@ class Predictions(Fitted):
     def simulate(self, n: int = 1, seed: int = 0) -> pd.DataFrame:
         """New responses for the training rows, in n columns, each with new random effects."""
         return self._forecaster.simulate(self._rows("simulate()"), n, seed)
+
+    def _residuals(self, data: Any, y: np.ndarray) -> pd.Series:
+        from ngmm.prediction.predictive.categories import category_scores
+
+        mean = self.predict(data)
+        if (categories := self._encoder.categories) is not None:
+            scores = category_scores(categories)
+            y, mean = scores[y.astype(np.int64)], mean @ scores
+        return (y - mean).rename(None)
 
     def _given(self, newdata: Any, purpose: str) -> Any:
         return self._rows(f"{purpose} without newdata") if newdata is None else newdata

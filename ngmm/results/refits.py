@@ -16,7 +16,7 @@ from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Encoder, Table, labels, learn
 from ngmm.formula.columns import holes
 from ngmm.results.fitted import Fitted
-from ngmm.results.summary import network_specs
+from ngmm.results.summary import in_part, network_specs
 
 _MISSING = "(missing)"
 
@@ -25,11 +25,11 @@ def linear_parts(fit: Fitted) -> tuple[Estimate, Encoder, Table, Design]:
     """The fit with each network replaced by the sum of its inputs."""
 
     table, family = fit._rows("linear()"), fit._model.family
-    formula = fit._encoder.linear_formula()
+    formula, parts = fit._encoder.linear_formulas()
     inputs = (name for _, spec in network_specs(fit._model.layout) for name in spec.columns)
     holed = [name for name in dict.fromkeys(inputs) if holes(table.values(name)).any()]
     table = table.assign({name: _filled(table, name) for name in holed})
-    encoder, design, table = learn(formula, table, family.support, **fit._encoder.arguments)
+    encoder, design, table = learn(formula, table, family.support, **fit._encoder.arguments | parts)
     if holed:
         note = (
             f"To keep the network's rows, missing values of {labels.show(holed)} were filled in: "
@@ -110,18 +110,30 @@ def _unfolded(fit: Fitted) -> tuple[Table, Design]:
 
 def _estimates(fit: Fitted) -> dict[str, float]:
     """The coefficients, the effects' standard deviations and correlations, and the dispersion."""
-    found, layout = fit.params.to_dict(), fit._model.layout
+    found: dict[str, float] = {}
+    layout = fit._model.layout
+    for part in fit._model.part_slices:
+        found |= {in_part(name, part): x for name, x in fit._view(part).params.items()}
+    found |= fit.thresholds.to_dict() if layout.categories else {}
     for place, spec in enumerate(layout.random):
-        if spec.network:
-            found[f"sd({spec.network.label} | {spec.group})"] = fit._spreads[place][1]
-            continue
-        covariance = fit._term_covariance(place)
-        sd = np.sqrt(np.diag(covariance))
-        found |= {f"sd({name} | {spec.group})": x for name, x in zip(spec.names, sd, strict=True)}
-        for i, j in combinations(range(len(sd)) if spec.correlated else (), 2):
-            correlation = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else np.nan
-            found[f"corr({spec.names[i]}, {spec.names[j]} | {spec.group})"] = correlation
+        found |= {in_part(name, spec.part): x for name, x in _spreads(fit, place).items()}
+    for name, value in fit._shape_values.items() if fit._model.shape_names else ():
+        found[f"({name})" if name in found else name] = value
     if fit._model.has_dispersion:
         name = "alpha" if fit._model.family.support == "count" else "scale"
         found[f"({name})" if name in found else name] = fit._dispersion
+    return found
+
+
+def _spreads(fit: Fitted, place: int) -> dict[str, float]:
+    """The standard deviations and correlations of one of `layout.random`."""
+    spec = fit._model.layout.random[place]
+    if spec.network:
+        return {f"sd({spec.network.label} | {spec.group})": fit._spreads[place][1]}
+    covariance = fit._term_covariance(place)
+    sd = np.sqrt(np.diag(covariance))
+    found = {f"sd({name} | {spec.group})": x for name, x in zip(spec.names, sd, strict=True)}
+    for i, j in combinations(range(len(sd)) if spec.correlated else (), 2):
+        correlation = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else np.nan
+        found[f"corr({spec.names[i]}, {spec.names[j]} | {spec.group})"] = correlation
     return found

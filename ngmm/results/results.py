@@ -9,8 +9,9 @@ import pandas as pd
 
 from ngmm.errors import ConvergenceWarning, warn
 from ngmm.results import hypotheses, refits, variance
-from ngmm.results.effects import effect
+from ngmm.results.effects import PROBABILITIES, effect
 from ngmm.results.margins import marginal_effects
+from ngmm.results.parts import PartResults
 from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
@@ -30,6 +31,11 @@ class NGMMResults(Predictions):
         """These results: the model is fitted already."""
         return self
 
+    @cached_property
+    def parts(self) -> dict[str, PartResults]:
+        """Under "zero" and "dispersion", the coefficients and effects of those formulas."""
+        return {part: PartResults(self._view(part)) for part in self._model.parts}
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
         return summarise(self, alpha)
@@ -43,14 +49,23 @@ class NGMMResults(Predictions):
         return self._linear
 
     def effect(
-        self, column: str | Sequence[str], at: Any = None, level: float = 0.95
+        self,
+        column: str | Sequence[str],
+        at: Any = None,
+        level: float = 0.95,
+        which: str = "conditional",
     ) -> pd.DataFrame:
         """The linear predictor as a column moves, averaged over the data's other columns.
 
         Random effects are zero. `at` lists the column's values. With a list of columns, every
         combination is shown, and `at` maps names to values.
+
+        which: "zero" or "dispersion" for that formula's predictor; "probabilities" for those of an
+            ordinal response's categories.
         """
-        return effect(self, column, at, level)
+        if which == PROBABILITIES and self._model.layout.categories:
+            return effect(self, column, at, level, by_category=True)
+        return effect(self._view(self._part_named(which)), column, at, level)
 
     def marginal_effects(self, effects: str = "marginal", level: float = 0.95) -> pd.DataFrame:
         """Each column's average slope or contrasts, on the scale of the response's mean.
@@ -80,13 +95,18 @@ class NGMMResults(Predictions):
         return refits.bootstrap(self, n, seed, progress)
 
     def plot_effects(
-        self, columns: Any = None, level: float = 0.95, linear: bool = True
+        self,
+        columns: Any = None,
+        level: float = 0.95,
+        linear: bool = True,
+        which: str | None = None,
     ) -> "Figure":
         """A panel for each column, and for each pair given as a tuple.
 
         `linear=False` leaves out the line of `linear()`, and saves fitting it.
+        `which` is as in `effect`. By default, every formula that reads the column has a panel.
         """
-        return plot_effects(self, columns, level, self.linear if linear else None)
+        return plot_effects(self, columns, level, self.linear if linear else None, which)
 
     def plot_random_effects(self, group: str | None = None, level: float = 0.95) -> "Figure":
         """Each group's posterior interval, and the spread that `(nn(z) | g)` learnt."""

@@ -5,8 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 
+from ngmm.families.arguments import DISPERSION, MAIN
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Layout, NetworkSpec
+from ngmm.results.coefficients import Coefficients
 from ngmm.results.fitted import Fitted
 from ngmm.results.formatting import count, decimals, number, p_value, parameters
 from ngmm.results.render import Panel, Summary
@@ -19,26 +21,29 @@ _METHODS = {
     "laplace": "by the Laplace approximation",
 }
 _TRAINERS = {"gauss-newton": "Gauss-Newton", "adam": "Adam"}
+_PARTS = {
+    "zero_inflation": ("Extra zeros", "log odds"),
+    "hurdle": ("Hurdle", "log odds of a zero"),
+    "dispersion": ("Dispersion", "log"),
+}
+_INFINITE_SE = 300.0  # of a logit or a log, for a typical change in a column
 _MOST_CORRELATION_COLUMNS = 5
 
 
 def summarise(fit: Fitted, alpha: float) -> Summary:
     family, solution = fit.family, fit._solution
-    shape = ""
-    if family.support == "count" and (fit._model.has_dispersion or fit._dispersion != 1):
-        shape = f", alpha = {fit._dispersion:.4g}{'' if fit._model.has_dispersion else ' (given)'}"
-    elif family.name != "gaussian" and fit._model.has_dispersion:
-        shape = f", dispersion {fit._dispersion:.4g}"
     facts = [
         ("Formula", fit.formula),
-        ("Family", f"{family.name.replace('_', ' ')}, {family.link} link{shape}"),
+        *((_PARTS[name][0], text) for name, text in fit._encoder.part_formulas.items()),
+        (
+            "Family",
+            ", ".join([family.name.replace("_", " "), f"{family.link} link", *_shapes(fit)]),
+        ),
         ("Data", _data(fit)),
     ]
     if fit.n_groups:
         facts.append(("Integral", describe_integral(solution.method, solution.error)))
-    coefficients = fit._coefficients.table(alpha)
-    if not fit.converged:  # Away from a maximum, standard errors would only lend false precision.
-        coefficients["se"] = math.nan
+    if not fit.converged:
         facts.append(("Warning", "not converged, so no tests are printed; see the notes"))
     statistics = [f"{x:.1f}" for x in (fit.aic, fit.bic)] + [
         number(fit.llf, 2),
@@ -48,10 +53,47 @@ def summarise(fit: Fitted, alpha: float) -> Summary:
     panels = [
         Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
         *_random_effects(fit),
-        coefficient_panel("Coefficients", coefficients, alpha),
+        _coefficients(fit, "Coefficients", fit._coefficients, alpha),
+        *(
+            [_coefficients(fit, "Thresholds", fit._thresholds, alpha)]
+            if fit._model.layout.categories
+            else []
+        ),
+        *(panel for part in fit._model.parts for panel in _part_panels(fit._view(part), alpha)),
         network_panel(fit._model.layout, solution),
     ]
     return Summary(_title(fit), facts, [panel for panel in panels if panel.rows], _notes(fit))
+
+
+def _shapes(fit: Fitted) -> list[str]:
+    family, model, found = fit.family, fit._model, []
+    if family.support == "count" and DISPERSION not in model.parts and hasattr(family, "alpha"):
+        found.append(f"alpha = {fit._dispersion:.4g}{' (given)' * (not model.has_dispersion)}")
+    elif family.name != "gaussian" and model.has_dispersion:
+        found.append(
+            f"{'alpha =' if family.support == 'count' else 'dispersion'} {fit._dispersion:.4g}"
+        )
+    for name, value in fit._shape_values.items():
+        shown = "infinite" if value > 1e6 else f"{value:.4g}"
+        found.append(f"{name} = {shown}{' (given)' * (not model.shape_names)}")
+    return found
+
+
+def _part_panels(view: Fitted, alpha: float) -> list[Panel]:
+    name, scale = _PARTS[view._model.layout.parts[view._part].argument]
+    coefficients = _coefficients(view, f"{name}, {scale}", view._coefficients, alpha)
+    return [coefficients, *_random_effects(view, f"{name}, random effects")]
+
+
+def _coefficients(fit: Fitted, title: str, coefficients: Coefficients, alpha: float) -> Panel:
+    table = coefficients.table(alpha)
+    if not fit.converged:  # Away from a maximum, standard errors would only lend false precision.
+        table["se"] = math.nan
+    elif fit._part != MAIN:  # and so would those of a coefficient on its way to infinity
+        size = 1 / np.abs(fit._model.parts[fit._part].whitening.numpy()).sum(axis=1).clip(1e-300)
+        lost = table["se"] * size[fit._model.parts[fit._part].kept] > _INFINITE_SE
+        table.loc[lost, ["se", "statistic", "pvalue", "lower", "upper"]] = math.nan
+    return coefficient_panel(title, table, alpha)
 
 
 def describe_integral(method: str, error: float) -> str:
@@ -92,7 +134,12 @@ def _title(fit: Fitted) -> str:
 def network_specs(layout: Layout) -> list[tuple[str, NetworkSpec]]:
     """Each network's name and inputs, in the order of `Solution.network_edf`."""
     random = [(f"({s.network.label} | {s.group})", s.network) for s in layout.random if s.network]
-    return [(spec.label, spec) for spec in layout.networks] + random
+    found = [(spec.label, spec) for spec in layout.networks] + random
+    return [(in_part(label, spec.part), spec) for label, spec in found]
+
+
+def in_part(label: str, part: str) -> str:
+    return label if part == MAIN else f"{part}: {label}"
 
 
 def _data(fit: Fitted) -> str:
@@ -101,11 +148,13 @@ def _data(fit: Fitted) -> str:
     return ", ".join([count(fit.nobs, "row") + " with their frequency weights" * weighted, *groups])
 
 
-def _random_effects(fit: Fitted) -> list[Panel]:
+def _random_effects(fit: Fitted, title: str = "Random effects") -> list[Panel]:
     """Standard deviations, with the correlations inside each term beside them."""
     entries: list[tuple[str, str, float, list[str]]] = []
     specs, groups = fit._model.layout.random, list(fit.n_groups)
     for place, spec in sorted(enumerate(specs), key=lambda item: groups.index(item[1].group)):
+        if spec.part != fit._part:
+            continue
         if spec.network:
             typical = fit._spreads[place][1] if place in fit._spreads else math.nan
             entries.append((spec.group, spec.network.label, typical, []))
@@ -116,7 +165,7 @@ def _random_effects(fit: Fitted) -> list[Panel]:
             earlier = range(i) if spec.correlated else ()
             found = [_correlation(covariance[i, j], sd[i] * sd[j]) for j in earlier]
             entries.append((spec.group, name, sd[i], found))
-    if fit.family.name == "gaussian":
+    if fit.family.name == "gaussian" and DISPERSION not in fit._model.parts:
         entries.append(("Residual", "", math.sqrt(fit.scale), []))
     places = decimals((sd for _, _, sd, _ in entries), 4)
     width = max((len(found) for *_, found in entries), default=0)
@@ -125,10 +174,10 @@ def _random_effects(fit: Fitted) -> list[Panel]:
     for i, (group, name, size, found) in enumerate(entries):
         label = "" if i and group == entries[i - 1][0] else group
         rows.append([label, name, number(size, places, size), *(found + [""] * width)[:width]])
-    if not fit.n_groups:
+    if not fit._model.layout.groups_of(fit._part):
         return [Panel("", ["Residual std. dev."], [[row[2]] for row in rows], labels=0)]
     headers = ["Group", "Effect", "Std. dev.", *(["Corr."] + [""] * width)[:width]]
-    return [Panel("Random effects", headers, rows, labels=2)]
+    return [Panel(title, headers, rows, labels=2)]
 
 
 def _correlation(covariance: float, scale: float) -> str:

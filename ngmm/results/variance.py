@@ -5,7 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
+from ngmm.families import Beta
+from ngmm.families.arguments import DISPERSION, MAIN, ZERO
+from ngmm.families.links import Link
 from ngmm.results.fitted import Fitted
 
 # The variances of the logistic, normal and Gumbel errors behind one binary trial.
@@ -31,22 +35,34 @@ def _components(fit: Fitted) -> tuple[float, dict[str, float], float]:
     model, design = fit._model, fit._design
     predictor = model.predictor(fit._solution.params, model.prepare(design))
     fixed = predictor.fixed.numpy() - design.offset
-    random = {
-        group: float(np.average(loadings.square().sum(1).numpy(), weights=design.count))
-        for group, loadings in zip(model.layout.groups, predictor.loadings, strict=True)
-    }
-    return float(np.cov(fixed, aweights=design.count, ddof=0)), random, _residual(fit)
+    random = {}
+    for group, loadings in zip(model.layout.groups, predictor.loadings, strict=True):
+        own = loadings[:, [part == MAIN for part in model.targets(group)]]
+        random[group] = float(np.average(own.square().sum(1).numpy(), weights=design.count))
+    dispersion = predictor.arguments().dispersion
+    if DISPERSION in model.parts:
+        dispersion = dispersion.new_tensor(np.average(dispersion.numpy(), weights=design.count))
+    return float(np.cov(fixed, aweights=design.count, ddof=0)), random, _residual(fit, dispersion)
 
 
-def _residual(fit: Fitted) -> float:
-    family, design, params = fit._model.family, fit._design, fit._solution.params
-    link = family.link
-    if family.support == "binomial" and link.name in _LATENT:
-        return _LATENT[link.name]
-    mean = params.new_tensor(np.average(design.y, weights=design.count * design.weight))
-    variance = float(family.variance(mean, fit._model.dispersion(params)))
-    if family.support in ("real", "positive"):
+def _residual(fit: Fitted, dispersion: Tensor) -> float:
+    """Of the family without its zero part."""
+    family, design = fit.family, fit._design
+    link, weights = family.link, design.count * design.weight
+    mean = dispersion.new_tensor(np.average(design.y, weights=weights))
+    if ZERO in fit._model.parts:
+        chance = fit._forecaster.predict(fit._rows("this"), ZERO, "marginal")
+        mean /= 1 - np.average(chance, weights=weights)
+    if family.support in ("binomial", "ordinal") and link.name in _LATENT:
+        between = Beta().variance(mean, dispersion) * (family.name == "beta_binomial")
+        return _LATENT[link.name] + (_on_link(link, mean, float(between)) if between else 0)
+    variance = float(family.variance(mean, dispersion))
+    if family.support not in ("count", "binomial"):
         variance *= float(np.average(1 / design.weight, weights=design.count))
+    return _on_link(link, mean, variance)
+
+
+def _on_link(link: Link, mean: Tensor, variance: float) -> float:
     if link.name == "identity":
         return variance
     if link.name == "log":

@@ -192,7 +192,7 @@ class Model:
 
         Without `random`, only those of the main predictor's fixed part.
         """
-        channels = [[self._tangents(x, params, rows)[0] for x in self._fixed_places(MAIN)]]
+        channels = [self._fixed_tangents(params, rows, MAIN)]
         for places in self.factors.values() if random else ():
             channels += [[x] for place in places for x in self._tangents(place, params, rows)]
         others = self._other_tangents(params, rows) if random else {}
@@ -201,15 +201,27 @@ class Model:
         widths = tuple(sum(len(index) for _, index in channel) for channel in channels)
         return Tangents(torch.cat(matrices, dim=1), widths, tuple(others)), torch.cat(indexes)
 
+    def fixed_tangents(self, params: Tensor, rows: Rows, part: str) -> tuple[Tensor, Tensor]:
+        """The derivatives of one predictor's fixed part, and the parameter that each is by."""
+        matrices, indexes = zip(*self._fixed_tangents(params, rows, part), strict=True)
+        return torch.cat(matrices, dim=1), torch.cat(indexes)
+
     def _fixed_places(self, part: str) -> list[int]:
         return [place for place in range(1 + len(self.networks)) if self.part_of(place) == part]
 
+    def _fixed_tangents(self, params: Tensor, rows: Rows, part: str) -> list[tuple[Tensor, Tensor]]:
+        found, own = (
+            [self._tangents(x, params, rows)[0] for x in self._fixed_places(part)],
+            self.part_slices[part],
+        )
+        return (
+            found
+            if part == MAIN
+            else [(rows.parts[part][0], torch.arange(own.start, own.stop)), *found]
+        )
+
     def _other_tangents(self, params: Tensor, rows: Rows) -> dict[str, list[tuple[Tensor, Tensor]]]:
-        found = {}
-        for part, (columns, _) in rows.parts.items():
-            own = self.part_slices[part]
-            networks = (self._tangents(x, params, rows)[0] for x in self._fixed_places(part))
-            found[part] = [(columns, torch.arange(own.start, own.stop)), *networks]
+        found = {part: self._fixed_tangents(params, rows, part) for part in self.parts}
         shapes = self.family._shape_tangents(rows.y, params[self.shape_slice])
         return found | {k: [(x, self.shape_slice.start + by)] for k, (x, by) in shapes.items()}
 

@@ -104,7 +104,7 @@ def test_mean_slopes_match_the_lognormal_formula(lab):
     mean = fit._forecaster.mean(fit._design, "marginal")
     by_fixed, (by_loadings,) = fit._forecaster.mean_slopes(fit._design, "marginal")
     expected = mean.numpy() * fit.random_sd().to_numpy()
-    assert by_fixed.numpy() == pytest.approx(mean.numpy(), rel=1e-5)
+    assert by_fixed["main"].numpy() == pytest.approx(mean.numpy(), rel=1e-5)
     assert by_loadings.norm(dim=1).numpy() == pytest.approx(expected, rel=1e-4)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from ngmm.fitting.adam.batches import Batch
-from ngmm.fitting.adam.member import Member
+from ngmm.fitting.adam.ensemble_member import EnsembleMember
 from ngmm.fitting.adam.schedule import Schedule
 from ngmm.fitting.adam.scoring import Scorer
 
@@ -61,10 +61,10 @@ class Adam:
 
 
 class Ascent:
-    def __init__(self, members: list[Member], scorer: Scorer, schedule: Schedule) -> None:
+    def __init__(self, members: list[EnsembleMember], scorer: Scorer, schedule: Schedule) -> None:
         self.members, self.scorer, self.problem = members, scorer, members[0].problem
         self.taken, self.rejected, self.cooling, self._throttle = 0, 0, 1.0, 1.0
-        # The members share a dispersion, so that one call to the integrator serves them all.
+        # The members share the shapes and dispersion, so one call to the integrator serves all.
         self._shared = self.problem.start.clone()
         self._optimisers = [
             Adam([member.params for member in members], _LINEAR_RATE),
@@ -100,13 +100,11 @@ class Ascent:
         channels = [member.forward(batch.rows) for member, batch in pairs]
         if not all(math.isfinite(x.sum()) for x in channels):
             return None
-        dispersion = self.problem.model.dispersion(self._shared)
-        loglik, scores, by_dispersion = self.scorer(batches, channels, dispersion)
+        loglik, scores, by_shared = self.scorer(batches, channels, self._shared)
         if not math.isfinite(loglik):
             return None
         for (member, batch), score in zip(pairs, scores, strict=True):
             member.backward(batch.rows, score)
-        if self.problem.model.has_dispersion:
-            self._shared.grad = torch.zeros_like(self._shared)
-            self._shared.grad[-1] = by_dispersion
+        if self.problem.model.size > self.problem.model.shape_slice.start:
+            self._shared.grad = by_shared
         return loglik

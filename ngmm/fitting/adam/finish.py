@@ -25,13 +25,15 @@ def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Set
         variances = torch.cat([judge.variances(candidate.params[0])[:groups], variances[groups:]])
     model, params = _assemble(judge, candidate, variances)
     likelihood = Likelihood(model, problem.design, settings.method)
-    free = slice(model.slices[-1 if is_partial else 0].stop)
+    places = torch.arange(model.size)
+    further = places[model.slices[-1].stop : model.shape_slice.start]
+    free = torch.cat([places[: model.slices[-1 if is_partial else 0].stop], further])
     params, found = _polish(likelihood, params, free)
 
     # The optimism is what the fit gains from being scored on its own rows. It counts the linear
     # coefficients too, as the members fitted their own.
     optimism = found.value - held_out.loglik * problem.design.count.sum() / judge.nobs
-    flexibility = max(float(optimism) - model.linear.size, 0.0)
+    flexibility = max(float(optimism) - model.linear.size - len(further), 0.0)
     shares = _shares(judge, candidate, variances, likelihood, params)
     network_edf = tuple(
         flexibility * float(share) + slot.is_random * slot.blueprint.architecture.outputs
@@ -69,17 +71,20 @@ def _assemble(judge: Judge, candidate: Candidate, variances: Tensor) -> tuple[Mo
         terms[slot.place] = Ensemble(slot.blueprint, snapshot.states, mixing, shift)
     params = [candidate.params.mean(dim=0)[baseline.slices[0]]]
     params += [_scales(judge, variances, x) for x in range(first, len(terms)) if terms[x].size]
+    params.append(
+        candidate.params.mean(dim=0)[baseline.slices[-1].stop : baseline.shape_slice.start]
+    )
     params.append(variances[judge.model.slices[-1].stop :])
     model = replace(baseline, networks=tuple(terms[1:first]), random=tuple(terms[first:]))
     return model, torch.cat(params)
 
 
-def _polish(likelihood: Likelihood, params: Tensor, free: slice) -> tuple[Tensor, Evaluation]:
+def _polish(likelihood: Likelihood, params: Tensor, free: Tensor) -> tuple[Tensor, Evaluation]:
     """Newton's steps in some parameters that are already near their best."""
     found = likelihood.evaluate(params)
     for _ in range(_POLISHING_STEPS):
         assert found.information is not None
-        step, _ = torch.linalg.solve_ex(found.information[free, free], found.gradient[free])
+        step, _ = torch.linalg.solve_ex(found.information[free][:, free], found.gradient[free])
         if not step @ found.gradient[free] > 1e-8:
             break
         moved = params.clone()

@@ -1,6 +1,7 @@
 """The model as the trainer sees it: a matrix with a row a row, and a column a channel.
 
-Channel 0 is the fixed part of the predictor. Then each column of each factor's loadings has one.
+Channel 0 is the fixed part of the predictor. Then each column of each factor's loadings has one,
+and last the fixed part of each further predictor.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.start import random_start
 from ngmm.formula.design import Design, NetworkInputs
@@ -26,10 +28,8 @@ class Slot:
     blueprint: Blueprint
     feed: Feed
     channels: slice
-
-    @property
-    def is_random(self) -> bool:
-        return self.channels.start > 0
+    is_random: bool
+    unit: float
 
 
 class Problem:
@@ -54,25 +54,38 @@ class Problem:
         order = [place for places in model.factors.values() for place in places]
         starts = dict(zip(order, accumulate((widths[x] for x in order), initial=1), strict=False))
         self.ranks = [sum(widths[x] for x in places) for places in model.factors.values()]
+        self.targets = [
+            tuple(model.part_of(x) for x in places for _ in range(widths[x]))
+            for places in model.factors.values()
+        ]
+        self.fixed_channels = {MAIN: 0} | {
+            x: k for k, x in enumerate(model.parts, 1 + sum(self.ranks))
+        }
+        starts |= {x: self.fixed_channels[model.part_of(x)] for x in range(self.first_random)}
         inputs = (design.fixed, *design.networks, *design.random)
         self.slots = [
             Slot(
                 place,
                 blueprint,
                 Feed(blueprint.encoding, inputs[place], blueprint.dtype, device),  # type: ignore[arg-type]
-                slice(starts.get(place, 0), starts.get(place, 0) + widths[place]),
+                slice(starts[place], starts[place] + widths[place]),
+                place >= self.first_random,
+                model.unit_of(place),
             )
             for place, blueprint in blueprints.items()
         ]
 
         # The baseline is linear in its parameters, so its tangents give it in one product.
         rows = model.prepare(design)
-        tangents, self._index = model.tangents(baseline.params, rows)
+        tangents, index = model.tangents(baseline.params, rows)
         channels = [0, *(starts[x] + a for x in order for a in range(model.terms[x].outputs))]
-        identity = torch.eye(1 + sum(self.ranks), dtype=torch.float64)
-        self._spread = identity[channels][tangents.channels()]
-        self._matrix, self._offset = tangents.matrix, rows.offset[:, None] * identity[0]
-
+        channels += [self.fixed_channels[part] for part in model.parts]
+        own = slice(tangents.spans[len(channels) - 1].stop)  # the shapes' columns come after
+        identity = torch.eye(sum(self.ranks) + len(self.fixed_channels), dtype=torch.float64)
+        self._spread = identity[channels][tangents.channels()[own]]
+        self._matrix, self._index = tangents.matrix[:, own].contiguous(), index[own]
+        offsets = torch.stack([rows.offset, *(offset for _, offset in rows.parts.values())], dim=1)
+        self._offset = offsets @ identity[list(self.fixed_channels.values())]
         self.start = baseline.params.clone()
         span, least = (
             slice(model.slices[len(found)].stop, model.slices[-1].stop),
@@ -85,7 +98,7 @@ class Problem:
         weights = self._spread * params[self._index, None]
         total = torch.addmm(self._offset[rows], self._matrix.index_select(0, rows), weights)
         for slot, found in zip(self.slots, outputs, strict=True):
-            total[:, slot.channels] += self.model.unit * found
+            total[:, slot.channels] += slot.unit * found
         return total
 
     def gradient(self, rows: Tensor, scores: Tensor) -> Tensor:

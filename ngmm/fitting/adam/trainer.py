@@ -10,8 +10,8 @@ from ngmm.errors import DataError
 from ngmm.fitting.adam import folds, schedule
 from ngmm.fitting.adam.ascent import Ascent
 from ngmm.fitting.adam.batches import Batch, Sampler
+from ngmm.fitting.adam.ensemble_member import EnsembleMember
 from ngmm.fitting.adam.finish import finish
-from ngmm.fitting.adam.member import Member
 from ngmm.fitting.adam.problem import Problem
 from ngmm.fitting.adam.scoring import Scorer
 from ngmm.fitting.adam.stopping import Best
@@ -49,7 +49,9 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
         for rows in (np.flatnonzero(fold != k) for k in range(count))
     ]
     plan = schedule.plan(training, problem, len(samplers[0].epoch(rng)))
-    members = [Member(problem, int(seed), device) for seed in rng.integers(2**62, size=count)]
+    members = [
+        EnsembleMember(problem, int(seed), device) for seed in rng.integers(2**62, size=count)
+    ]
     scorer = Scorer(problem, settings.method)
     ascent = Ascent(members, scorer, plan)
     judge = Judge(problem, [np.flatnonzero(fold == k) for k in range(count)])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.fitting.adam.member import Member
+from ngmm.fitting.adam.ensemble_member import EnsembleMember
 from ngmm.fitting.adam.problem import Problem
 from ngmm.fitting.source import LocalSource
 from ngmm.terms.linear import Linear, RandomLinear
@@ -31,7 +31,7 @@ class Candidate:
 
     snapshots: tuple[Snapshot, ...]  # as `Problem.slots`
     params: Tensor  # (members, the baseline's parameters)
-    fixed: Tensor  # (held-out rows,) the whole fixed part
+    fixed: Tensor  # (held-out rows, predictors) their whole fixed parts
 
 
 class Judge:
@@ -43,7 +43,7 @@ class Judge:
         self.nobs, count = float(self._design.count.sum()), len(problem.design)
         self._common = torch.arange(0, count, 1 + count // _ALIGNED_ROWS)
 
-        # What is left to fit once the networks are given: the variances and the dispersion.
+        # What is left to fit once the networks are given: variances, shapes and dispersion.
         # A random network becomes a linear term in its outputs, so each of them is rescaled.
         model, terms = problem.model, list(problem.model.terms)
         for slot in problem.slots:
@@ -57,9 +57,10 @@ class Judge:
             linear=Linear(model.linear.whitening[:, :0]),
             networks=(),
             random=tuple(terms[problem.first_random :]),
+            parts={name: Linear(term.whitening[:, :0]) for name, term in model.parts.items()},
         )
 
-    def look(self, members: list[Member]) -> Candidate:
+    def look(self, members: list[EnsembleMember]) -> Candidate:
         problem, snapshots = self.problem, []
         pairs = list(zip(members, self._held, strict=True))
         params = torch.stack([member.averaged_params for member in members])
@@ -76,7 +77,8 @@ class Judge:
             states = tuple(member.state(index) for member in members)
             snapshots.append(Snapshot(states, rotations, shifts, torch.cat(held_out)))
         parts = zip(params, self._held, outputs, strict=True)
-        fixed = torch.cat([problem.channels(*part)[:, 0] for part in parts])
+        channels = list(problem.fixed_channels.values())
+        fixed = torch.cat([problem.channels(*part)[:, channels] for part in parts])
         return Candidate(tuple(snapshots), params, fixed)
 
     def source(self, candidate: Candidate) -> LocalSource:
@@ -85,9 +87,10 @@ class Judge:
         for slot, snapshot in zip(problem.slots, candidate.snapshots, strict=True):
             if slot.is_random:
                 random[slot.place - problem.first_random] = snapshot.held_out.numpy()
-        design = replace(
-            self._design, offset=candidate.fixed.numpy(), networks=(), random=tuple(random)
-        )
+        main, *others = candidate.fixed.T.contiguous().numpy()
+        pairs = zip(self._design.parts.items(), others, strict=True)
+        parts = {name: replace(own, offset=offset) for (name, own), offset in pairs}
+        design = replace(self._design, offset=main, networks=(), random=tuple(random), parts=parts)
         return LocalSource(self.model.layout, design)
 
     def variances(self, params: Tensor) -> Tensor:
@@ -96,7 +99,7 @@ class Judge:
         parts = [params[own] for own in model.slices]
         for slot in self.problem.slots:
             parts[slot.place] = params.new_ones(slot.blueprint.architecture.outputs)
-        return torch.cat([*parts[self.problem.first_random :], params[model.slices[-1].stop :]])
+        return torch.cat([*parts[self.problem.first_random :], params[model.shape_slice.start :]])
 
     @property
     def has_few_groups(self) -> bool:

@@ -28,6 +28,11 @@ class Posteriors(ABC):
     def directions(self) -> tuple[Tensor, ...]:
         """(groups, effects, rank): the effects that users see are these times gamma."""
 
+    @property
+    @abstractmethod
+    def is_exact(self) -> bool:
+        """False where the posteriors are normal, or are taken to be."""
+
     @abstractmethod
     def exact(self, codes: Sequence[Tensor]) -> ExactPosteriors | None:
         """Of these groups at least. None where the posteriors are normal, or are taken to be."""
@@ -48,6 +53,12 @@ class Posteriors(ABC):
         self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
     ) -> Tensor:
         """E function(u) where plain sums serve, and NaN for the other rows."""
+        return loadings[0].new_full((len(codes[0]),), torch.nan)
+
+    def expect_jointly(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        """As `expect`, for several random parts a row: the loadings are (rows, parts, rank)."""
         return loadings[0].new_full((len(codes[0]),), torch.nan)
 
     def log_ratio(self, new: RowLikelihoods, codes: Sequence[Tensor], focus: Tensor) -> Tensor:

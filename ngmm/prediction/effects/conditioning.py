@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ngmm.families import Family
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.objective import constant_loadings
 from ngmm.formula.design import Design
@@ -63,6 +65,10 @@ class Conditioned(Posteriors):
     def directions(self) -> tuple[Tensor, ...]:
         return effect_directions(self._solution, self._observations, self._predictor)
 
+    @property
+    def is_exact(self) -> bool:
+        return self._is_exact
+
     def exact(self, codes: Sequence[Tensor]) -> ExactPosteriors | None:
         return self._conditioning.around(codes).tabulated if self._is_exact else None
 
@@ -75,6 +81,13 @@ class Conditioned(Posteriors):
         if self._is_exact:
             return self._conditioning.expect(loadings, codes, function)
         return super().expect(loadings, codes, function)
+
+    def expect_jointly(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        if self._is_exact:
+            return self._conditioning.expect(loadings, codes, function, self.moments[0])
+        return super().expect_jointly(loadings, codes, function)
 
     def log_ratio(self, new: RowLikelihoods, codes: Sequence[Tensor], focus: Tensor) -> Tensor:
         return self._conditioning.around(codes).log_ratio(new, codes, focus)
@@ -92,8 +105,11 @@ class Conditioned(Posteriors):
         )
         precision_terms = None
         if self._is_joint:
-            loadings, curvature = self._predictor.loadings, self._mode.curvature
-            precision_terms = JointPrecision.of(self._observations.factors, loadings, curvature)
+            precision = self._mode.precision
+            loadings = precision.pattern.unjoin(precision.loadings.values)
+            precision_terms = JointPrecision.of(
+                precision.pattern.factors, loadings, self._mode.curvature
+            )
         return StoredPosteriors(tuple(factors), exact, precision_terms)
 
     @property
@@ -110,7 +126,7 @@ class Conditioned(Posteriors):
         """A new one each time, as an integrator serves one thread and remembers its last call."""
         # A coarse rule that was asked for to speed up the fit is no reason for coarse posteriors.
         method = self._solution.method if self._is_exact else self._method
-        family = self._solution.model.family
+        family = self._density
         return choose_integrator(method, family, self._observations, self._constant)
 
     @cached_property
@@ -127,7 +143,7 @@ class Conditioned(Posteriors):
 
     @cached_property
     def _starts(self) -> tuple[Moments, ...]:
-        family, observations = self._solution.model.family, self._observations
+        family, observations = self._density, self._observations
         if len(observations.factors) == 2:
             rough: Integrator = NestedIntegrator(family, observations, Quadrature(nodes=3))
         else:
@@ -137,7 +153,18 @@ class Conditioned(Posteriors):
 
     @cached_property
     def _conditioning(self) -> ExactConditioning:
-        family = self._solution.model.family
-        return ExactConditioning.of(
-            family, self._observations, self._predictor, self._starts, self._constant
-        )
+        known = self._observations, self._predictor, self._starts, self._constant
+        return ExactConditioning.of(self._density, *known, self._hull())
+
+    @cached_property
+    def _density(self) -> Family:
+        return self._solution.model.fitted_density(self._solution.params)
+
+    def _hull(self) -> Tensor | None:
+        """Where the integrator found each group's modes, if one effect may have several."""
+        if not self._density._multimodal or len(self._observations.parts) > 1:
+            return None
+        hull = self._predictor.fixed.new_zeros(self._observations.factors[0].size, 2)
+        for nodes in self._integrator().nodes(self._predictor):
+            hull[nodes.groups] = torch.cat(nodes.points.aminmax(dim=1), dim=1)
+        return hull

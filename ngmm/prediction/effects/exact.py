@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Family
+from ngmm.families.arguments import MAIN
 from ngmm.likelihood.base import Moments, Observations, Predictor
-from ngmm.prediction.effects.expectations import Function, expect, expect_in_blocks
+from ngmm.prediction.effects.expectations import AdaptiveGrids, Function, expect, expect_in_blocks
 from ngmm.prediction.effects.grids import fit_grids
 from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods, levels_off
 from ngmm.prediction.effects.marginals import integrate, marginals, posterior_mode
@@ -43,8 +44,9 @@ class ExactConditioning:
         predictor: Predictor,
         rough: Sequence[Moments],
         constant: bool,
+        hull: Tensor | None = None,
     ) -> "ExactConditioning":
-        """`rough` says about where the posteriors lie."""
+        """`rough` says about where the posteriors lie; `hull` is `LogPosteriors`', by code."""
         codes = [factor.codes for factor in observations.factors]
         nested = len(codes) == 2
         top = int(nested and len(codes[0].unique()) > len(codes[1].unique()))
@@ -60,11 +62,13 @@ class ExactConditioning:
             axes = polar(loadings[first])[1]
             loadings = (loadings * axes[find(groups, inner)]).sum(dim=1, keepdim=True)
             guess = (guess * axes).sum(dim=1, keepdim=True)
-        columns = observations.y, observations.weight, observations.count, predictor.fixed
-        likelihoods = RowLikelihoods.of(family, predictor.dispersion, *columns, loadings).take(
-            order
+        columns = observations.y, observations.weight, observations.count
+        fixed = {MAIN: predictor.fixed, **predictor.others}
+        parts = tuple(x for level in levels for x in observations.factors[level].targets)
+        rows = RowLikelihoods.of(family, predictor.dispersion, *columns, fixed, loadings, parts)
+        blocks = LogPosteriors(
+            rows.take(order), sizes, guess, hull=None if hull is None else hull[groups]
         )
-        blocks = LogPosteriors(likelihoods, sizes, guess)
         if not nested:
             return ExactConditioning(blocks, groups, axes)
         heads, parents = outer[first].unique_consecutive(return_inverse=True)
@@ -102,22 +106,29 @@ class ExactConditioning:
         return ExactPosteriors(UnivariatePosteriors(self.groups, self.axes, densities), None)
 
     def expect(
-        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+        self,
+        loadings: Sequence[Tensor],
+        codes: Sequence[Tensor],
+        function: Function,
+        moments: Moments | None = None,
     ) -> Tensor:
-        """As `Posteriors.expect`."""
+        """As `Posteriors.expect`. Grids that a lone factor's `moments` frame see all its modes."""
         result = loadings[0].new_full((len(codes[0]),), torch.nan)
-        if not self.blocks.is_smooth:
+        if moments is None and not self.blocks.is_smooth:
             return result
         slot, z = find(self.groups, codes[-1 - self.outer]), loadings[0]
         if nest := self.nest:
-            z = torch.cat([loadings[self.outer], loadings[1 - self.outer]], dim=1)
+            z = torch.cat([loadings[self.outer], loadings[1 - self.outer]], dim=-1)
             head = find(nest.groups, codes[self.outer])
             rows = where((head >= 0) & ((slot < 0) | (nest.parents[slot] == head)))
             slot = torch.where(slot < 0, len(self.groups) + head, slot)
             sums = partial(expect, nest.grids)
         else:
             seen, sums = slot >= 0, partial(expect_in_blocks, self.blocks)
-            if self.axes is not None and z.shape[1] > 1:
+            if moments is not None:
+                root = torch.linalg.cholesky_ex(moments.covariance[self.groups]).L
+                sums = partial(expect, AdaptiveGrids(self.blocks, moments.mean[self.groups], root))
+            if self.axes is not None and z.shape[-1] > 1:
                 z, rest = resolve(self.axes[slot], z).split(1, dim=1)
                 seen &= is_minor(rest, z)[:, 0]
             rows = where(seen)

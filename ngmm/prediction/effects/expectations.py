@@ -17,6 +17,7 @@ from ngmm.prediction.numerics.batches import chunks, where
 from ngmm.prediction.numerics.logsplines import log_normal
 
 # Given some rows' numbers (rows,) and random parts for each (rows, points), positive values there.
+# Loadings are (rows, rank); with (rows, parts, rank), the random parts are (rows, parts, points).
 Function = Callable[[Tensor, Tensor], Tensor]
 
 _TOLERANCE = 1e-5  # between two grids' log sums, of which the finer is kept
@@ -85,8 +86,9 @@ class AdaptiveGrids:
         """Within each of equal strata of the nodes: each block's log mass, and each row's sum."""
         mass, given = loadings.new_empty(len(used), strata), loadings.new_empty(len(rows), strata)
         centre, root, nodes = self.centre[used], self.root[used], rule.points.T.contiguous()
-        middle = (loadings * centre.index_select(0, place)).sum(dim=1, keepdim=True)
-        reach = (loadings[:, :, None] * root.index_select(0, place)).sum(dim=1)
+        sets = loadings.view(len(loadings), -1, loadings.shape[-1])
+        middle = (sets * centre.index_select(0, place)[:, None]).sum(dim=2, keepdim=True)
+        reach = (sets[..., None] * root.index_select(0, place)[:, None]).sum(dim=2)
         ends = torch.searchsorted(place, torch.arange(len(used) + 1)).tolist()
         for some in _slices(0, len(used), len(rule)):
             points = (root[some] @ nodes).add_(centre[some, :, None]).mT
@@ -97,7 +99,8 @@ class AdaptiveGrids:
             area = weights.sum(dim=2, keepdim=True)
             mass[some], weights = (area.log() + top)[..., 0], weights.div_(area)
             for at in _slices(ends[some.start], ends[some.stop], len(rule)):
-                values = function(rows[at], torch.addmm(middle[at], reach[at], nodes))
+                u = torch.addmm(middle[at].flatten(0, 1), reach[at].flatten(0, 1), nodes)
+                values = function(rows[at], u.view(*loadings[at].shape[:-1], -1))
                 own = weights.index_select(0, place[at] - some.start)
                 given[at] = own.mul_(values.unflatten(1, (strata, -1))).sum(dim=2)
         return mass, given

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.grids.rules import gauss_hermite
+from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.effects.log_posterior import LogPosteriors
 from ngmm.prediction.effects.marginals import posterior_mode, report, weigh
 from ngmm.prediction.numerics.batches import chunks, concatenate, spans, starts_of, where
@@ -67,16 +68,19 @@ class PosteriorGrids:
             reach = (loadings[at, None] @ self.root[index[at]])[:, 0]
             middle = (loadings[at] * self.centre[index[at]]).sum(dim=1, keepdim=True)
             logs = integrand.log(at, middle + reach @ nodes.T) + weights.log()
-            value, rim = logs.logsumexp(dim=1), nodes.abs().amax(dim=1) == nodes.max()
             spacing = reach.abs().amax(dim=1) * math.pi / math.sqrt(self.order[index[at[0]]])
             width = integrand.width[at]
             good = (spacing < _SPARSEST * width) & width.isfinite()
-            good &= logs[:, rim].logsumexp(dim=1) < value + math.log(_TOLERANCE)
-            # Every other node along an axis should give the same sum, as a grid twice as coarse.
-            parity = 1.0 - 2 * (nodes.unique(return_inverse=True)[1] % 2).double()
-            good &= (logs.softmax(dim=1) @ parity).abs().amax(dim=1) < _UNEVEN
-            result[at] = value.where(good, torch.nan)
+            result[at] = _checked_sum(logs, nodes).where(good, torch.nan)
         return result
+
+    def expect(self, index: Tensor, loadings: Tensor, function: Function) -> Tensor:
+        """The same for several random parts a row, with loadings (rows, parts, rank)."""
+        result = loadings.new_empty(len(index))
+        for at, nodes, weights in self._grids(index):
+            points = self.centre[index[at], :, None] + self.root[index[at]] @ nodes.T
+            result[at] = _checked_sum((function(at, loadings[at] @ points) * weights).log(), nodes)
+        return result.exp()
 
     def _grids(self, index: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         starts = starts_of(self._sizes)
@@ -86,6 +90,16 @@ class PosteriorGrids:
             for part in chunks(len(alike), len(nodes)):
                 at = alike[part]
                 yield at, nodes, self.weights[starts[index[at], None] + torch.arange(len(nodes))]
+
+
+def _checked_sum(logs: Tensor, nodes: Tensor) -> Tensor:
+    """Of the terms at a grid's nodes; NaN where they reach its rim, or are uneven."""
+    value, rim = logs.logsumexp(dim=1), nodes.abs().amax(dim=1) == nodes.max()
+    good = logs[:, rim].logsumexp(dim=1) < value + math.log(_TOLERANCE)
+    # Every other node along an axis should give the same sum, as a grid twice as coarse.
+    parity = 1.0 - 2 * (nodes.unique(return_inverse=True)[1] % 2).double()
+    good &= (logs.softmax(dim=1) @ parity).abs().amax(dim=1) < _UNEVEN
+    return value.where(good, torch.nan)
 
 
 def fit_grids(blocks: LogPosteriors, which: Tensor, size: int = SHORT) -> PosteriorGrids:

@@ -1,6 +1,6 @@
 """The exact log posterior of a few effects, for many independent blocks of rows at once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,26 +8,35 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Family
-from ngmm.families.derivatives import in_eta
+from ngmm.families.arguments import DISPERSION, MAIN, Arguments
+from ngmm.families.derivatives import expand
+from ngmm.families.derivatives import mass as mass_of
+from ngmm.likelihood.constants import Unsplit
 from ngmm.prediction.numerics.batches import chunks, padded, spans, starts_of, where
 from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
 
 
 def levels_off(family: Family) -> bool:
     """Whether a row's likelihood has a plateau, so that it can give the posterior a second peak."""
-    return family.name == "inverse_gaussian" or (
-        family.name == "gaussian" and family.link.name != "identity"
+    return (
+        family._multimodal
+        or family.name == "inverse_gaussian"
+        or (family.name == "gaussian" and family.link.name != "identity")
     )
 
 
 @dataclass(frozen=True)
 class RowLikelihoods:
-    """Rows whose log density is `weight * log_kernel(y, fixed + loadings . gamma) + constant`."""
+    """Rows whose log density is `mass * row_kernel + constant`, given their predictors."""
 
     family: Family
     dispersion: Tensor
-    columns: Tensor  # (rows, 4): y, weight, constant, fixed
+    columns: Tensor  # (rows, 4 + predictors): y, weight, mass, constant, and each fixed part
     loadings: Tensor  # (rows, rank)
+    names: tuple[str, ...]  # of the predictors, the main one first
+    parts: tuple[
+        str, ...
+    ]  # the predictor that each effect adds to; none if all add to the main one
 
     @staticmethod
     def of(
@@ -36,12 +45,29 @@ class RowLikelihoods:
         y: Tensor,
         weight: Tensor,
         count: Tensor,
-        fixed: Tensor,
+        fixed: dict[str, Tensor],
         loadings: Tensor,
+        parts: tuple[str, ...] = (),
     ) -> "RowLikelihoods":
-        constant = count * family.log_constant(y, weight, dispersion)
-        columns = torch.stack([y, weight * count, constant, fixed], dim=1)
-        return RowLikelihoods(family, dispersion, columns, loadings)
+        family = Unsplit(family) if DISPERSION in parts else family
+        constant = count * family.row_constant(y, weight, Arguments.of(fixed, dispersion))
+        own = y, weight, mass_of(family, weight, count), constant
+        columns = torch.stack([*own, *fixed.values()], dim=1)
+        parts = () if set(parts) == {MAIN} else parts
+        return RowLikelihoods(family, dispersion, columns, loadings, tuple(fixed), parts)
+
+    def by_part(self, across: Tensor) -> dict[str, Tensor]:
+        """Loadings, (tasks, rank, rows), for each predictor: zero for the others' effects."""
+        if not self.parts:
+            return {MAIN: across}
+        masks = {x: torch.tensor([[x == part] for part in self.parts]) for x in (MAIN, *self.parts)}
+        return {part: across * mask for part, mask in masks.items()}
+
+    def at(self, fixed: Sequence[Tensor], across: dict[str, Tensor], points: Tensor) -> Arguments:
+        """Each is (tasks, points, rows), given (tasks, rows) and (tasks, points, rank)."""
+        found = {name: x[:, None] for name, x in zip(self.names, fixed, strict=True)}
+        found |= {part: torch.baddbmm(found[part], points, z) for part, z in across.items()}
+        return Arguments.of(found, self.dispersion)
 
     def take(self, rows: Tensor) -> "RowLikelihoods":
         return replace(self, columns=self.columns[rows], loadings=self.loadings[rows])
@@ -56,6 +82,7 @@ class LogPosteriors:
     guess: Tensor  # (blocks, rank), somewhere in each posterior
     priors: LogSplines | None = None
     prior_index: Tensor | None = None  # (blocks, rank) into `priors`; -1 for a standard normal
+    hull: Tensor | None = None  # (blocks, 2) with one effect: an interval that holds every mode
 
     @property
     def rank(self) -> int:
@@ -77,14 +104,16 @@ class LogPosteriors:
         assert isinstance(total, Tensor)
         if self.likelihoods is None:
             return total
-        family, dispersion = self.likelihoods.family, self.likelihoods.dispersion
-        for tasks, (y, weight, constant, fixed, across) in self._rows(which, points.shape[1]):
+        rows = self.likelihoods
+        for tasks, (y, weight, mass, constant, *fixed, across) in self._rows(
+            which, points.shape[1]
+        ):
             for some in chunks(points.shape[1], y.numel()):
                 part = slice(int(some[0]), int(some[-1]) + 1)
-                eta = torch.baddbmm(fixed[:, None], points[tasks, part], across)
-                kernel = family.log_kernel(y[:, None], eta, dispersion)
+                at = rows.at(fixed, rows.by_part(across), points[tasks, part])
+                kernel = rows.family.row_kernel(y[:, None], weight[:, None], at)
                 # The constant goes in before the sum, or large counts would drown it in rounding.
-                total[tasks, part] += constant[:, None].addcmul(kernel, weight[:, None]).sum(dim=2)
+                total[tasks, part] += constant[:, None].addcmul(kernel, mass[:, None]).sum(dim=2)
         return total
 
     def derivatives(self, which: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -94,21 +123,27 @@ class LogPosteriors:
         value, curvature = value.sum(dim=1), bend.diag_embed()
         if self.likelihoods is None:
             return value, gradient, curvature
-        family, dispersion = self.likelihoods.family, self.likelihoods.dispersion
-        for tasks, (y, weight, constant, fixed, across) in self._rows(which, self.rank):
-            eta = fixed + (across * point[tasks, :, None]).sum(dim=1)
-            kernel, slope, bend = in_eta(family, y, eta, dispersion)
-            value.index_add_(0, tasks, constant.addcmul(kernel, weight).sum(dim=1))
-            gradient.index_add_(0, tasks, (across * (weight * slope)[:, None]).sum(dim=2))
-            weighted = across * (weight * bend.clamp(min=0))[:, None]
-            curvature.index_add_(0, tasks, (weighted[:, None] * across[:, :, None]).sum(dim=3))
+        rows = self.likelihoods
+        for tasks, (y, weight, mass, constant, *fixed, across) in self._rows(which, self.rank):
+            loadings = rows.by_part(across)
+            at = rows.at(fixed, loadings, point[tasks, None])
+            found = expand(rows.family, y[:, None], weight[:, None], at, tuple(loadings))
+            value.index_add_(0, tasks, constant.addcmul(found.value[:, 0], mass).sum(dim=1))
+            for part, z in loadings.items():
+                pull = z * mass[:, None]
+                gradient.index_add_(0, tasks, (pull * found.slopes[part]).sum(dim=2))
+                weighted = pull * found.curvatures[part, part].clamp(min=0)
+                curvature.index_add_(0, tasks, (weighted[:, None] * z[:, :, None]).sum(dim=3))
         return value, gradient, curvature
 
     def take(self, which: Tensor) -> "LogPosteriors":
         _, rows = spans(self.starts[which], self.sizes[which])
         likelihoods = None if self.likelihoods is None else self.likelihoods.take(rows)
         index = None if self.prior_index is None else self.prior_index[which]
-        return LogPosteriors(likelihoods, self.sizes[which], self.guess[which], self.priors, index)
+        hull = None if self.hull is None else self.hull[which]
+        return LogPosteriors(
+            likelihoods, self.sizes[which], self.guess[which], self.priors, index, hull
+        )
 
     def with_rows(self, which: Tensor, new: RowLikelihoods) -> "LogPosteriors":
         """These blocks with more rows, which may load on further effects of their own."""
@@ -138,8 +173,8 @@ class LogPosteriors:
                 blocks, place = which[tasks].unique_consecutive(return_inverse=True)
                 index, real = padded(self.starts[blocks], self.sizes[blocks])
                 rows = self.likelihoods.take(index)
-                y, weight, constant, fixed = rows.columns.unbind(dim=2)
-                parts = y, weight * real, constant * real, fixed, rows.loadings.mT
+                y, weight, mass, constant, *fixed = rows.columns.unbind(dim=2)
+                parts = y, weight, mass * real, constant * real, *fixed, rows.loadings.mT
                 yield tasks, [x.contiguous().index_select(0, place) for x in parts]
 
     def _tabulated(self, which: Tensor, axis: int) -> tuple[Tensor, Tensor]:

@@ -104,6 +104,7 @@ def marginals(blocks: LogPosteriors, which: Tensor, directions: Tensor) -> LogSp
             lambda at, x: blocks.log_density(which[at], x[..., None] * directions[at, None]),
             centre,
             spread,
+            None if blocks.hull is None else (blocks.hull[which] * directions).sort(dim=1).values,
         )
     # Under the normal fit, the other effects follow the fixed one along this line.
     ridge = (top.root @ reach[..., None])[..., 0] / spread[:, None] ** 2

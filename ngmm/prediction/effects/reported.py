@@ -1,7 +1,8 @@
 """The effects that users see, on the scale of the linear predictor.
 
 Gamma itself is never shown: its sign and rotation are arbitrary. A factor's linear effects come
-first. Then each network term has one: g(z) . gamma, averaged over the group's training rows.
+first, formula after formula. Then each network term has one: g(z) . gamma, averaged over the
+group's training rows.
 """
 
 from itertools import accumulate, pairwise
@@ -14,10 +15,16 @@ from ngmm.likelihood.base import Observations, Predictor
 from ngmm.terms.linear import RandomLinear
 
 
-def effect_names(solution: Solution, group: str) -> list[str]:
-    specs = [spec for spec in solution.model.layout.random if spec.group == group]
-    linear = solution.model.effects(solution.params, group)[0]
-    return linear + [spec.network.label for spec in specs if spec.network]
+def effect_names(solution: Solution, group: str, part: str) -> dict[str, int]:
+    """Those of one formula, with their places among all the factor's."""
+    model = solution.model
+    found = [
+        (name, x) for x in model.part_slices for name in model.effects(solution.params, group, x)[0]
+    ]
+    found += [
+        (s.network.label, s.part) for s in model.layout.random if s.network and s.group == group
+    ]
+    return {name: place for place, (name, own) in enumerate(found) if own == part}
 
 
 def effect_directions(
@@ -28,7 +35,8 @@ def effect_directions(
     for group, factor, loadings in zip(
         model.layout.groups, observations.factors, predictor.loadings, strict=True
     ):
-        parts = [model.effects(solution.params, group)[1].expand(factor.size, -1, -1)]
+        roots = (model.effects(solution.params, group, part)[1] for part in model.part_slices)
+        parts = [root.expand(factor.size, -1, -1) for root in roots]
         terms = [model.terms[place] for place in model.factors[group]]
         ends = pairwise(accumulate((term.outputs for term in terms), initial=0))
         for term, (start, end) in zip(terms, ends, strict=True):

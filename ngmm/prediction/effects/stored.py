@@ -10,11 +10,15 @@ from torch import Tensor
 from ngmm.likelihood.base import Moments
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.expectations import Function
+from ngmm.prediction.effects.grids import PosteriorGrids
 from ngmm.prediction.effects.precision import JointPrecision
 from ngmm.prediction.effects.tabulated import (
     ExactPosteriors,
 )
-from ngmm.prediction.numerics.batches import concatenate
+from ngmm.prediction.numerics.batches import concatenate, find, where
+
+_ROUGHEST = 3e-3  # of a Gauss rule that is still good to 1e-4
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,43 @@ class StoredPosteriors(Posteriors):
     @cached_property
     def directions(self) -> tuple[Tensor, ...]:
         return tuple(f.fill(f.directions, f.directions.mean(dim=0)) for f in self.factors)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.tabulated is not None
+
+    def expect_jointly(
+        self, loadings: Sequence[Tensor], codes: Sequence[Tensor], function: Function
+    ) -> Tensor:
+        result, exact = super().expect_jointly(loadings, codes, function), self.tabulated
+        if exact is None:
+            return result
+        if (several := exact.multivariate) is None:
+            assert exact.univariate is not None
+            slot = find(exact.univariate.groups, codes[0])
+            if len(rows := where(slot >= 0)):
+                used, index = slot[rows].unique(return_inverse=True)
+                rules, z = exact.univariate.densities.rules(used), loadings[0][rows]
+                value, roughness = rules.apply(
+                    index,
+                    lambda at, x: function(rows[at], z[at] * x[:, None]).log(),
+                    torch.full_like(result[rows], torch.inf),
+                )
+                result[rows] = value.exp().where(roughness < _ROUGHEST, torch.nan)
+            return result
+        assert isinstance(several.source, PosteriorGrids)
+        slot, z = find(several.groups, codes[0]), loadings[0]
+        if len(codes) == 2:
+            _, inner, paired = exact.places(codes)
+            slot, z = (
+                inner.where(paired, -1),
+                torch.cat([loadings[exact.outer], loadings[1 - exact.outer]], dim=2),
+            )
+        if len(rows := where(slot >= 0)):
+            result[rows] = several.source.expect(
+                slot[rows], z[rows], lambda at, u: function(rows[at], u)
+            )
+        return result
 
     def exact(self, codes: Sequence[Tensor]) -> ExactPosteriors | None:
         return self.tabulated

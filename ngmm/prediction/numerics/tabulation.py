@@ -18,10 +18,15 @@ _WILD = 0.02  # past this, they show a polynomial that swings between its points
 _MOST_SPLITS = 14
 
 
-def tabulate(function: LogFunction, centre: Tensor, spread: Tensor) -> LogSplines:
-    """Normalised log-splines of unnormalised log densities, given roughly where each one lies."""
+def tabulate(
+    function: LogFunction, centre: Tensor, spread: Tensor, hull: Tensor | None = None
+) -> LogSplines:
+    """Normalised log-splines of unnormalised log densities, given roughly where each one lies.
+
+    `hull` gives ends, (tasks, 2), for densities that may have modes beyond a deep valley.
+    """
     parts = [
-        _tabulate(function, tasks, centre[tasks], spread[tasks])
+        _tabulate(function, tasks, centre[tasks], spread[tasks], hull)
         for tasks in chunks(len(centre), 2 * TERMS)
     ]
     none = centre.new_zeros(0, TERMS)
@@ -47,7 +52,9 @@ def tolerance_factor(fall: Tensor) -> Tensor:
     return ((fall - 20) / 2).clamp(0, 7).exp()
 
 
-def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor) -> LogSplines:
+def _tabulate(
+    function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tensor, hull: Tensor | None
+) -> LogSplines:
     top = function(tasks, centre[:, None])[:, 0]
 
     def along(chosen: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,6 +64,8 @@ def _tabulate(function: LogFunction, tasks: Tensor, centre: Tensor, spread: Tens
 
     modes = Modes(centre[:, None], top, spread[:, None, None] ** -2)
     low, high = level_set(along, modes, DEPTH, slack=0.5).unbind(dim=1)
+    if hull is not None:
+        low, high = low.minimum(hull[tasks, 0]), high.maximum(hull[tasks, 1])
     owner = torch.arange(len(tasks)).repeat(2)
     edges = torch.stack([torch.cat([low, centre]), torch.cat([centre, high])], dim=1)
     done = []

@@ -13,6 +13,7 @@ from ngmm.formula.response import is_count
 from ngmm.formula.table import check_aligned
 from ngmm.prediction.arguments import check_draws, generators, tails
 from ngmm.prediction.numerics.batches import where
+from ngmm.prediction.predictive.categories import as_labels, category_moments
 from ngmm.prediction.predictive.mixture import report
 from ngmm.prediction.predictive.quantiles import quantiles
 from ngmm.prediction.predictive.rows import PredictiveRows
@@ -25,17 +26,27 @@ class Predictive:
     It averages over the random effects, and takes the fitted parameters as known. For a binomial
     row the response is the number of successes in that row's trials; labels and bools count as 0
     and 1. Arguments are one value for all rows, or one for each. Rows with missing inputs get NaN.
+
+    An ordinal response is given and returned as its categories. In `mean` and `var`, categories
+    that are not numbers count as their places, from 0.
     """
 
     def __init__(self, predictive: PredictiveRows, index: RowIndex, encoder: Encoder) -> None:
         self._predictive, self._rows, self._encoder = predictive, index, encoder
+        self._categories = encoder.categories
 
     def mean(self) -> pd.Series:
         """The expected response."""
+        if self._categories is not None:
+            return self._rows.series(
+                category_moments(self._predictive, self._categories)[0], "mean"
+            )
         return self._rows.series(self._predictive.mean * self._predictive.response.units, "mean")
 
     def var(self) -> pd.Series:
         """The variance of the response, that of the random effects included."""
+        if self._categories is not None:
+            return self._rows.series(category_moments(self._predictive, self._categories)[1], "var")
         variance = self._predictive.mixture.variance * self._predictive.response.units**2
         return self._rows.series(variance, "var")
 
@@ -63,7 +74,9 @@ class Predictive:
         if (outside := (numbers < 0) | (numbers > 1)).any():
             raise ValueError(f"q must lie from 0 to 1, such as 0.5, not {numbers[outside][0]:g}.")
         found = quantiles(self._predictive.mixture, self._for_each_row("q", q, numbers))
-        return self._rows.series(found, "ppf")
+        return pd.Series(
+            as_labels(self._rows.array(found), self._categories), self._rows.index, name="ppf"
+        )
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
         """The central interval, ends included. For counts it covers at least `level`."""
@@ -73,7 +86,8 @@ class Predictive:
     def sample(self, n: int = 1, seed: Any = None) -> np.ndarray:
         """Draws, n by rows. Within one draw, all rows of a group share its effect."""
         check_draws(n, len(self))
-        return self._rows.array(self._predictive.sample(int(n), generators(seed)))
+        draws = self._rows.array(self._predictive.sample(int(n), generators(seed)))
+        return as_labels(draws, self._categories)
 
     def __len__(self) -> int:
         return len(self._rows.index)

@@ -1,19 +1,19 @@
 """The Bayes predictive of some rows: p(y) = E p(y | f + u), over each row's random part u."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ngmm.errors import DataWarning, warn
+from ngmm.families.arguments import ZERO
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.numerics.integrand import Integrand
 from ngmm.prediction.numerics.logsplines import log_normal
-from ngmm.prediction.numerics.trapezoid import LogFunction
 from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.random_part.joint import JointFunction, JointParts
 from ngmm.prediction.random_part.rows import RandomParts
 
 _RARE = -6.0  # a normal score; thinner tails reach beyond what is tabulated
@@ -24,6 +24,7 @@ class Mixture:
     response: Response
     fixed: Tensor
     random: RandomParts
+    joint: JointParts | None = None  # with further random parts; `random` is then its normal margin
 
     @cached_property
     def centre(self) -> Tensor:
@@ -33,29 +34,39 @@ class Mixture:
     def mean(self) -> Tensor:
         """On the scale of the family's mean, so a binomial row's is a probability."""
         response, variance = self.response, self.random.variance
-        plain, known = response.mean(self.centre), variance == 0
+        plain = response.mean(torch.arange(len(variance)), self.centre[:, None])[:, 0]
         if response.is_linear:
             return plain
-        if (closed := response.normal_mean(self.centre, variance)) is not None:
+        known = self._is_sure
+        if (
+            self.joint is None
+            and (closed := response.normal_mean(self.centre, variance)) is not None
+        ):
             plain, known = closed, self.random.is_normal
+
+        def size(rows: Tensor, eta: Tensor, **shifts: Tensor) -> Tensor:
+            return response.mean(rows, eta, **shifts).abs()
+
         rows = where(~known)
-        plain[rows] = self._moment(rows, lambda _, mean: mean.abs(), "mean") * plain[rows].sign()
-        return plain.clamp(max=1) if self.response.is_binomial else plain
+        plain[rows] = self._moment(rows, size, "mean") * plain[rows].sign()
+        return (
+            plain.clamp(max=1) if response.is_binomial and response.which != "dispersion" else plain
+        )
 
     @cached_property
     def variance(self) -> Tensor:
         """On the same scale."""
         response, mean = self.response, self.mean
-        every = torch.arange(len(mean))
-        result = response.variance(every, mean[:, None])[:, 0]
+        result = response.variance(torch.arange(len(mean)), self.centre[:, None])[:, 0]
         if self._is_normal:
             return result + self.random.variance
-        rows = where((self.random.variance != 0) & ~mean.isnan())
-        if response.is_binomial:
-            rows = rows[response.weight[rows] != 1]
+        is_binary = (response.weight == 1) & response.is_binomial
+        result = result.where(~is_binary, mean * (1 - mean)).masked_fill(mean.isnan(), torch.nan)
+        rows = where(~self._is_sure & ~is_binary & result.isfinite())
 
-        def square(rows: Tensor, given: Tensor) -> Tensor:
-            return response.variance(rows, given) + (given - mean[rows, None]).square()
+        def square(rows: Tensor, eta: Tensor, **shifts: Tensor) -> Tensor:
+            gap = response.mean(rows, eta, **shifts) - mean[rows, None]
+            return response.variance(rows, eta, **shifts) + gap.square()
 
         result[rows] = self._moment(rows, square, "variance")
         return result
@@ -68,7 +79,7 @@ class Mixture:
             return value, torch.zeros_like(rows, dtype=torch.bool)
         return self._log_expect(
             rows,
-            lambda at, eta: self.response.log_density(rows[at], y[at], eta),
+            lambda at, eta, **shifts: self.response.log_density(rows[at], y[at], eta, **shifts),
             *self.response.focus(rows, y),
         )
 
@@ -82,7 +93,7 @@ class Mixture:
             return (y - self.centre[rows]) / self.variance[rows].sqrt(), doubtful
         least, most = (end[rows] for end in self.response.ends())
         y = y.floor() if self.response.is_discrete else y
-        under = y < least if self.response.is_discrete else y <= least
+        under = y < least if self.response.is_discrete or self.response.has_atom else y <= least
         result = torch.full_like(y, torch.inf).masked_fill(under, -torch.inf)
         inside = where(~under & (y < most))
         typical = self.response.log_tail(
@@ -106,7 +117,7 @@ class Mixture:
 
         value, doubtful = self._log_expect(
             rows,
-            lambda at, eta: self.response.log_tail(rows[at], y[at], eta, upper),
+            lambda at, eta, **shifts: self.response.log_tail(rows[at], y[at], eta, upper, **shifts),
             *self.response.focus(rows, y),
             threshold,
             cheap=self.response.is_binary,
@@ -116,12 +127,15 @@ class Mixture:
 
     @property
     def _is_normal(self) -> bool:
-        return self.response.is_normal and bool(self.random.is_normal.all())
+        return self.response.is_normal and self.joint is None and bool(self.random.is_normal.all())
 
-    def _moment(
-        self, rows: Tensor, function: Callable[[Tensor, Tensor], Tensor], name: str
-    ) -> Tensor:
-        """The expectation of a positive function of the rows and of their conditional means."""
+    @property
+    def _is_sure(self) -> Tensor:
+        """The rows that have no random part."""
+        return (self.random.variance == 0) & (self.joint is None)
+
+    def _moment(self, rows: Tensor, function: JointFunction, name: str) -> Tensor:
+        """The expectation of a positive function of the rows and of their predictors."""
         response, centre = self.response, self.centre[rows]
         has_pole = response.link.name.startswith("inverse") and not self.response.is_binomial
         # A probability turns from 0 to 1 around 0, however widely the effects are spread.
@@ -129,10 +143,10 @@ class Mixture:
         turn = torch.zeros_like(centre) if response.link.high == 1 else centre
 
         def expect(nearest: float) -> Tensor:
-            def log(at: Tensor, eta: Tensor) -> Tensor:
+            def log(at: Tensor, eta: Tensor, **shifts: Tensor) -> Tensor:
                 if has_pole:
                     eta = (eta / centre[at, None]).clamp(min=nearest) * centre[at, None]
-                return function(rows[at], response.mean(eta)).log()
+                return function(rows[at], eta, **shifts).log()
 
             value, doubtful = self._log_expect(rows, log, turn, width)
             report(doubtful & (not has_pole))
@@ -157,7 +171,7 @@ class Mixture:
     def _log_expect(
         self,
         rows: Tensor,
-        log: LogFunction,
+        log: JointFunction,
         centre: Tensor,
         width: Tensor,
         threshold: Tensor | None = None,
@@ -165,12 +179,24 @@ class Mixture:
     ) -> tuple[Tensor, Tensor]:
         """`log` and `centre` are in terms of the linear predictor."""
         fixed = self.fixed[rows]
-        integrand = Integrand(
-            lambda at, u: log(at, fixed[at, None] + u), centre - fixed, width, threshold, cheap
-        )
+
+        def of_random(at: Tensor, u: Tensor, **shifts: Tensor) -> Tensor:
+            return log(at, fixed[at, None] + u, **shifts)
+
+        integrand = Integrand(of_random, centre - fixed, width, threshold, cheap)
         value, doubtful = torch.empty_like(fixed), torch.zeros_like(rows, dtype=torch.bool)
-        for distribution, at, places in self.random.split(rows):
-            value[at], doubtful[at] = distribution.log_expect(places, integrand.take(at))
+        left = torch.arange(len(rows))
+        if joint := self.joint:
+            value = joint.exact(rows, of_random)
+            left = where(value.isnan())
+            averaged = joint.given_main(rows, self.response.others.get(ZERO), of_random)
+            integrand, doubtful = (
+                replace(integrand, log=averaged),
+                value.isnan() & ~joint.is_normal(rows),
+            )
+        for distribution, at, places in self.random.split(rows[left]):
+            value[left[at]], rough = distribution.log_expect(places, integrand.take(left[at]))
+            doubtful[left[at]] |= rough
         return value, doubtful
 
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.predictive.mixture import Mixture, report
 
+_ALIKE = {"nonnegative": "positive", "unit_or_zero": "unit", "ordinal": "binomial"}
 _MOST_STEPS = 200
 _ROUNDING = 1e-9  # in a score, so that the quantile of cdf(k) is k
 _TOLERANCE = 1e-6  # in a score
@@ -16,6 +17,9 @@ def quantiles(mixture: Mixture, q: Tensor) -> Tensor:
     least, most = mixture.response.ends()
     result = torch.where(q == 0, least, most).masked_fill(q.isnan(), torch.nan)
     rows = where((q > 0) & (q < 1))
+    if mixture.response.has_atom:
+        is_zero = mixture.score(rows, least[rows])[0] >= torch.special.ndtri(q[rows]) - _ROUNDING
+        result[rows[is_zero]], rows = 0.0, rows[~is_zero]
     result[rows] = _search(mixture, rows, torch.special.ndtri(q[rows]))
     return result
 
@@ -24,11 +28,14 @@ class _Scale:
     """A transformation of y under which the normal score is nearly a straight line."""
 
     def __init__(self, mixture: Mixture, rows: Tensor) -> None:
-        self.support, self.trials = mixture.response.support, mixture.response.weight[rows]
+        support, self.trials = mixture.response.support, mixture.response.ends()[1][rows]
+        self.support = _ALIKE.get(support, support)
 
     def forward(self, at: Tensor, y: Tensor) -> Tensor:
         if self.support == "binomial":
             return ((y + 1) / (self.trials[at] - y + 1).clamp(min=0.5)).log()
+        if self.support == "unit":
+            return y.logit()
         return {"real": y, "positive": y.log(), "count": (y + 1).log()}[self.support]
 
     def back(self, at: Tensor, t: Tensor) -> Tensor:
@@ -36,6 +43,8 @@ class _Scale:
             return t
         if self.support == "binomial":
             return (self.trials[at] + 2) * t.sigmoid() - 1
+        if self.support == "unit":
+            return t.clamp(-700, 36).sigmoid()
         y = t.clamp(-700, 700).exp()
         return y - 1 if self.support == "count" else y
 
@@ -80,10 +89,14 @@ def _guess(mixture: Mixture, rows: Tensor, scale: _Scale) -> tuple[Tensor, Tenso
     """A rough centre and standard deviation of the transformed response."""
     response, every = mixture.response, torch.arange(len(rows))
     units, sd = response.units[rows], mixture.random.variance[rows].sqrt()
-    means = response.mean(mixture.centre[rows, None] + sd[:, None] * sd.new_tensor([-1, 0, 1]))
-    noise = response.variance(rows, means[:, 1:2])[:, 0].sqrt() * units
+    means = response.mean(
+        rows, mixture.centre[rows, None] + sd[:, None] * sd.new_tensor([-1, 0, 1])
+    )
+    noise = response.spread(rows, mixture.centre[rows]) * units
     shift = 0.5 if response.is_discrete else 0.0
     below, middle, above = (scale.forward(every, y * units - shift) for y in means.unbind(dim=1))
     within = scale.forward(every, means[:, 1] * units - shift + noise / 8) - middle
-    slope = torch.hypot((above - below) / 2, 8 * within).nan_to_num(1.0)
-    return middle, slope.clamp(1e-300, None if scale.support == "real" else 10)
+    slope = torch.hypot((above - below) / 2, 8 * within).nan_to_num(1.0, 1.0)
+    return middle.nan_to_num(0.0, 0.0, 0.0), slope.clamp(
+        1e-300, None if scale.support == "real" else 10
+    )

@@ -17,12 +17,14 @@ def quantile_residuals(predictive: PredictiveRows, y: Tensor, generator: torch.G
     (Waagepetersen, 2006).
     """
     response, rows = predictive.response, torch.arange(len(y))
-    eta = predictive.draw_linear(1, generator).T
+    eta, shifts = predictive.draw_predictors(1, generator)
     y = y.round() if response.is_discrete else y
-    below = response.log_tail(rows, y - int(response.is_discrete), eta, upper=False).exp()[:, 0]
-    above = response.log_tail(rows, y, eta, upper=True).exp()[:, 0]
-    if response.is_discrete:
-        mass, share = response.log_density(rows, y, eta).exp()[:, 0], uniform(generator, len(y))
+    has_mass = (y == 0) & response.has_atom | response.is_discrete
+    below = response.log_tail(rows, y - has_mass.double(), eta, False, **shifts).exp()[:, 0]
+    above = response.log_tail(rows, y, eta, True, **shifts).exp()[:, 0]
+    if has_mass.any():
+        mass = response.log_density(rows, y, eta, **shifts).exp()[:, 0].where(has_mass, 0)
+        share = uniform(generator, len(y))
         below, above = below + share * mass, above + (1 - share) * mass
     score = torch.special.ndtri(below.minimum(above)).clamp(min=-_LARGEST)
     return torch.where(below < above, score, -score)

@@ -1,18 +1,21 @@
 """Some encoded rows, with what is known of their random effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.families import Ordinal
+from ngmm.families.arguments import MAIN
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.effects.draws import normal
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.numerics.batches import chunks, where
 from ngmm.prediction.predictive.mixture import Mixture, report
 from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.random_part.joint import JointParts
 from ngmm.prediction.random_part.rows import RandomParts, of_rows, posterior_mean
 
 
@@ -23,25 +26,47 @@ class PredictiveRows:
     loadings: tuple[Tensor, ...]  # none where the effects are set to zero
     codes: tuple[Tensor, ...]
     posteriors: Posteriors | None  # None where every group counts as new
+    parts: tuple[
+        tuple[str, ...], ...
+    ] = ()  # each effect's predictor, unless all are the main one's
+
+    def loadings_on(self, part: str) -> tuple[Tensor, ...]:
+        """With zeros for the effects on other predictors."""
+        if not self.parts:
+            return self.loadings
+        masks = (torch.tensor([x == part for x in own]) for own in self.parts)
+        return tuple(z * mask for z, mask in zip(self.loadings, masks, strict=True))
+
+    @property
+    def random_predictors(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([MAIN, *(x for own in self.parts for x in own)]))
 
     @property
     def linear(self) -> Tensor:
         if self.posteriors is None:
             return self.fixed
-        return self.fixed + posterior_mean(self.posteriors.moments, self.loadings, self.codes)
+        return self.fixed + posterior_mean(
+            self.posteriors.moments, self.loadings_on(MAIN), self.codes
+        )
 
     @cached_property
     def mean(self) -> Tensor:
         if self.response.is_linear:
             return self.linear
         # Sums serve only links that keep the mean in range, so the link's own, quicker mean does.
-        mean = self._expect(lambda _, eta: self.response.link.mean(eta))
+        is_quick, link = self.response.is_inverse_link, self.response.link
+        mean = self._expect((lambda _, eta: link.mean(eta)) if is_quick else self.response.mean)
         if len(rest := where(mean.isnan())):
             mean[rest] = self._take(rest).mixture.mean
-        return mean.clamp(max=1) if self.response.is_binomial else mean
+        return mean.clamp(max=1) if is_quick and self.response.is_binomial else mean
 
     @cached_property
     def mixture(self) -> Mixture:
+        if self.parts:
+            loadings = {part: self.loadings_on(part) for part in self.random_predictors}
+            joint = JointParts.of(loadings, self.codes, self.posteriors)
+            margin = RandomParts(joint.mean[:, 0], joint.root[:, 0, 0].square())
+            return Mixture(self.response, self.fixed, margin, joint)
         if self.posteriors is None:
             zero = torch.zeros_like(self.fixed)
             random = RandomParts(zero, sum((z.square().sum(dim=1) for z in self.loadings), zero))
@@ -52,7 +77,7 @@ class PredictiveRows:
     def logp(self, y: Tensor) -> Tensor:
         response = self.response
         least, most = response.ends()
-        possible = (y > least) & (y < most)
+        possible = (y > least) & (y < most) | (y == 0) & response.has_atom
         if response.is_discrete:
             possible = (y >= least) & (y <= most) & (y == y.round()) & y.isfinite()
         result = torch.full_like(y, -torch.inf).masked_fill(y.isnan(), torch.nan)
@@ -65,7 +90,7 @@ class PredictiveRows:
 
     def _expect(self, function: Function) -> Tensor:
         """As `Posteriors.expect`, for a function of the linear predictor."""
-        if self.posteriors is None:
+        if self.posteriors is None or self.parts:
             return torch.full_like(self.fixed, torch.nan)
         return self.posteriors.expect(
             self.loadings, self.codes, lambda at, u: function(at, u.add_(self.fixed[at, None]))
@@ -75,14 +100,15 @@ class PredictiveRows:
         if len(rows) == len(self.fixed):
             return self
         loadings, codes = (tuple(x[rows] for x in part) for part in (self.loadings, self.codes))
-        return PredictiveRows(
-            self.response.take(rows), self.fixed[rows], loadings, codes, self.posteriors
-        )
+        response, fixed = self.response.take(rows), self.fixed[rows]
+        return replace(self, response=response, fixed=fixed, loadings=loadings, codes=codes)
 
     def _logp_by_mixture(self, y: Tensor) -> Tensor:
         response, rows = self.response, torch.arange(len(y))
         result, doubtful = self.mixture.logp(rows, y)
-        if self.posteriors is not None and len(rows := rows[doubtful]):
+        if self.parts:
+            report(doubtful)
+        elif self.posteriors is not None and len(rows := rows[doubtful]):
             loadings = torch.cat(self.loadings, dim=1)[rows]
             new = response.likelihood(rows, y[rows], self.fixed[rows], loadings)
             focus = response.focus(rows, y[rows])[0] - self.fixed[rows]
@@ -96,12 +122,14 @@ class PredictiveRows:
         result = np.empty((n, len(self.fixed)))
         # Far more draws at a time than the cache holds, as each call sets up the posteriors anew.
         for some in chunks(n if len(self.fixed) else 0, len(self.fixed) // 32):
-            eta = self.draw_linear(len(some), generators[1])
-            result[some.numpy()] = self.response.sample(eta, generators[0])
+            eta, shifts = self.draw_predictors(len(some), generators[1])
+            result[some.numpy()] = self.response.sample(generators[0], eta, **shifts)
         return result
 
-    def draw_linear(self, n: int, generator: torch.Generator) -> Tensor:
-        """(n, rows) draws of the linear predictor."""
+    def draw_predictors(
+        self, n: int, generator: torch.Generator
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """(rows, n) draws of the main predictor, and of the others' random parts."""
         found = [codes.unique(return_inverse=True) for codes in self.codes]
         if self.posteriors is None:
             sizes = [
@@ -110,7 +138,16 @@ class PredictiveRows:
             draws = [normal(generator, *shape) for shape in sizes]
         else:
             draws = self.posteriors.draw([groups for groups, _ in found], n, generator)
-        eta = self.fixed[:, None].repeat(1, n)
-        for draw, (_, place), z in zip(draws, found, self.loadings, strict=True):
-            eta += (draw[place] @ z[..., None])[..., 0]
-        return eta.T
+        shifts = {part: self.fixed.new_zeros(len(self.fixed), n) for part in self.random_predictors}
+        for part, total in shifts.items():
+            for draw, (_, place), z in zip(draws, found, self.loadings_on(part), strict=True):
+                total += (draw[place] @ z[..., None])[..., 0]
+        return shifts.pop(MAIN).add_(self.fixed[:, None]), shifts
+
+    def probabilities(self) -> Tensor:
+        """Of an ordinal response's categories: (categories, rows)."""
+        family = self.response.family
+        assert isinstance(family, Ordinal)
+        places = (torch.full_like(self.fixed, j) for j in range(family._categories))
+        found = torch.stack([self.logp(y) for y in places]).exp()
+        return found / found.sum(dim=0)

@@ -64,6 +64,22 @@ def of_rows(
     return RandomParts(posterior_mean(moments, loadings, codes), variance, skewed)
 
 
+def normal_moments(
+    posteriors: Posteriors | None, loadings: Sequence[Tensor], codes: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Each row's mean and variance; without `posteriors`, under the prior."""
+    if posteriors is None:
+        variance = torch.cat(list(loadings), dim=1).square().sum(dim=1)
+        return torch.zeros_like(variance), variance
+    mean, precision = (
+        posterior_mean(posteriors.moments, loadings, codes),
+        posteriors.joint_precision(),
+    )
+    if precision is None:
+        return mean, _separate_variance(posteriors.moments, loadings, codes)
+    return mean, row_variances(precision, loadings, codes)
+
+
 def of_effect(posteriors: Posteriors, factor: int, effect: int) -> RandomParts:
     """One effect of every group of a factor."""
     own = posteriors.directions[factor][:, effect]

@@ -42,11 +42,12 @@ def plot_diagnostics(fit: Predictions, seed: int) -> "Figure":
 
 
 def _calibration(panel: "Axes", fit: Predictions, bins: list[np.ndarray]) -> None:
-    design, means = fit._design, fit.predict(effects="marginal").to_numpy()
+    design, means = fit._design, fit._forecaster.mean(fit._design, "marginal").numpy()
     weights = design.count * design.weight
     expected = [np.average(means[rows], weights=weights[rows]) for rows in bins]
     observed = [np.average(design.y[rows], weights=weights[rows]) for rows in bins]
     panel.axline((observed[0], observed[0]), slope=1, color=GUIDE, linewidth=0.8)
     panel.plot(expected, observed, "o", markersize=4)
-    panel.set_ylabel(plain(f"Mean of {fit._encoder.response}"))
+    place = " place, from 0," * bool(fit._model.layout.categories)
+    panel.set_ylabel(plain(f"Mean{place} of {fit._encoder.response}"))
     panel.set(xlabel="Predicted for a new group", title="Calibration, in bins of rows")

@@ -1,13 +1,16 @@
 """Effect curves with their bands, and surfaces for pairs of inputs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ngmm.families.arguments import DISPERSION, MAIN, ZERO
+from ngmm.formula import NetworkSpec
 from ngmm.results import columns as known
-from ngmm.results.effects import effect
+from ngmm.results.effects import PROBABILITIES, effect
 from ngmm.results.fitted import Fitted
 from ngmm.results.plots.canvas import (
     COLOUR,
@@ -18,6 +21,7 @@ from ngmm.results.plots.canvas import (
     plain,
     positions,
 )
+from ngmm.results.plots.categories import draw_categories
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,61 +33,88 @@ _CURVE_ROWS, _SURFACE_ROWS, _SURFACE_POINTS = 1000, 200, 30
 
 
 def plot_effects(
-    fit: Fitted, columns: Any, level: float, linear: Callable[[], Fitted] | None
+    fit: Fitted, columns: Any, level: float, linear: Callable[[], Fitted] | None, which: str | None
 ) -> "Figure":
     """`linear` fits the linear counterpart, if its lines are wanted."""
     fit._rows("plot_effects()")
-    wanted = _wanted(fit, columns)
+    by_category = which == PROBABILITIES and bool(fit._model.layout.categories)
+    parts = (
+        list(fit._model.part_slices) if which is None or by_category else [fit._part_named(which)]
+    )
+    wanted = _panels([fit._view(part) for part in parts], columns, pairs=not by_category)
     shown = wanted[:_MOST_PANELS] if columns is None else wanted
-    other = _counterpart(fit, linear) if linear and any(len(n) == 1 for n in shown) else None
+    lined = [
+        place for place, (view, names) in enumerate(shown) if len(names) == 1 and _networks(view)
+    ]
+    other = _counterpart(linear) if linear and lined and not by_category else None
     # Everything is computed first, so that a failure leaves no empty figure open.
-    frames = [_effect(fit, names, level) for names in shown]
+    frames = [_effect(view, names, level, by_category) for view, names in shown]
     figure, axes = panels(len(shown))
-    for panel, names, frame in zip(axes, shown, frames, strict=True):
-        panel.set_ylabel(_scale(fit))
-        if len(names) == 1:
-            _curve(panel, fit, names[0], frame, COLOUR, "neural")
-            if other is not None:
-                line = effect(other, names, frame.iloc[:, 0], level, _CURVE_ROWS)
+    for place, (panel, (view, names), frame) in enumerate(zip(axes, shown, frames, strict=True)):
+        panel.set_ylabel("probability" if by_category else _scale(view))
+        if by_category:
+            legend = fit._encoder.response if panel is axes[-1] else None
+            draw_categories(panel, frame, partial(_curve, panel, view, names[0]), legend)
+        elif len(names) == 1:
+            _curve(panel, view, names[0], frame, COLOUR, "neural")
+            if other is not None and place in lined:
+                line = effect(other._view(view._part), names, frame.iloc[:, 0], level, _CURVE_ROWS)
                 _contrast(panel, other, names[0], line)
         else:
-            (_surface if _is_surface(fit, names) else _curves)(panel, fit, names, frame)
+            (_surface if _is_surface(view, names) else _curves)(panel, view, names, frame)
     # On one scale, an input that hardly matters looks flat.
-    curves = [
-        panel for panel, names in zip(axes, shown, strict=True) if not _is_surface(fit, names)
-    ]
-    ends = [end for panel in curves for end in panel.get_ylim()]
-    for panel in curves:
-        panel.set_ylim(min(ends), max(ends))
+    for part in parts:
+        pairs = zip(axes, shown, strict=True)
+        curves = [
+            x for x, (view, names) in pairs if view._part == part and not _is_surface(view, names)
+        ]
+        ends = [end for panel in curves for end in panel.get_ylim()]
+        for panel in curves:
+            panel.set_ylim(min(ends), max(ends))
     if other is not None:
-        axes[[len(names) for names in shown].index(1)].legend(frameon=False, fontsize="small")
+        axes[lined[0]].legend(frameon=False, fontsize="small")
     bands = f", with {100 * level:g}% bands" if frames[0]["se"].notna().any() else ""
-    part = f" (the first {len(shown)} of {len(wanted)})" if len(shown) < len(wanted) else ""
-    figure.suptitle(plain(f"Effects on {fit._encoder.response}{bands}{part}", 64))
+    some = f" (the first {len(shown)} of {len(wanted)})" if len(shown) < len(wanted) else ""
+    figure.suptitle(plain(f"Effects on {fit._encoder.response}{bands}{some}", 64))
     return figure
 
 
-def _wanted(fit: Fitted, columns: Any) -> list[tuple[str, ...]]:
-    """Each panel's one or two columns. Of a pair, a continuous one goes along the bottom."""
-    if columns is None:
-        usable = known.fixed_columns(fit)
-        pairs = [s.columns for s in fit._model.layout.networks if len(s.columns) == 2]
-        columns = [*usable, *(pair for pair in pairs if set(pair) <= set(usable))]
+def _panels(views: list[Fitted], columns: Any, pairs: bool) -> list[tuple[Fitted, tuple[str, ...]]]:
+    """Each panel's formula, and its one or two columns. A continuous one goes along the bottom."""
+    found = []
+    for view in views:
+        usable = known.fixed_columns(view)
+        both = [spec.columns for spec in _networks(view) if len(spec.columns) == 2 and pairs]
+        for names in _wanted([*usable, *both] if columns is None else columns, pairs):
+            if all(name in usable for name in names):
+                found.append((view, tuple(sorted(names, key=partial(_is_discrete, view)))))
+    for names in [] if columns is None else _wanted(columns, pairs):
+        if not any(all(name in drawn for name in names) for _, drawn in found):
+            known.check_columns(views[0], names)
+    if not found:
+        raise ValueError("There is no effect to draw: that needs a column in the fixed part.")
+    return found
+
+
+def _wanted(columns: Any, pairs: bool) -> list[tuple[str, ...]]:
     items = columns if isinstance(columns, list) else [columns]
     wanted = [tuple(item) if isinstance(item, tuple | list) else (item,) for item in items]
-    if not wanted:
-        raise ValueError("There is no effect to draw: that needs a column in the fixed part.")
     for names in wanted:
-        known.check_columns(fit, names)
-        if len(names) not in (1, 2):
-            raise ValueError(f"A panel shows one column or a pair, not {names!r}. Use a list.")
-    return [tuple(sorted(names, key=lambda name: _is_discrete(fit, name))) for names in wanted]
+        if len(names) not in (1, 1 + pairs):
+            raise ValueError(
+                f"A panel shows one column{' or a pair' * pairs}, not {names!r}. Use a list."
+            )
+    return wanted
 
 
-def _counterpart(fit: Fitted, linear: Callable[[], Fitted]) -> Fitted | None:
-    """The linear model, where the fixed part has a network and one can be fitted."""
+def _networks(fit: Fitted) -> list[NetworkSpec]:
+    return [spec for spec in fit._model.layout.networks if spec.part == fit._part]
+
+
+def _counterpart(linear: Callable[[], Fitted]) -> Fitted | None:
+    """The linear model, where one can be fitted."""
     try:
-        return linear() if fit._model.layout.networks else None
+        return linear()
     except ValueError:  # As with images, or a factor that has a level for each row.
         return None
 
@@ -97,7 +128,7 @@ def _is_surface(fit: Fitted, names: tuple[str, ...]) -> bool:
     return len(names) == 2 and not _is_discrete(fit, names[1])
 
 
-def _effect(fit: Fitted, names: tuple[str, ...], level: float) -> pd.DataFrame:
+def _effect(fit: Fitted, names: tuple[str, ...], level: float, by_category: bool) -> pd.DataFrame:
     """The moved columns come first. Of a factor with many levels, only the commonest are drawn."""
     table, at = fit._rows("plot_effects()"), {}
     surface = _is_surface(fit, names)
@@ -106,11 +137,22 @@ def _effect(fit: Fitted, names: tuple[str, ...], level: float) -> pd.DataFrame:
         if known.is_categorical(fit, name):
             common = known.observed(table, name).value_counts().index[:most]
             at[name] = at[name][at[name].isin(common.tolist())]
-    return effect(fit, list(names), at, level, _SURFACE_ROWS if surface else _CURVE_ROWS)
+    return effect(
+        fit, list(names), at, level, _SURFACE_ROWS if surface else _CURVE_ROWS, by_category
+    )
 
 
 def _scale(fit: Fitted) -> str:
-    link, mean = fit.family.link.name, f"mean of {fit._encoder.response}"
+    if fit._part != MAIN:
+        zero = "a zero" if "hurdle" in fit._model.layout.arguments else "an extra zero"
+        return "log of the dispersion" if fit._part == DISPERSION else f"log odds of {zero}"
+    if fit._model.layout.categories or fit.family.name == "lognormal":
+        what = "latent" if fit._model.layout.categories else "mean of log"
+        return plain(f"{what} {fit._encoder.response}", 36)
+    link, mean = (
+        fit.family.link.name,
+        f"{'conditional ' * (ZERO in fit._model.parts)}mean of {fit._encoder.response}",
+    )
     return plain({"identity": mean, "logit": "log odds"}.get(link, f"{link} of the {mean}"), 36)
 
 

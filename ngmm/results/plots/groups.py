@@ -19,6 +19,7 @@ from ngmm.results.plots.canvas import (
     scatter,
 )
 from ngmm.results.predictions import Predictions
+from ngmm.results.summary import in_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,20 +31,24 @@ _MOST_INPUTS, _MOST_ROWS = 6, 5000
 def plot_random_effects(fit: Predictions, group: str | None, level: float) -> "Figure":
     check_share("level", level, 0.95)
     factors = fit._factors(group, "plot_random_effects()")
-    posteriors = {factor: fit.posterior(factor) for factor in factors}
+    layout = fit._model.layout
+    pairs = [
+        (part, x) for part in fit._model.part_slices for x in factors if x in layout.groups_of(part)
+    ]
+    posteriors = {(part, factor): fit._view(part).posterior(factor) for part, factor in pairs}
     effects = [
-        (factor, name, posterior.mean(effect=name), posterior.interval(level, effect=name))
-        for factor, posterior in posteriors.items()
+        (factor, in_part(name, part), posterior.mean(name), posterior.interval(level, name))
+        for (part, factor), posterior in posteriors.items()
         for name in posterior.effects
     ]
-    inputs = [(factor, name) for factor in factors for name in _network_inputs(fit, factor)]
+    inputs = [(part, x, name) for part, x in pairs for name in _network_inputs(fit._view(part), x)]
     height = max(caterpillar_height(fit.n_groups[factor]) for factor in factors)
     figure, axes = panels(len(effects) + len(inputs), height)
     for panel, (factor, name, mean, interval) in zip(axes, effects, strict=False):
         caterpillar(panel, mean.rename_axis(factor), interval["lower"], interval["upper"])
         panel.set_xlabel(plain(name))
-    for panel, (factor, name) in zip(axes[len(effects) :], inputs, strict=True):
-        _spread(panel, fit, factor, name)
+    for panel, (part, factor, name) in zip(axes[len(effects) :], inputs, strict=True):
+        _spread(panel, fit._view(part), factor, name)
     rough = any(posterior.approximate for posterior in posteriors.values())
     figure.suptitle(
         f"Posterior means and {100 * level:g}% intervals{' (Gaussian approximation)' * rough}",
@@ -53,7 +58,8 @@ def plot_random_effects(fit: Predictions, group: str | None, level: float) -> "F
 
 
 def _network_inputs(fit: Predictions, factor: str) -> list[str]:
-    specs = [s.network for s in fit._model.layout.random if s.network and s.group == factor]
+    own = (s for s in fit._model.layout.random if (s.group, s.part) == (factor, fit._part))
+    specs = [s.network for s in own if s.network]
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
     drawable = [name for name in names if fit._encoder.predictors[name] != "image"]
     return drawable[:_MOST_INPUTS] if fit._table is not None else []
@@ -75,5 +81,5 @@ def _spread(panel: "Axes", fit: Predictions, factor: str, name: str) -> None:
     else:
         scatter(panel, positions(values), sd)
     name_axis(panel.xaxis, name, values)
-    panel.set_ylabel(plain(f"Std. dev. between groups of {factor}"))
+    panel.set_ylabel(plain(in_part(f"Std. dev. between groups of {factor}", fit._part)))
     panel.set_ylim(0, 1.08 * sd.max() or 1)

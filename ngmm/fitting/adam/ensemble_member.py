@@ -9,7 +9,7 @@ from ngmm.fitting.adam.problem import Problem
 from ngmm.terms.deep.blueprint import CPU
 
 
-class Member:
+class EnsembleMember:
     """Steps move `modules` and `params`. Their running averages are what gets judged and kept."""
 
     def __init__(self, problem: Problem, seed: int, device: torch.device) -> None:
@@ -41,7 +41,7 @@ class Member:
         problem = self.problem
         self.params.grad = problem.gradient(rows, scores)
         for slot, module, pending in zip(problem.slots, self.modules, self._pending, strict=True):
-            own = scores[:, slot.channels] * problem.model.unit
+            own = scores[:, slot.channels] * slot.unit
             if len(rows) <= slot.blueprint.chunk:
                 _push(pending, own)
                 continue

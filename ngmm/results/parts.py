@@ -1,0 +1,55 @@
+"""What a fit says of its zero part, or of its dispersion formula."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ngmm.results import hypotheses
+from ngmm.results.effects import effect
+from ngmm.results.plots.effects import plot_effects
+from ngmm.results.predictions import Predictions
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _forwarded(name: str) -> property:
+    return property(
+        lambda part: getattr(part._fit, name), doc=f"The fit's `{name}`, for this part."
+    )
+
+
+class PartResults:
+    """The names that a fit has for its main formula, for another of its formulas.
+
+    Everything is on the scale of that formula: the logit of a chance, or the log of the dispersion.
+    """
+
+    def __init__(self, fit: Predictions) -> None:
+        self._fit = fit
+
+    params, fe_params, bse = _forwarded("params"), _forwarded("params"), _forwarded("bse")
+    tvalues, pvalues = _forwarded("tvalues"), _forwarded("pvalues")
+    conf_int, cov_params = _forwarded("conf_int"), _forwarded("cov_params")
+    cov_re, random_effects = _forwarded("cov_re"), _forwarded("random_effects")
+    posterior, random_sd = _forwarded("posterior"), _forwarded("random_sd")
+
+    @property
+    def formula(self) -> str:
+        return self._fit._encoder.plan.parts[self._fit._part].formula
+
+    def effect(self, column: Any, at: Any = None, level: float = 0.95) -> pd.DataFrame:
+        return effect(self._fit, column, at, level)
+
+    def plot_effects(self, columns: Any = None, level: float = 0.95) -> "Figure":
+        return plot_effects(self._fit, columns, level, None, self._fit._part)
+
+    def t_test(self, r_matrix: Any) -> Any:
+        return hypotheses.t_test(self._fit._coefficients, r_matrix)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        return hypotheses.wald_test(self._fit._coefficients, r_matrix)
+
+    def __repr__(self) -> str:
+        argument = self._fit._model.layout.parts[self._fit._part].argument
+        return f"<PartResults of {argument}={self.formula!r}>"
