@@ -138,7 +138,7 @@ def _projected(mode: Mode, moves: Tensor) -> tuple[Tensor, Tensor]:
     weighted = loadings.pattern.slots.fill(loadings.values * curvature)
     solved = mode.precision.solve(weighted.transposed_times(moves))
     total = solved.T @ solved
-    step = max(2048, CHUNK // moves.shape[1])
+    step = max(2048, CHUNK // max(1, moves.shape[1]))
     for rows in (slice(first, first + step) for first in range(0, len(moves), step)):
         part = loadings.matrix if len(moves) <= step else Sparse(loadings.matrix.matrix[rows])
         left = part.times(solved).sub_(moves[rows])
