@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families.support import DISCRETE
-from ngmm.fitting.covariance import difference_hessian, invert
+from ngmm.fitting.covariance import checked_hessian, difference_hessian, invert
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.objective import Objective
 from ngmm.fitting.optimiser import Optimum, maximise
@@ -23,6 +23,9 @@ from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
+_MANY_ROWS = 2000
+# The error a group at which expectation propagation's correction is under 1% of the curvature.
+_SMALL_CORRECTION = 1.5e-4
 _FELL_BACK = "Expectation propagation did not converge, so Laplace's approximation was used."
 
 
@@ -114,7 +117,8 @@ def _maximise(
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
     if objective.method == "ep":
-        params, precision = search(params, draft=True, rough=True).params, 3e-4
+        drafted, precision = search(params, draft=True, rough=True), 3e-3
+        params, search = drafted.params, partial(search, learnt=drafted.learnt)
     best = search(params, precision=precision)
     values += best.values
 
@@ -125,7 +129,11 @@ def _maximise(
     is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
     enough = objective.exact_information or (gaussian and is_clear)
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
-        hessian = difference_hessian(objective, best.params, best.information, first)
+        if objective.method == "ep" and is_clear and rows > _MANY_ROWS:
+            draft = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
+            hessian = checked_hessian(objective, best.params, best.information, model.linear.size, draft)
+        else:
+            hessian = difference_hessian(objective, best.params, best.information, first)
         if is_clear and torch.linalg.cholesky_ex(hessian).info == 0:
             best = replace(best, information=hessian)
             break

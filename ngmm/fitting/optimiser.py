@@ -28,6 +28,7 @@ class Optimum:
     information: Tensor
     converged: bool
     values: list[float]  # at each iteration
+    learnt: Tensor | None = None  # what the steps suggest that an approximate information lacks
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def maximise(
     rough: bool = False,
     precision: float = 1e-6,
     hessian: Tensor | None = None,
+    learnt: Tensor | None = None,
     tick: Callable[[], None] = lambda: None,
     hopeless: Callable[[Tensor], bool] = lambda _: False,
     propose: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor] | None = None,
@@ -75,10 +77,13 @@ def maximise(
     """Parameters should be scaled so that a change of 1 is large.
 
     A `rough` search stops early, to give another its start. Otherwise the last step is shorter than
-    `precision`. `hessian`, if known at `params`, replaces an approximate information there.
+    `precision`. `hessian`, if known at `params`, replaces an approximate information there;
+    an earlier search's `learnt` adds to it.
     `propose(params, gradient, information, step)` may improve on Newton's step.
     """
     path, rules = _Path(objective, params, draft, hessian), _StoppingRules(draft, rough, precision)
+    if hessian is None and learnt is not None:
+        path.correction = learnt
     if not is_finite(path.here):
         return path.end(converged=False)
     for _ in range(_MOST_ROUGH_ITERATIONS if rough else _MOST_ITERATIONS):
@@ -152,4 +157,4 @@ class _Path:
     def end(self, converged: bool, step: Tensor | float = 0.0, rise: float = 0.0) -> Optimum:
         here = self.here
         found = self.params + step, here.value + rise, here.error, information_of(here)
-        return Optimum(*found, converged, self.values)
+        return Optimum(*found, converged, self.values, self.correction)

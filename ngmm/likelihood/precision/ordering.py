@@ -103,8 +103,10 @@ def minimum_degree(factors: Sequence[Factor], columns: Tensor, budget: float) ->
         (budget / dense_cost(1)) ** (1 / 3),
     )
     rounds: list[sparse.csr_array] = []
-    order, pairs = [], 0.0
+    order, pairs, crowded = [], 0.0, max(1.5 * graph.nnz, _MOST_PAIRS / 25)
     while len(nodes):
+        if graph.nnz > crowded and len(nodes) > 3 * largest_tail:
+            return None  # it is filling in, with most of the way still to go
         degrees = np.diff(graph.indptr).astype(np.int64) - 1
         chosen = _independent(graph, degrees, degrees * size + ties[nodes])
         new = float(degrees[chosen] @ (degrees[chosen] - 1)) / 2

@@ -4,6 +4,7 @@ Costs are rough seconds for one factorisation and its selected inverse. Only the
 """
 
 import hashlib
+import math
 import os
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,7 +21,7 @@ SMALL_REMAINDER = 600  # effects; a dense matrix then costs less than looking fo
 DIRECT_COST = 0.8  # what an exact answer is worth, whatever an iterative one would cost
 _PROBE_COST = 4e-8  # of each edge, for one probe
 _WELL_MIXED = 10  # edges an effect, from which iteration converges quickly and probes are precise
-_FEWEST_PROBES, _MOST_PROBES = 16, 64
+_FEWEST_PROBES, _MOST_PROBES = 8, 64
 
 _latest: dict[bytes, Chain | Elimination] = {}  # a fit asks for one plan many times
 
@@ -39,8 +40,9 @@ def plan(factors: Sequence[Factor], parents: list[Tensor], columns: Tensor) -> C
 
 def _cheapest(factors: Sequence[Factor], chain: Chain, columns: Tensor) -> Chain | Elimination:
     edges = sum(len(x.groups) * f.rank for x, f in zip(chain.edges, chain.factors, strict=True))
-    probes = min(max(2**22 // edges, _FEWEST_PROBES), _MOST_PROBES)
-    worth = DIRECT_COST * (1 if edges > _WELL_MIXED * chain.remainder else 8)
+    care = 1 if edges > _WELL_MIXED * chain.remainder else 8
+    probes = min(max(2**22 // edges, _FEWEST_PROBES) * math.isqrt(care), _MOST_PROBES)
+    worth = DIRECT_COST * care
     worth = max(worth, DIRECT_COST * _PROBE_COST * probes * edges)
     dense = dense_cost(chain.remainder)
     dense += sum(x.cost * f.rank for x, f in zip(chain.edges, chain.factors, strict=True))
@@ -56,7 +58,7 @@ def check_memory(factors: Sequence[Factor], chained: int) -> None:
     numbers = rows * (8 * sum(ranks) + 5 * sum(ranks) ** 2 * (len(factors) > 1))
     numbers += 6 * sum(f.size * sum(ranks[k:chained]) ** 2 for k, f in enumerate(factors))
     if chained < len(factors):
-        numbers += 10 * _FEWEST_PROBES * sum(f.size * f.rank for f in factors)
+        numbers += 20 * _FEWEST_PROBES * sum(f.size * f.rank for f in factors)
     if 8 * numbers > 2**28 and 8 * numbers > (available := memory()):
         raise DataError(
             f"{sum(f.size * f.rank for f in factors):,} random effects, {sum(ranks):,} in each of "

@@ -57,7 +57,7 @@ class Pairs:
 
     def correction(self, at: Sweep) -> Correction:
         """At a fixed point, where each c_1 and c_2 is zero."""
-        precision, sd, series = at.mode.precision, at.marginals.sd, at.tilted.coefficients
+        precision, sd, series = at.mode.precision, at.marginals.sd, at.tilted.coefficients()
         c = series[3 : _DEGREE + 1]
         fields, error, slopes = torch.zeros_like(c), 0.0, []
         for partition, weights in zip(self.partitions, self.moebius, strict=True):

@@ -94,9 +94,13 @@ class Propagation(GaussianPosterior):
         if len(names) > 1:
             series = None if correction is None else _SHARE * correction.influence
             others = self.quadrature.scores(at.marginals, names, series)
-        joined = self.pattern.at_rows(mode.gammas).mul_(mode.score[:, None])
+        # The slopes' last step needs no new factorisation, so it is taken too.
+        matrix = mode.precision.loadings.matrix
+        shift = mode.precision.solve(matrix.transposed_times(at.step[0]))
+        score = (mode.score + at.step[0]).addcmul_(mode.curvature, matrix.times(shift), value=-1)
+        joined = self.pattern.at_rows(mode.gammas + shift).mul_(score[:, None])
         joined.addcmul_(at.solves, mode.curvature[:, None], value=-1)
-        return torch.stack([mode.score, *others, *joined.unbind(1)])
+        return torch.stack([score, *others, *joined.unbind(1)])
 
     def _settle(self, predictor: Predictor, draft: bool) -> Sweep:
         """From the last call's sites if they serve, else from Laplace's. NaN if neither do."""
@@ -104,8 +108,8 @@ class Propagation(GaussianPosterior):
         if self._previous is not None:
             self.quadrature.relax()
             found = sweep(self.quadrature, predictor, loadings, self._previous)
-            if found.tilted.coefficients[1].abs().max() < FAR:
-                found = self._iterate(predictor, found, 0.1 if draft else 5e-3, draft)
+            if found.tilted.coefficients(slice(1, 2)).abs().max() < FAR:
+                found = self._iterate(predictor, found, 0.1 if draft else 0.02, draft)
                 if math.isfinite(found.mismatch):
                     return found
         self.quadrature = RowQuadrature(self)

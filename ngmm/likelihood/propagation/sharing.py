@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import accumulate, combinations
 
 import numpy as np
@@ -36,7 +37,7 @@ def partitions(factors: Sequence[Factor]) -> tuple[list[Partition], np.ndarray]:
 
     def importance(partition: Partition) -> float:
         """A row's skewness falls as its group's size to the power 3 / 2."""
-        sizes = torch.stack([own[k].counts for k in partition.factors]).amin(dim=0)
+        sizes = reduce(torch.minimum, (own[k].counts for k in partition.factors))
         return float(((partition.counts - 1) / sizes.double() ** 3).sum())
 
     least, tried = _NEGLIGIBLE * max(map(importance, found.values()), default=0), set(found)

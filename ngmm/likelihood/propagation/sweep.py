@@ -66,7 +66,7 @@ def sweep(
     variance = (variance if push is None else variance + push.marginal_variance).clamp_(min=least)
     marginals = Marginals(predictor.arguments(eta), variance.sqrt(), slope, curvature)
     tilted = quadrature.tilted(marginals, adapt=push is None)
-    mean, square = tilted.coefficients[1:3]
+    mean, square = tilted.coefficients(slice(1, 3))
     excess = (square * 2**0.5).addcmul_(mean, mean, value=-1)
     if push is not None:
         mean, excess = mean + push.mean, excess.add_(push.variance)

@@ -16,11 +16,13 @@ from torch import Tensor
 from ngmm.families.arguments import MAIN, Arguments
 from ngmm.families.derivatives import expand
 from ngmm.likelihood.base import Integrator
+from ngmm.likelihood.grids.blocks import pick
 
 DEGREE = 8
 # The nodes of each rule: Gauss-Hermite, then even grids, with their reach, for cliffs and tails.
 _RULES = ((6, None), (10, None), (16, None), (31, 8.0), (59, 10.0), (121, 13.0), (301, 18.0))
-_MOST_TROUBLE = 2e-3  # a rule's error is about its square
+_MOST_TROUBLE = 5e-3  # a rule's error is about its square
+_USUAL_SHARE = 0.6
 _CHUNK = 1 << 16
 
 
@@ -37,8 +39,13 @@ class Marginals:
 @dataclass(frozen=True)
 class Tilted:
     log_area: Tensor  # (rows,) log E[likelihood / site], where the site is 1 at the mean
-    coefficients: Tensor  # (DEGREE + 1, rows)
-    error: float  # of the sum of `log_area`
+    error: float  # of its sum
+    # Some rows with their coefficients. Later parts overrule earlier ones.
+    parts: list[tuple[Tensor | slice, Tensor]]
+
+    def coefficients(self, degrees: slice = slice(DEGREE + 1)) -> Tensor:
+        """(degrees, rows)."""
+        return _assembled([(rows, x[degrees]) for rows, x in self.parts])
 
 
 class RowQuadrature:
@@ -48,25 +55,26 @@ class RowQuadrature:
         self.family, self.mass = integrator.family, integrator.mass
         self.y, self.weight = integrator.observations.y, integrator.observations.weight
         self.levels = self._wanted = torch.zeros(len(self.y), dtype=torch.int8)
-        self._spare = self.levels > 0
+        self._spare, self.usual = self.levels > 0, 0
 
     def tilted(self, marginals: Marginals, adapt: bool) -> Tilted:
         """If it may `adapt`, a row whose rule was too coarse gets the next one in the next call."""
         if adapt:
-            self.levels = self._wanted
-        found = self.y.new_empty(DEGREE + 3, len(self.y))
+            counts = np.bincount(self._wanted.numpy()).cumsum()
+            self.usual = int(counts.searchsorted(_USUAL_SHARE * counts[-1]))
+            self.levels = self._wanted.clamp(min=self.usual)
+        parts, summaries = [], []
         for level, rows in self._chunks():
             joint, log_area = self._weights(level, rows, _own(marginals, rows))
             sums = _rule(level)[2].T @ joint
             troubles = sums[DEGREE + 1 :].abs_().view(2, 3, -1).sum(dim=1)
-            sums[0], sums[DEGREE + 1 : DEGREE + 3] = log_area, troubles
-            found.index_copy_(1, rows, sums[: DEGREE + 3])
-        log_area, trouble, before = found[0].clone(), found[-2], found[-1]
+            parts.append((rows, sums))
+            summaries.append((rows, torch.cat([log_area[None], troubles])))
+        log_area, trouble, before = _assembled(summaries)
         if adapt:
             self._wanted = (self.levels + (trouble > _MOST_TROUBLE)).clamp_(max=len(_RULES) - 1)
             self._spare = trouble.maximum(before) < _MOST_TROUBLE / 3
-        found[0] = 1
-        return Tilted(log_area, found[:-2], float(trouble.square().clamp_(max=0.1).sum()))
+        return Tilted(log_area, float(trouble.square().clamp_(max=0.1).sum()), parts)
 
     def relax(self) -> None:
         """Go back to coarser rules where they serve. Not between sweeps, which must converge."""
@@ -91,30 +99,41 @@ class RowQuadrature:
                 found[name][rows] = (weights * kernel.slopes[name]).sum(dim=0) * self.mass[rows]
         return list(found.values())
 
-    def _chunks(self) -> Iterator[tuple[int, Tensor]]:
-        for level, (nodes, _) in enumerate(_RULES):
+    def _chunks(self) -> Iterator[tuple[int, Tensor | slice]]:
+        """All rows in order by the usual rule, which is quick; then those that need a finer one."""
+        step = _CHUNK // _RULES[self.usual][0]
+        yield from ((self.usual, slice(x, x + step)) for x in range(0, len(self.y), step))
+        for level in range(self.usual + 1, int(self.levels.max()) + 1):
             if len(rows := torch.from_numpy(np.flatnonzero(self.levels.numpy() == level))):
-                yield from ((level, some) for some in rows.split(_CHUNK // nodes))
+                yield from ((level, some) for some in rows.split(_CHUNK // _RULES[level][0]))
 
     def _weights(
-        self, level: int, rows: Tensor, own: Marginals, kernel: Tensor | None = None
+        self, level: int, rows: Tensor | slice, own: Marginals, kernel: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Of the nodes, (nodes, rows), and the log of what they summed to."""
         x, powers, _ = _rule(level)
         if kernel is None:
             at = own.at.replace(**{MAIN: torch.addcmul(own.at.eta, x, own.sd)})
-            kernel = self.family.row_kernel(self.y.take(rows), self.weight.take(rows), at)
+            kernel = self.family.row_kernel(pick(self.y, rows), pick(self.weight, rows), at)
         site = torch.ones_like(own.sd), own.slope * own.sd, own.curvature * own.sd.square()
-        joint = (powers @ torch.stack(site)).addcmul_(kernel, self.mass.take(rows))
+        joint = (powers @ torch.stack(site)).addcmul_(kernel, pick(self.mass, rows))
         peak = joint.amax(dim=0)
         area = joint.sub_(peak).clamp_(min=-600).exp_().sum(dim=0)
         return joint.div_(area), area.log_().add_(peak)
 
 
-def _own(marginals: Marginals, rows: Tensor) -> Marginals:
-    at = Arguments({name: x.take(rows) if x.ndim else x for name, x in marginals.at.items()})
+def _assembled(parts: list[tuple[Tensor | slice, Tensor]]) -> Tensor:
+    found = torch.cat([x for rows, x in parts if isinstance(rows, slice)], dim=1)
+    for rows, x in parts:
+        if isinstance(rows, Tensor):
+            found.scatter_(1, rows.expand_as(x), x)
+    return found
+
+
+def _own(marginals: Marginals, rows: Tensor | slice) -> Marginals:
+    at = Arguments({name: pick(x, rows) if x.ndim else x for name, x in marginals.at.items()})
     rest = marginals.sd, marginals.slope, marginals.curvature
-    return Marginals(at, *(x.take(rows) for x in rest))
+    return Marginals(at, *(pick(x, rows) for x in rest))
 
 
 @cache
