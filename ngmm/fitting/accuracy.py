@@ -37,7 +37,8 @@ def review_integral(source: Source, solution: Solution) -> tuple[list[str], list
             "The variances may be biased; simplify the random terms to check them."
         )
     else:
-        allowed = max(quadrature.TOLERANCE, 2 * ode.TOLERANCE * groups * (solution.method == "ode"))
+        allowed = quadrature.TOLERANCE * max(1, groups / quadrature.MANY_GROUPS)
+        allowed = max(allowed, 2 * ode.TOLERANCE * groups * (solution.method == "ode"))
         cause = (
             "the integration's grid is too coarse. If you chose the grid, refine it or use "
             "method='auto'; if not, simplify the random terms, or use the family's default link."

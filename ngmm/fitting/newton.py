@@ -50,7 +50,7 @@ def fit_linear(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "
             "response and any offset for extreme values, or use the family's default link."
         )
-    if len(zeros(model, best.params, best.information)):
+    if len(zeros(model, best.params, best.information)) and not _runs_away(model, best.params):
         # A zero variance can be a local maximum, so come at it once more from far above.
         again = _with_sd(model, best.params, 3.0)
         other = _maximise(objective, model, again, source.nobs, progress)
@@ -86,6 +86,11 @@ def fit_linear(
     )
 
 
+def _runs_away(model: Model, params: Tensor) -> bool:
+    is_discrete = model.family.support in DISCRETE
+    return is_discrete and float(params[random_span(model)].norm()) > _RUNAWAY_SD
+
+
 def _with_sd(model: Model, params: Tensor, sd: float) -> Tensor:
     changed = params.clone()
     changed[random_span(model)] = random_start(model, sd)
@@ -97,15 +102,11 @@ def _maximise(
 ) -> Optimum:
     """Drafts first, then the exact likelihood, then if need be its exact Hessian."""
 
-    def is_running_away(at: Tensor) -> bool:
-        discrete = model.family.support in DISCRETE
-        return discrete and float(at[random_span(model)].norm()) > _RUNAWAY_SD
-
     search = partial(
         maximise,
         objective,
         tick=progress.advance,
-        hopeless=is_running_away,
+        hopeless=partial(_runs_away, model),
         propose=partial(long_step, model),
     )
     values: list[float] = []
@@ -113,7 +114,7 @@ def _maximise(
     if objective.method in ("ode", "quadrature"):
         drafted = search(params, draft=True)
         values = drafted.values[:-1]
-        params = params if is_running_away(drafted.params) else drafted.params
+        params = params if _runs_away(model, drafted.params) else drafted.params
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
     if objective.method == "ep":
@@ -131,7 +132,9 @@ def _maximise(
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
         if objective.method == "ep" and is_clear and rows > _MANY_ROWS:
             draft = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
-            hessian = checked_hessian(objective, best.params, best.information, model.linear.size, draft)
+            hessian = checked_hessian(
+                objective, best.params, best.information, model.linear.size, draft
+            )
         else:
             hessian = difference_hessian(objective, best.params, best.information, first)
         if is_clear and torch.linalg.cholesky_ex(hessian).info == 0:

@@ -23,6 +23,7 @@ from ngmm.likelihood.base import (
     Predictor,
     Tangents,
 )
+from ngmm.likelihood.grids.adapted import guarded
 from ngmm.likelihood.grids.blocks import make_blocks
 from ngmm.likelihood.grids.inner import InnerGroups
 from ngmm.likelihood.grids.integrand import Integrand, log_prior
@@ -32,7 +33,7 @@ from ngmm.likelihood.grids.multimodal import Frame, cover, search
 from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
-from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance, guarded
+from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
 
 _OUTER_STARTS = (-3.0, 0.0, 3.0)  # of the searches for other modes
 

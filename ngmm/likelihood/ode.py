@@ -17,11 +17,12 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.likelihood.base import Observations
+from ngmm.likelihood.grids.adapted import AdaptedRule
 from ngmm.likelihood.grids.integrand import Integrand, log_prior
 from ngmm.likelihood.grids.modes import level_set
 from ngmm.likelihood.grids.multimodal import other_modes
 from ngmm.likelihood.grids.rules import Rule, uniform
-from ngmm.likelihood.grids.single import AdaptedRule, GridIntegrator
+from ngmm.likelihood.grids.single import GridIntegrator
 from ngmm.likelihood.methods import ADAPTIVE_SOLVERS, MOST_STEPS, ODE
 
 TOLERANCE = 5e-7  # of a group's log-likelihood

@@ -8,21 +8,23 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.likelihood.base import Observations
+from ngmm.likelihood.grids.adapted import AdaptedRule, guarded
+from ngmm.likelihood.grids.axes import refine_by_axis
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.multimodal import cover, other_modes
 from ngmm.likelihood.grids.rules import Rule, gauss_hermite, ladder
-from ngmm.likelihood.grids.separable import separable_loglik
-from ngmm.likelihood.grids.single import AdaptedRule, GridIntegrator
+from ngmm.likelihood.grids.single import GridIntegrator
 from ngmm.likelihood.methods import Quadrature
 
-TOLERANCE = 1e-3  # of the whole log-likelihood
+TOLERANCE = 1e-3  # of the whole log-likelihood, or of each `MANY_GROUPS` groups of it
+MANY_GROUPS = 5000  # past these a group is held to no more, so that time keeps pace with the rows
 MOST_EFFECTS = 4
 _GOOD_DERIVATIVES = 1e-6
 
 
 def group_tolerance(family: Family, groups: int) -> float:
     """Rules converge less steadily on a posterior with heavy tails, so they get less slack."""
-    return min(0.9 * TOLERANCE / groups, 1e-6 if family._multimodal else 1e-5)
+    return min(0.9 * TOLERANCE / min(groups, MANY_GROUPS), 1e-6 if family._multimodal else 1e-5)
 
 
 def affordable_nodes(family: Family, rows: int) -> float:
@@ -30,14 +32,6 @@ def affordable_nodes(family: Family, rows: int) -> float:
     if family._restricted:  # at the kink where a mean leaves its range, more would gain little
         return 2_000
     return max(3e8 / rows, 800)
-
-
-def guarded(change: Tensor, previous: Tensor) -> Tensor:
-    """A rule's error, from its change on the rule before, and that rule's own change.
-
-    Two rules can agree by chance, so no faster fall is believed than convergence would give.
-    """
-    return torch.maximum(change, previous.clamp(max=1) ** 1.5)
 
 
 class QuadratureIntegrator(GridIntegrator):
@@ -52,6 +46,9 @@ class QuadratureIntegrator(GridIntegrator):
         tolerance = group_tolerance(self.family, self.factor.size)
         budget = affordable_nodes(self.family, len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
+        if self.factor.rank > 2 and not self.family._multimodal:
+            yield from refine_by_axis(integrand, modes, tolerance, budget)
+            return
         frame = cover(modes, *other_modes(integrand, modes) if self.family._multimodal else ())
         crudest = AdaptedRule(integrand, frame.centre, frame.scale, next(rules))
         coarse = replace(crudest, rule=next(rules))
@@ -110,23 +107,9 @@ class GaussHermiteIntegrator(GridIntegrator):
 
 def _apply(adapted: AdaptedRule) -> tuple[Tensor, Tensor, Tensor]:
     """Each group's log-likelihood, posterior mean, and a root of its posterior covariance."""
-    rule, rank = adapted.rule, adapted.centre.shape[1]
-    x = rule.points
-    powers = torch.cat([torch.ones_like(x[:, :1]), x, (x[:, :, None] * x[:, None]).flatten(1)], 1)
-    peaks, sums = [], []
-    for groups in adapted.integrand.group_chunks(len(rule) * max(1, adapted.integrand.width // 8)):
-        part = adapted.integrand.take(groups)
-        frame = adapted.centre[groups], adapted.scale[groups]
-        points, joint = rule.placed(*frame)
-        quick = separable_loglik(part, *frame, rule)
-        joint += part.loglik(points) if quick is None else quick
-        peaks.append(joint.amax(dim=1))
-        sums.append(joint.sub_(peaks[-1][:, None]).clamp_(min=-600).exp_() @ powers)
-    area, mean, square = torch.cat(sums).split([1, rank, rank**2], dim=1)
-    mean = (mean / area)[:, :, None]
-    covariance = (square / area).view(-1, rank, rank) - mean * mean.mT
+    (loglik, mean, covariance), rank = adapted.summary(), adapted.centre.shape[1]
     # The old frame keeps a small share, in case the nodes missed the posterior and it collapsed.
     blended = 0.99 * covariance + 0.01 * torch.eye(rank, dtype=torch.float64)
     scale = adapted.scale
     root = torch.linalg.cholesky_ex(scale @ blended @ scale.mT).L
-    return torch.cat(peaks) + area[:, 0].log(), adapted.centre + (scale @ mean)[:, :, 0], root
+    return loglik, adapted.centre + (scale @ mean[:, :, None])[:, :, 0], root

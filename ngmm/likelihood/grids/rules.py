@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -34,14 +34,29 @@ class Rule:
             side, places = self.points.unique(return_inverse=True)
             return side, places[:, 0] * len(side) + places[:, 1]
 
+    @cached_property
+    def powers(self) -> Tensor:
+        """1, x and x x' at each point: (nodes, 1 + rank + rank^2)."""
+        with torch.inference_mode(False):
+            x = self.points
+            return torch.cat(
+                [torch.ones_like(x[:, :1]), x, (x[:, :, None] * x[:, None]).flatten(1)], 1
+            )
+
     def placed(self, centre: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        """Each group's points, and log weights that include the prior. `scale` is triangular."""
+        """Each group's points, and log weights that include the prior."""
         if scale.shape[1] == 1:
             points = torch.addcmul(centre[:, None], self.points, scale)
         else:
             points = (scale @ self.points.T).add_(centre[:, :, None]).mT
-        volume = scale.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
-        return points, log_prior(points) + volume + self.log_weights
+        return points, log_prior(points) + log_volume(scale) + self.log_weights
+
+
+def log_volume(scale: Tensor) -> Tensor:
+    """(groups, 1). With one or two effects, a scale is always triangular."""
+    if scale.shape[1] > 2:
+        return torch.linalg.slogdet(scale).logabsdet[:, None]
+    return scale.diagonal(dim1=1, dim2=2).log().sum(dim=1, keepdim=True)
 
 
 @cache
@@ -84,6 +99,39 @@ def ladder(rank: int) -> Iterator[Rule]:
         if ball * (radius / spacing) ** rank > MOST_NODES:
             return
         yield stretched(spacing, radius, rank)
+
+
+@cache
+def _rung(place: int) -> Rule:
+    """Of the ladder for one axis, which starts lower."""
+    if place < 2:
+        return gauss_hermite(place + 1, 1)
+    return list(itertools.islice(ladder(1), place - 1))[-1]
+
+
+def product_size(rungs: tuple[int, ...]) -> float:
+    """About the nodes of `product_rule`; infinite near the ladder's top."""
+    if max(rungs) > 18:
+        return math.inf
+    return math.prod(len(_rung(x)) for x in rungs) * 0.6 ** sum(x > 5 for x in sorted(rungs)[:-1])
+
+
+@lru_cache(maxsize=32)
+def product_rule(rungs: tuple[int, ...]) -> Rule:
+    """Without the corners, which lie further out than any axis reaches."""
+    sides = [_rung(x) for x in rungs]
+    reach = max(7.0, *(float(x.points.max()) for x in sides)) * 1.001
+    points, log_weights = np.zeros((1, 0)), np.zeros(1)
+    for side in sides:
+        old, new = np.indices((len(points), len(side))).reshape(2, -1)
+        points = np.column_stack([points[old], side.points.numpy()[new]])
+        log_weights = log_weights[old] + side.log_weights.numpy()[new]
+        inside = (
+            np.square(np.arcsinh(points / _STRETCH)).sum(axis=1)
+            <= 1.1 * math.asinh(reach / _STRETCH) ** 2
+        )
+        points, log_weights = points[inside], log_weights[inside]
+    return _rule(points, log_weights)
 
 
 @cache

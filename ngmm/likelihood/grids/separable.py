@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Poisson
-from ngmm.likelihood.grids.integrand import Integrand
-from ngmm.likelihood.grids.rules import Rule
+from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.rules import Rule, log_volume
 
 _MOST_EXPONENT = 100.0
 
 
 def separable_loglik(part: Integrand, centre: Tensor, scale: Tensor, rule: Rule) -> Tensor | None:
-    """As `part.loglik` at the placed rule's points; None where this way does not serve."""
+    """The log of each node's part of the likelihood; None where this way does not serve."""
     family, block = part.family, part.block
     if type(family) is not Poisson or family.link.name != "log" or rule.points.shape[1] != 2:
         return None
@@ -30,4 +30,8 @@ def separable_loglik(part: Integrand, centre: Tensor, scale: Tensor, rule: Rule)
     second = (side[:, None] * slopes[:, 1:]).exp_()
     means = (first @ second.mT).flatten(1).index_select(1, places)
     constant = (counts * level + block.mass * part.constant).sum(dim=2)
-    return torch.addmm(constant, (slopes * counts).sum(dim=2), rule.points.T).sub_(means)
+    # All else, the prior included, is a quadratic in the rule's coordinates.
+    constant += log_prior(centre)[:, None] + log_volume(scale)
+    linear = (slopes * counts).sum(dim=2) - (centre[:, :, None] * scale).sum(dim=1)
+    terms = torch.cat([constant, linear, -0.5 * (scale.mT @ scale).flatten(1)], dim=1)
+    return torch.addmm(rule.log_weights, terms, rule.powers.T).sub_(means)

@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,39 +16,13 @@ from ngmm.likelihood.base import (
     Predictor,
     Tangents,
 )
+from ngmm.likelihood.grids.adapted import AdaptedRule
 from ngmm.likelihood.grids.blocks import Block, make_blocks
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes
 from ngmm.likelihood.grids.multimodal import best_modes
-from ngmm.likelihood.grids.rules import Rule, draft_rule
-
-
-@dataclass(frozen=True)
-class AdaptedRule:
-    """Some groups, and where their nodes go."""
-
-    integrand: Integrand
-    centre: Tensor  # (groups, rank)
-    scale: Tensor  # (groups, rank, rank)
-    rule: Rule  # gives the derivatives
-    finer: Rule | None = None  # gives the posterior, where `rule` is not fine enough for it
-    loglik: Tensor | None = None  # by a finer rule
-    error: Tensor | None = None
-
-    def where(self, chosen: Tensor) -> "AdaptedRule":
-        if chosen.all():
-            return self
-        tensors: dict[str, Any] = {
-            name: x[chosen] for name, x in vars(self).items() if isinstance(x, Tensor)
-        }
-        return replace(self, integrand=self.integrand.where(chosen), **tensors)
-
-    def chunks(self, rule: Rule, columns: int = 0) -> Iterator[tuple[Integrand, Tensor, Tensor]]:
-        """A few groups at a time, with their points and log weights."""
-        cells = max(len(rule), columns // 4) * max(self.integrand.width, columns)
-        for groups in self.integrand.group_chunks(cells):
-            yield self.integrand.take(groups), *rule.placed(self.centre[groups], self.scale[groups])
+from ngmm.likelihood.grids.rules import draft_rule
 
 
 class GridIntegrator(Integrator):
