@@ -26,9 +26,19 @@ def measure(name: str, rows: int, groups: int) -> dict:
     case = CASES[name]
     mixed.fit("ngmm", case, simulate(case, 400, 20))  # the first call pays for imports
     seconds = mixed.fit("ngmm", case, simulate(case, rows, groups))[2]
+    return {
+        "model": name,
+        "rows": rows,
+        "groups": groups,
+        "seconds": seconds,
+        "peak GiB": peak_gib(),
+    }
+
+
+def peak_gib() -> float:
+    """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gib = peak / 2 ** (30 if sys.platform == "darwin" else 20)
-    return {"model": name, "rows": rows, "groups": groups, "seconds": seconds, "peak GiB": gib}
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Whole fits, from the frame to the standard errors, beside the peers in one run.
 
-ngmm uses its default method, and each peer its Laplace approximation or closed form. A fit that
-takes under three seconds is repeated, and the median is shown.
+Each peer uses its Laplace approximation or closed form. ngmm uses its default method, but Laplace's
+on the crossed model. A fit that takes under three seconds is repeated, and the median is shown.
 """
 
 import subprocess
@@ -13,13 +13,13 @@ import pandas as pd
 import ngmm
 from benchmarks.grouped import draw_response
 from benchmarks.harness import Options, has_module, progress, run, show, timed
-from benchmarks.peers import mixed, r
+from benchmarks.peers import boosting, mixed, r
 from benchmarks.peers.mixed import Case
 
 CASES = {
     "logistic": Case("binomial"),
     "poisson-slope": Case("poisson", slope=True),
-    "logistic-crossed": Case("binomial", crossed=True),
+    "logistic-crossed": Case("binomial", crossed=True, method="laplace"),
     "gaussian-slope": Case("gaussian", slope=True),
 }
 SMALL = {
@@ -73,27 +73,44 @@ def other_times(rows: int, repeats: int) -> pd.DataFrame:
         times[name] = np.median(list(fits))
     done = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, check=True)
     times["import ngmm, after torch and pandas"] = float(done.stdout)
-    data = simulate(CASES["logistic"], rows, rows // 20, curved=True)
-    formula = f"y ~ nn({', '.join(mixed.covariates(data))}) + (1 | g)"
-    seconds = timed(ngmm.glmm, formula, data, "binomial", progress=False)[1]
-    times[f"logistic nn() of ten inputs, {rows:,} rows"] = seconds
     return pd.DataFrame({"task": times.keys(), "seconds": times.values()})
+
+
+def network(packages: list[str], rows: int) -> list[dict]:
+    """A curved logistic model, fitted and then scored on a tenth as many further rows."""
+    everything = simulate(CASES["logistic"], rows + rows // 10, rows // 20, curved=True)
+    data, new, inputs = everything[:rows], everything[rows:], mixed.covariates(everything)
+
+    def ours() -> tuple[np.ndarray, None]:
+        fit = ngmm.glmm(f"y ~ nn({', '.join(inputs)}) + (1 | g)", data, "binomial", progress=False)
+        return fit.predict(new).to_numpy(), None
+
+    fitters = {"ngmm": ours, "gpboost": lambda: boosting.early_stopped(data, inputs, new)}
+    records = []
+    for package in (x for x in fitters if x in ["ngmm", *packages]):
+        (chance, rounds), seconds = timed(fitters[package])
+        loss = -np.log(np.where(new.y, chance, 1 - chance)).mean()
+        records.append({"package": package, "seconds": seconds, "rounds": rounds, "log loss": loss})
+    return [x | {"ngmm / package": records[0]["seconds"] / x["seconds"]} for x in records]
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("speed", __doc__)
-    parser.subset("--models", CASES, quick=["gaussian-slope"])
+    parser.subset("--models", [*CASES, "network"], quick=["gaussian-slope"])
     parser.subset("--peers", ["glmm", "gpboost", "statsmodels", "glmmTMB"], quick=["statsmodels"])
     parser.count("--rows", 100_000, quick=400)
     parser.count("--repeats", 5, quick=1)
     parser.add_argument("--peers-only", action="store_true", help="skip the other timings")
     args = parser.read(argv)
     packages = [p for p in args.peers if (r.has_package if p == "glmmTMB" else has_module)(p)]
-    names = progress(args.models, "models")
+    names = progress((x for x in args.models if x in CASES), "models")
     records = pd.DataFrame(x for n in names for x in compare(n, packages, args.rows, args.repeats))
-    show(f"{args.rows:,} rows in groups of 20, with 10 covariates", records)
-    if (records["largest gap, in SEs"] > 1).any():
-        print("Some estimates differ by more than a standard error: the fits do not agree.")
+    if len(records):
+        show(f"{args.rows:,} rows in groups of 20, with 10 covariates", records)
+        if (records["largest gap, in SEs"] > 1).any():
+            print("Some estimates differ by more than a standard error: the fits do not agree.")
+    if "network" in args.models:
+        show("A logistic nn() of ten inputs", pd.DataFrame(network(packages, args.rows)), ".4f")
     if not (args.peers_only or args.quick):
         show("Other timings", other_times(args.rows, args.repeats))
     return records

@@ -15,6 +15,7 @@ class Case:
     family: str
     slope: bool = False  # on x0, correlated with the intercept
     crossed: bool = False
+    method: str = "auto"  # ngmm's
 
     def formula(self, data: pd.DataFrame) -> str:
         bars = ("(1 + x0 | g)" if self.slope else "(1 | g)") + " + (1 | h)" * self.crossed
@@ -26,7 +27,7 @@ def covariates(data: pd.DataFrame) -> list[str]:
 
 
 def _ngmm(case: Case, data: pd.DataFrame):
-    fit = ngmm.glmm(case.formula(data), data, case.family, progress=False)
+    fit = ngmm.glmm(case.formula(data), data, case.family, method=case.method, progress=False)
     return fit.params, fit.bse
 
 
@@ -40,12 +41,18 @@ def _glmm(case: Case, data: pd.DataFrame):
     return fit.beta, fit.se
 
 
-def _gpboost(case: Case, data: pd.DataFrame):
+def gpboost_model(data: pd.DataFrame, groups: list[str], family: str):
+    """Fitted, with a random intercept for each of the groups."""
     import gpboost
 
-    likelihood = {"binomial": "bernoulli_logit"}.get(case.family, case.family)
-    model = gpboost.GPModel(group_data=data[["g", "h"][: 1 + case.crossed]], likelihood=likelihood)
+    likelihood = {"binomial": "bernoulli_logit"}.get(family, family)
+    model = gpboost.GPModel(group_data=data[groups], likelihood=likelihood)
     model.fit(y=data.y, X=np.column_stack([np.ones(len(data)), data[covariates(data)]]))
+    return model
+
+
+def _gpboost(case: Case, data: pd.DataFrame):
+    model = gpboost_model(data, ["g", "h"][: 1 + case.crossed], case.family)
     return tuple(np.asarray(model.get_coef(std_err=True)))
 
 

@@ -130,6 +130,7 @@ def _maximise(
     is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
     enough = objective.exact_information or (gaussian and is_clear)
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
+        progress.stage("Standard errors")
         if objective.method == "ep" and is_clear and rows > _MANY_ROWS:
             draft = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
             hessian = checked_hessian(
