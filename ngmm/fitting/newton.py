@@ -39,7 +39,8 @@ def fit_linear(
     )
     progress.stage("Fitting")
     best = _maximise(objective, model, params, source.nobs, progress)
-    if objective.method == "ep" and settings.method == "auto" and not best.converged:
+    has_failed = not (best.converged or _runs_away(model, best.params))
+    if has_failed and objective.method == "ep" and settings.method == "auto":
         rough = fit_linear(source, model, params, replace(settings, method="laplace"), progress)
         if rough.converged or not math.isfinite(best.value):
             return replace(rough, notes=(*rough.notes, _FELL_BACK))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ngmm.likelihood.base import Moments
 from ngmm.likelihood.precision.matrix import Precision
-from ngmm.likelihood.precision.spread import draw
 from ngmm.prediction.effects.draws import draw_exact, matrix_root, normal
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.effects.log_posterior import RowLikelihoods
@@ -92,6 +91,6 @@ class Posteriors(ABC):
             return [means[0] + normal(generator, len(root), n, root.shape[1]) @ root]
         parts = []
         for some in chunks(n, precision.pattern.size // 16):
-            noise = precision.pattern.split(draw(precision, len(some), generator))
+            noise = precision.pattern.split(precision.draw(len(some), generator))
             parts.append([x[own].mT for x, own in zip(noise, groups, strict=True)])
         return [mean + torch.cat(x, dim=1) for mean, *x in zip(means, *parts, strict=True)]

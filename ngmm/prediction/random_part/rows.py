@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.base import Moments
-from ngmm.likelihood.precision.spread import row_variances
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.random_part.distributions import Distribution, LocationScale, PointMass
@@ -58,7 +57,7 @@ def of_rows(
     exact = posteriors.exact(codes) if seen else None
     skewed = tuple(exact_parts(exact, loadings, codes)) if exact else ()
     if seen and (precision := posteriors.joint_precision()):
-        variance = row_variances(precision, loadings, codes)
+        variance = precision.variances(loadings, codes)
     else:
         variance = _separate_variance(moments, loadings, codes)
     return RandomParts(posterior_mean(moments, loadings, codes), variance, skewed)
@@ -77,7 +76,7 @@ def normal_moments(
     )
     if precision is None:
         return mean, _separate_variance(posteriors.moments, loadings, codes)
-    return mean, row_variances(precision, loadings, codes)
+    return mean, precision.variances(loadings, codes)
 
 
 def of_effect(posteriors: Posteriors, factor: int, effect: int) -> RandomParts:
