@@ -41,7 +41,10 @@ def boundary_notes(source: Source, solution: Solution) -> list[str]:
     if isinstance(family, Tweedie) and model.shape_names:
         for end, other in ((LEAST_POWER, "negative_binomial"), (MOST_POWER, "gamma")):
             if abs(family._known_power - end) < 1e-5:
-                notes.append(f"The power is at its limit, {end}. Consider family='{other}'.")
+                notes.append(
+                    f"The power is at its limit, {end}. Its likelihood may mislead there. "
+                    f"Consider family='{other}'."
+                )
     return notes
 
 

@@ -12,7 +12,7 @@ MOST_CATEGORIES = 100
 
 
 def check_order(expression: Expression, table: Table) -> None:
-    """For a table that is still unread: a categorical must be ordered, or of rising numbers."""
+    """For a table that is still unread: a column must declare its order, or hold numbers."""
     if expression.is_column and table.is_unordered(expression.name):
         levels = labels.factorize(table.column(expression.name))[1]
         if levels.dtype.kind not in "biuf" or not levels.is_monotonic_increasing:

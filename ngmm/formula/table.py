@@ -76,14 +76,14 @@ class Table:
         return column
 
     def is_unordered(self, name: str) -> bool:
-        """Whether the caller's column is a categorical that claims no order. Reading forgets it."""
+        """Whether the caller's column declares no order of its values. Reading forgets that."""
         column = self._columns.get(name)
         if not isinstance(column, _Unread) or column.repeated:
             return False
         values = column.source[column.key]
         kind = getattr(values, "dtype", getattr(values, "type", None))
         kind = getattr(kind, "pyarrow_dtype", kind)
-        return not getattr(kind, "ordered", type(kind).__name__ != "Categorical")
+        return not getattr(kind, "ordered", type(kind).__name__ == "Enum")
 
     def select(self, names: Iterable[str]) -> "Table":
         """These columns alone, read now, so that nothing refers to the caller's data."""

@@ -1,9 +1,12 @@
 """Which integrator serves which structure."""
 
+from functools import partial
+
 from ngmm.families import Family, Gaussian
 from ngmm.likelihood.audited import Audited
 from ngmm.likelihood.base import Integrator, Observations
 from ngmm.likelihood.closed_form import ClosedForm
+from ngmm.likelihood.factorised import Factorised
 from ngmm.likelihood.laplace import Laplace, is_gaussian
 from ngmm.likelihood.methods import ODE, Method, Quadrature
 from ngmm.likelihood.nested import NestedIntegrator, parents
@@ -51,6 +54,9 @@ def choose_integrator(
     if name in ("ep", "laplace"):
         return (Propagation if name == "ep" else Laplace)(family, observations)
 
+    if method == "auto" and Factorised.serves(family, observations):
+        joint = QuadratureIntegrator(family, observations)
+        return Factorised(family, observations, joint, partial(choose_integrator, "auto"))
     if isinstance(method, str):
         method = ODE() if name == "ode" else Quadrature()
     if scalar and rank > 1:

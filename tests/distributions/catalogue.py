@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,11 @@ class Case:
     def fit(self, terms="x + (1 | g)", data=None, zero="w", dispersion="w", **options):
         data, parts = self.data() if data is None else data, self.parts(zero, dispersion)
         return ngmm.glmm(self.formula(terms), data, self.family, **parts, **options)
+
+
+@cache
+def fitted(case):
+    return case.fit()
 
 
 FAMILIES = [

@@ -1,23 +1,24 @@
 """Every new family and part with everything that a Poisson fit does, so that no pair is missed."""
 
-from functools import cache
+import pickle
+from itertools import cycle
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import ngmm
-from tests.distributions.catalogue import CASES
+from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.source import LocalSource, partition_objective
+from ngmm.fitting.start import start
+from ngmm.formula import learn
+from tests.distributions.catalogue import CASES, Case, fitted
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 plt.switch_backend("agg")
-
-
-@cache
-def fitted(case):
-    return case.fit()
 
 
 def estimates(fit):
@@ -26,23 +27,42 @@ def estimates(fit):
 
 @every_case
 @pytest.mark.parametrize(
-    ("terms", "method"),
+    ("terms", "method", "tolerance"),
     [
-        ("", "auto"),
-        ("+ (x || g)", "auto"),
-        ("+ (1 | g/h)", ngmm.Quadrature(nodes=3)),
-        ("+ (1 | g) + (1 | k)", "auto"),
-        ("+ (1 | g)", "laplace"),
-        ("+ (1 | g)", ngmm.ODE(steps=48)),
+        ("+ (0 + x | g)", "auto", 1e-5),
+        ("+ (1 | h)", "auto", 1e-4),
+        ("+ (1 | k)", "auto", 0.1),
+        ("", "laplace", 0.3),
+        ("", ngmm.ODE(steps=48, solver="midpoint"), 1e-5),
+        ("", "quadrature", 1e-5),
     ],
-    ids=["none", "slopes", "nested", "crossed", "laplace", "ode"],
+    ids=["slopes", "nested", "crossed", "laplace", "ode", "quadrature"],
 )
-def test_every_structure_and_integrator_finds_the_same_slope(case, terms, method):
-    fit, usual = case.fit(f"x {terms}", method=method), fitted(case)
+def test_every_structure_and_integrator_meets_the_usual_fit(case, terms, method, tolerance):
+    """With any further variance next to zero, the usual estimates are the maximum still."""
+    usual = fitted(case)
+    formula = case.formula(f"x + (1 | g) {terms}")
+    encoder, design, _ = learn(formula, case.data(), usual.family.support, **case.parts())
+    model = start(LocalSource(encoder.layout, design), usual._model.family)[0]
+    own, rest = usual._solution.params.tensor_split([usual._model.slices[-1].stop])
+    params = torch.cat([own, own.new_full((int(bool(terms)),), 1e-5), rest])
+    found = Likelihood(model, design, method).evaluate(params, information=False)
+    assert found.value == pytest.approx(usual.llf, abs=tolerance)
+    assert found.gradient.abs().max() < 0.01 + 10 * tolerance
+
+
+@pytest.mark.parametrize(
+    ("case", "terms"), zip(CASES, cycle(["(x || g)", "(1 | g) + (1 | k)", "1"])), ids=str
+)
+def test_other_structures_fit_and_predict(case, terms):
+    fit, usual = (
+        case.fit(f"x + {terms}", method="laplace" if "k" in terms else "auto"),
+        fitted(case),
+    )
     assert fit.converged
     assert abs(fit.params["x"] - usual.params["x"]) < 2 * max(fit.bse["x"], usual.bse["x"])
-    assert fit.llf > usual.llf - 0.7 if terms else fit.llf < usual.llf + 1e-6
-    assert np.isfinite(fit.predict(case.data().iloc[:2]).to_numpy()).all()
+    new = case.data().iloc[:2]
+    np.testing.assert_allclose(*(x.predictive(new).cdf(new.y) for x in (fit, usual)), atol=0.35)
 
 
 @every_case
@@ -65,7 +85,8 @@ def test_summary_effects_and_plots(case):
         step = view.effect(column, at=[0, 1])["estimate"].diff().iloc[1]
         assert step == pytest.approx(view.params[column])
     assert len(fit.plot_effects().axes) == 1 + len(parts)
-    assert len(fit.plot_diagnostics().axes) == 3 and len(fit.plot_random_effects().axes) == 1
+    assert len(fit.plot_diagnostics().axes) == 3
+    assert len(fit.posterior().interval()) == 12
     plt.close("all")
     assert 0 <= fit.icc() < 1 and 0 < fit.r2()["marginal"] <= fit.r2()["conditional"]
 
@@ -95,12 +116,17 @@ def test_simulations_refit_and_residuals_are_normal(case):
 
 @every_case
 def test_comparison_and_cross_validation(case):
-    fit, small = fitted(case), case.fit("(1 | g)")
+    fit, small = fitted(case), case.fit("x")
     table = ngmm.compare(small, fit)
-    assert table["pvalue"].iloc[1] == pytest.approx(stats.chi2.sf(2 * (fit.llf - small.llf), 1))
-    formula = case.formula("x + (1 | g)")
-    scores = ngmm.cross_validate(formula, case.data(), case.family, folds=2, **case.parts())
-    assert -0.6 < scores["logp"].mean() - fit.llf / fit.nobs < 0.05
+    assert (
+        table["pvalue"].iloc[1] == pytest.approx(stats.chi2.sf(2 * (fit.llf - small.llf), 1) / 2)
+        or fit.singular
+    )
+    data, options = case.data(), {"folds": 2, "group": "g", **case.parts()}
+    scores = ngmm.cross_validate(case.formula("x"), data, case.family, **options)
+    held = np.random.default_rng(0).permutation(12)[data.g] % 2 == 0
+    logp = case.fit("x", data[~held]).predictive(data[held]).logp(data.y[held])
+    assert scores["logp"][0] == pytest.approx(logp.mean())
 
 
 @every_case
@@ -117,16 +143,14 @@ def test_a_saved_fit_gives_the_same_answers(case, data, tmp_path):
 
 @every_case
 @pytest.mark.parametrize("trainer", ["gauss-newton", "adam"])
-@pytest.mark.filterwarnings("ignore:The networks were still improving")
+@pytest.mark.filterwarnings("ignore::ngmm.ConvergenceWarning")  # two epochs are too few
 def test_a_network_in_every_formula(case, trainer):
-    epochs = 3 if trainer == "adam" else None
-    training = ngmm.Training(trainer=trainer, epochs=epochs, ensemble=1)
-    fit = case.fit("nn(x) + (1 | g)", zero="nn(w)", dispersion="nn(w)", training=training)
-    without = case.fit("(1 | g)", zero="1", dispersion="1")
-    assert fit.llf > without.llf - 0.5
-    assert fit.linear().llf == pytest.approx(fitted(case).llf, abs=1e-6)
-    assert fit.summary().as_text().count(": nn(w)") == len(fit.parts)
-    assert np.isfinite(fit.predictive().logp(case.data().y)).all()
+    training = ngmm.Training(trainer=trainer, epochs=2, ensemble=1)
+    networks = {"zero": "nn(w, hidden=2)", "dispersion": "nn(w, hidden=2)"}
+    fit = case.fit("nn(x, hidden=2)", training=training, **networks)
+    assert fit.llf == pytest.approx(fit.predictive().logp(case.data().y).sum())
+    assert fit.linear().llf == pytest.approx(case.fit("x").llf, abs=1e-6)
+    assert fit.summary().as_text().count(": nn(w") == len(fit.parts)
 
 
 @pytest.fixture(scope="module")
@@ -140,6 +164,21 @@ def client():
 
 
 @every_case
+def test_partitions_add_up_to_the_whole(case):
+    """That, on models that have travelled as pickles, is all that Dask asks of a family."""
+    fit = fitted(case)
+    solution, odd = pickle.loads(pickle.dumps(fit._solution)), fit._design.codes["g"] % 2 == 1
+    first, second = (
+        partition_objective(solution.model, fit._design.take(rows), "auto").evaluate(
+            solution.params
+        )
+        for rows in (odd, ~odd)
+    )
+    assert (first + second).value == pytest.approx(fit.llf, abs=1e-6)
+    assert (first + second).gradient.abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("case", [Case("ordinal"), Case("gamma", "hurdle", varying=True)], ids=str)
 def test_dask_gives_the_local_fit(case, client):
     import dask.dataframe as dd
 

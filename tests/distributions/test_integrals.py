@@ -174,7 +174,8 @@ def assert_derivatives(likelihood, params):
 @pytest.mark.parametrize("case", ALL, ids=str)
 @pytest.mark.parametrize("terms", ["x", "x + (1 | g)", "x + (1 | g) + (1 | k)"])
 def test_derivatives_match_differences(case, terms):
-    assert_derivatives(*at_truth(case, case.data(groups=6, rows=6), terms))
+    method = "laplace" if "k" in terms else "auto"
+    assert_derivatives(*at_truth(case, case.data(groups=4, rows=6), terms, method))
 
 
 @pytest.mark.parametrize(
@@ -194,6 +195,14 @@ def test_derivatives_with_effects_in_several_formulas(terms, zero, dispersion, m
     case = Case("nbinom2", "zero_inflation", varying=True)
     data = case.data(groups=4, rows=6)
     assert_derivatives(*at_truth(case, data, terms, method, 0.5, zero=zero, dispersion=dispersion))
+
+
+@pytest.mark.parametrize(
+    "case", [Case("nbinom2", "hurdle"), Case("tweedie", "hurdle", True)], ids=str
+)
+def test_derivatives_of_a_hurdles_two_integrals(case):
+    data = case.data(groups=4, rows=6)
+    assert_derivatives(*at_truth(case, data, "x + (1 | g)", sd=0.5, zero="w + (w | g)"))
 
 
 def test_laplace_with_effects_in_two_formulas_matches_dense_algebra():
