@@ -55,10 +55,13 @@ def _with_jacobian(
         sums = sum(source.map(partial(_cross_products, model, params, part)), params.new_zeros(()))
         means = sums[:-1] / sums[-1, -1]
         for place in networks:
-            projection = _projection(model, place, matrix, means[:, -1])
-            own = model.slices[1 + place]
-            whitened = whitened + projection @ means[:, model.size + place]
-            jacobian[:, own] = projection @ means[:, own]
+            own, value = model.slices[1 + place], model.size + place
+            if model.layout.networks[place].by:
+                # Its mean over all rows goes to the multiplier's coefficient: the average effect.
+                moved = means[:, value + len(model.networks)].outer(sums[-1] / sums[-1, -1])
+            else:
+                moved = _projection(model, place, matrix, means[:, -1]) @ means
+            whitened, jacobian[:, own] = whitened + moved[:, value], moved[:, own]
     names = tuple(compress(model.layout.part(part).fixed_names, linear.kept))
     matrix = matrix * (model.unit if part == MAIN else 1)
     return names, matrix @ whitened, matrix @ jacobian
@@ -69,9 +72,9 @@ def _networks(model: Model, part: str) -> list[int]:
 
 
 def _cross_products(model: Model, params: Tensor, part: str, design: Design) -> Tensor:
-    """Of the whitened columns and 1, with each parameter's tangent, each network, and 1."""
+    """Of the whitened columns and 1, with the tangents, the networks, their multipliers, and 1."""
     linear = model.linear_of(part)
-    sums = params.new_zeros(linear.size + 1, model.size + len(model.networks) + 1)
+    sums = params.new_zeros(linear.size + 1, model.size + 2 * len(model.networks) + 1)
     for start in range(0, len(design), _ROWS_AT_ONCE):
         some = design.take(slice(start, start + _ROWS_AT_ONCE))
         mass = as_tensor(some.weight * some.count)
@@ -81,6 +84,8 @@ def _cross_products(model: Model, params: Tensor, part: str, design: Design) -> 
             term, own = model.networks[place], model.slices[1 + place]
             prepared = term.prepare(some.networks[place])
             sums[:, model.size + place] += left @ term.value(params[own], prepared)[:, 0]
+            if (by := some.networks[place].by) is not None:
+                sums[:, model.size + len(model.networks) + place] += left @ as_tensor(by)
             ((tangents, index),) = term.tangents(params[own], prepared)
             sums.index_add_(1, own.start + index, left @ tangents)
     return sums

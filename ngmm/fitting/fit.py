@@ -88,6 +88,11 @@ def train_networks(
         trainer = "gauss-newton" if suits else "adam"
     if trainer == "gauss-newton":
         return gauss_newton.train(source, baseline, settings, progress)
+    if varying := [spec.label for spec in source.layout.networks if spec.by]:
+        raise ValueError(
+            f"{varying[0]} is trained by Gauss-Newton only. {refusal or ''} Use the default "
+            "network and trainer, or make the multiplier an input of the network."
+        )
     from ngmm.fitting import adam
 
     return adam.train(source, baseline, settings, progress)

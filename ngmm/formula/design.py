@@ -22,6 +22,7 @@ class NetworkSpec:
     columns: tuple[str, ...]  # the data columns that the inputs read
     options: dict[str, Any]  # the keywords given: net, hidden, activation, rank, channels, heads
     part: str = MAIN  # the predictor that it adds to
+    by: tuple[str, ...] = ()  # the data columns that its multiplier reads, as t in `t:nn(x)`
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,11 @@ class NetworkInputs:
     numbers: np.ndarray  # (rows, numeric) float64; NaN only under missing="learn"
     codes: np.ndarray  # (rows, categorical) int64; -1 for a level not seen at fit
     images: np.ndarray | None  # (rows, height, width, channels), uint8 or float
+    by: np.ndarray | None = None  # (rows,) what multiplies the network
 
     def take(self, rows: np.ndarray | slice) -> "NetworkInputs":
-        images = None if self.images is None else self.images[rows]
-        return NetworkInputs(self.numbers[rows], self.codes[rows], images)
+        images, by = (None if x is None else x[rows] for x in (self.images, self.by))
+        return NetworkInputs(self.numbers[rows], self.codes[rows], images, by)
 
 
 @dataclass(frozen=True)

@@ -117,6 +117,8 @@ class _Evaluator:
         key = f"{name}@{self.places[node]}"
         if "summary" in self.memory.get(key, {}):
             return self.memory[key]["summary"]
+        if called(node) == "as_numeric" and len(node.args) == 1 and not node.keywords:
+            return self.as_numeric(node.args[0], key)
         args = [self.value(argument) for argument in node.args]
         options = {str(keyword.arg): self.value(keyword.value) for keyword in node.keywords}
         if called(node) in functions.STATEFUL:
@@ -134,6 +136,23 @@ class _Evaluator:
             result = result if is_summary else np.asarray(result, dtype=np.float64)
             self.memory[key] = {"summary": result}
         return result
+
+    def as_numeric(self, node: ast.expr, key: str) -> Any:
+        """The numbers that labels spell; or else, as in R, an ordered factor's places from 1."""
+        column = self.expression.column_at(node)
+        values = pd.Series(self.value(node) if column is None else self.table.values(column))
+        if key not in self.memory:
+            numbers = pd.to_numeric(pd.Series(np.asarray(values)), errors="coerce")
+            if not numbers.isna().any():
+                return numbers.astype(np.float64)
+            if not getattr(values.dtype, "ordered", False):
+                raise ValueError(
+                    f"{values[numbers.isna().to_numpy()].iloc[0]!r} is no number, and the labels "
+                    "have no order. Make the column an ordered categorical"
+                )
+            self.memory[key] = {"levels": [str(level) for level in values.cat.categories]}
+        places = pd.Index(self.memory[key]["levels"]).get_indexer(values.astype(str))
+        return np.where(places < 0, np.nan, places + 1.0)
 
 
 def _number(value: Any) -> Any:

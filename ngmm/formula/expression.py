@@ -105,10 +105,20 @@ def read_expression(span: Span) -> Expression:
             f"Cannot read '{span.text[:60]}'. Check its operators and commas, and put any name "
             "that holds spaces or symbols in backticks."
         ) from None
+    tree = _releveled(tree, span) if called(tree) == "relevel" else tree
     _check(tree, span)
     if not columns:
         raise span.error(f"'{span.text[:60]}' reads no column. Write a name without quotes.")
     return Expression(_spell(tree, columns), span.text, columns, tree)
+
+
+def _releveled(tree: Any, span: Span) -> ast.expr:
+    """R's relevel(x, ref) is C(x, Treatment(ref))."""
+    x, *rest = [*tree.args, *(k.value for k in tree.keywords if k.arg == "ref")] or [None]
+    if len(rest) != 1 or len(tree.args) + len(tree.keywords) != 2:
+        raise span.error("relevel() takes a factor and a level, as in relevel(x, ref='b').")
+    x = x.args[0] if called(x) in functions.CATEGORICAL and len(x.args) == 1 else x
+    return ast.parse(f"C({ast.unparse(x)}, Treatment({ast.unparse(rest[0])}))", mode="eval").body
 
 
 def _python(span: Span, columns: dict[str, int]) -> str:
@@ -130,6 +140,8 @@ def _python(span: Span, columns: dict[str, int]) -> str:
             words.append(_PYTHON.get(text, text))
         elif _is_code(span, i):
             words.append(text)
+        elif after == "(" and text in functions.R_NAMES:
+            words.append(functions.R_NAMES[text])
         elif after == "(" and ("." not in text or text in functions.REFUSED):
             if text not in functions.BARE:
                 raise span.error(_no_function(text), i)
@@ -184,7 +196,7 @@ def _check(tree: ast.expr, span: Span) -> None:
         if isinstance(node, ast.Attribute) and word in functions.REFUSED:
             raise span.error(_no_function(word))
         encloses_all = node is tree and getattr(node, "args", None)
-        if called(node) in functions.CATEGORICAL and not encloses_all:
+        if called(node) in (*functions.CATEGORICAL, "relevel") and not encloses_all:
             raise span.error(f"{called(node)}() must enclose a whole variable, as in C(x).")
         stack.extend((child, depth + 1) for child in ast.iter_child_nodes(node))
 

@@ -20,10 +20,11 @@ PLAIN: dict[str, Callable[..., Any]] = {
     "pmin": np.minimum,
     "pmax": np.maximum,
 }
-STATEFUL = frozenset({"scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc"})
+STATEFUL = frozenset({"scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc", "ns"})
 CATEGORICAL = frozenset({"C", "factor"})
 CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
-BARE = frozenset(PLAIN) | STATEFUL | CATEGORICAL | CONTRASTS
+R_NAMES = {"as.factor": "factor", "as.numeric": "as_numeric"}  # Python's cannot hold a dot
+BARE = frozenset({*PLAIN, "as_numeric", "relevel"}) | STATEFUL | CATEGORICAL | CONTRASTS
 
 _NUMPY = ["std", "var", "isin", "digitize", "percentile", "pi", "e", "inf"]
 _NUMPY += [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]
@@ -47,9 +48,5 @@ REFUSED = {
     **dict.fromkeys(["s", "te", "ti"], _SMOOTH),
     "is.na": _FILL,
     "cbind": "It must be the whole response: cbind(successes, failures) ~ ...",
-    "ns": "For a natural spline write cr(x, df=4, constraints='center').",
-    "as.factor": "Write factor(x).",
-    "as.numeric": "Convert the column in the data.",
-    "relevel": "Write C(x, Treatment('level')).",
     "lag": "It depends on the order of the rows, so add the lagged column to the data.",
 }

@@ -7,6 +7,7 @@ import numpy as np
 from ngmm.errors import DataError, DataWarning, FormulaError, warn
 from ngmm.formula import labels
 from ngmm.formula.design import NetworkInputs, NetworkSpec
+from ngmm.formula.multiplier import Multiplier
 from ngmm.formula.numeric import require
 from ngmm.formula.syntax import Network
 from ngmm.formula.table import Table
@@ -21,6 +22,7 @@ class Inputs:
     variables: tuple[Variable, ...]
     image_shape: tuple[int, ...]
     image_is_bytes: bool
+    by: Multiplier | None = None
 
     def encode(self, table: Table) -> NetworkInputs:
         numbers = np.empty((len(table), len(self.spec.numeric)), order="F")
@@ -43,7 +45,7 @@ class Inputs:
                 codes[~known, code] = count if self.spec.levels[code] > count else -1
                 codes[rows, code] = self._codes(variable, part, count)
                 code += 1
-        return NetworkInputs(numbers, codes, images)
+        return NetworkInputs(numbers, codes, images, self.by.encode(table) if self.by else None)
 
     def _codes(self, variable: Variable, table: Table, count: int) -> np.ndarray:
         codes, unseen = variable.codes(table)

@@ -15,6 +15,7 @@ from ngmm.formula.encoder import Encoder
 from ngmm.formula.groups import Grouping, learn_grouping
 from ngmm.formula.inputs import Inputs, learn_inputs
 from ngmm.formula.linear import learn_linear
+from ngmm.formula.multiplier import learn_multipliers
 from ngmm.formula.numeric import disguise, numerals
 from ngmm.formula.ordinal import check_order
 from ngmm.formula.parts import PART_OF, parse_all
@@ -82,9 +83,7 @@ def learn(
         response=learn_response(parsed, support, table) if support else None,
         fixed=learn_linear(parsed.fixed, table, warnings),
         networks=tuple(
-            _learn_network(net, part, table, warnings)
-            for part, x in formulas.items()
-            for net in x.fixed.networks
+            inputs for part, x in formulas.items() for inputs in _learn_networks(x, part, table, warnings)
         ),
         random=random,
         groupings=groupings,
@@ -151,6 +150,21 @@ def _learn_part(argument: str, formula: Formula, table: Table, warnings: list[st
 def _learn_network(network: Network, part: str, table: Table, warnings: list[str]) -> Inputs:
     inputs = learn_inputs(network, table, warnings)
     return replace(inputs, spec=replace(inputs.spec, part=part))
+
+
+def _learn_networks(formula: Formula, part: str, table: Table, warnings: list[str]) -> list[Inputs]:
+    """Those of the fixed part. A factor that multiplies one makes a network of each level."""
+    found, networks = [], formula.fixed.networks
+    for network in networks:
+        inputs = _learn_network(network, part, table, warnings)
+        if network.by is None:
+            found.append(inputs)
+            continue
+        has_margin = any(x.by is None and set(network.inputs) <= set(x.inputs) for x in networks)
+        for by in learn_multipliers(network.by, table, has_margin):
+            spec = replace(inputs.spec, label=f"{by.name}:{network.label}", by=network.by.columns)
+            found.append(replace(inputs, spec=spec, by=by))
+    return found
 
 
 def _learn_bars(

@@ -8,3 +8,4 @@ INTERACTION_ORDER = 8  # variables in one interaction
 BASIS_COLUMNS = 200  # columns of one spline or polynomial
 MATRIX_COLUMNS = 5_000
 MATRIX_BYTES = 4 * 2**30
+VARYING_LEVELS = 20  # of a factor that multiplies a network

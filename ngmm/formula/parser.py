@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import product
 
 from ngmm.errors import FormulaError
 from ngmm.formula import limits
@@ -73,6 +74,12 @@ class _Sum:
             self.terms.setdefault(frozenset(term), term)
         return self
 
+    def join(self, other: "_Sum") -> "_Sum":
+        self.networks |= other.networks
+        self.offsets |= other.offsets
+        self.bars += other.bars
+        return self.include(other.terms.values())
+
     def predictor(self) -> Predictor:
         terms = tuple(sorted(self.terms.values(), key=len))
         return Predictor(self.intercept is not False, terms, tuple(self.networks))
@@ -101,46 +108,63 @@ class _Reader:
             if negative:
                 self.remove(total, value, part)
             else:
-                total.include(value.terms.values())
-                total.networks |= value.networks
-                total.offsets |= value.offsets
-                total.bars += value.bars
+                total.join(value)
         return total
 
     def remove(self, total: _Sum, value: _Sum, span: Span) -> None:
-        if not value.is_linear:
-            raise span.error("Only linear terms can be subtracted. Leave this term out instead.")
         for key in value.terms:
             if total.terms.pop(key, None) is None:
                 self.idle_removal = span
+        bars = [bar for bar, _ in value.bars]
+        present = {*total.networks, *total.offsets, *(bar for bar, _ in total.bars)}
+        if not present.issuperset([*value.networks, *value.offsets, *bars]):
+            raise span.error("This term is not in the model, so it cannot be subtracted.")
+        total.networks = {x: None for x in total.networks if x not in value.networks}
+        total.offsets = {x: None for x in total.offsets if x not in value.offsets}
+        total.bars = [pair for pair in total.bars if pair[0] not in bars]
 
     def product(self, span: Span, in_bar: bool) -> _Sum:
         symbols = ("*", "/", "%in%")
         first, *rest = span.split(*symbols)
-        if not rest:
-            return self.interaction(span, in_bar)
-        total = _linear(self.interaction(first, in_bar), first)
+        total = self.interaction(first, in_bar)
         for position, part in zip(span.find(*symbols), rest, strict=True):
-            left = list(total.terms.values())
-            right = list(_linear(self.interaction(part, in_bar), part).terms.values())
+            left, right = _factor(total, first, in_bar), self.interaction(part, in_bar)
+            _factor(right, part, in_bar)
             if span.at(position) == "*":
-                total.include(right).include(self.cross(left, right, part))
+                joint = self.times(left, right, part)
+                total = left.join(right).join(joint)
             elif span.at(position) == "/":
-                self.spend(len(left), part)
-                total.include(self.cross([tuple(x for term in left for x in term)], right, part))
+                self.spend(len(left.terms), part)
+                outer = tuple(x for term in _linear(left, first).terms.values() for x in term)
+                total = left.join(self.times(_Sum().include([outer]), right, part))
             else:
-                total = _Sum().include(self.cross(right, left, part))
+                total = self.times(right, left, part)
         return total
 
     def interaction(self, span: Span, in_bar: bool) -> _Sum:
-        parts = span.split(":")
-        if len(parts) == 1:
-            return self.power(span, in_bar)
-        terms: list[Term] = [()]
-        for part in parts:
-            right = _linear(self.power(part, in_bar), part).terms.values()
-            terms = self.cross(terms, list(right), part)
-        return _Sum().include(terms)
+        first, *rest = span.split(":")
+        total = self.power(first, in_bar)
+        for part in rest:
+            right = _factor(self.power(part, in_bar), part, in_bar)
+            total = self.times(_factor(total, first, in_bar), right, part)
+        return total
+
+    def times(self, left: _Sum, right: _Sum, span: Span) -> _Sum:
+        """A variable that multiplies a network is a linear term too: its effect on average."""
+        terms = self.cross(list(left.terms.values()), list(right.terms.values()), span)
+        total = _Sum().include(terms)
+        for one, other in ((left, right), (right, left)):
+            self.spend(len(one.networks) * len(other.terms), span)
+            for network, term in product(one.networks, other.terms.values()):
+                if len(term) > 1 or network.by:
+                    raise span.error(
+                        "One variable can multiply a network, as in t:nn(x). For an interaction "
+                        "of several, make it a column of the data."
+                    )
+                total.include([term]).networks[replace(network, by=term[0])] = None
+        if left.networks and right.networks:
+            raise span.error("Two networks cannot be in an interaction. Write nn(a, b).")
+        return total
 
     def power(self, span: Span, in_bar: bool) -> _Sum:
         base, *exponents = span.split("^", "**")
@@ -168,7 +192,7 @@ class _Reader:
         if span.text in ("0", "1"):
             return _Sum(intercept=span.text == "1")
         if span.text == ".":
-            raise span.error("'.' works only as nn(.). Name the linear terms one by one.")
+            raise span.error("'.' cannot stand for columns here. Name the terms one by one.")
         if (inner := span.inside()) is not None:
             if inner.find("|", "||") and not in_bar:
                 return _Sum(bars=[(bar, span) for bar in self.bars(inner)])
@@ -225,10 +249,15 @@ class _Reader:
 
 
 def _linear(value: _Sum, span: Span) -> _Sum:
-    if not value.is_linear:
+    return _factor(value, span, is_strict=True)
+
+
+def _factor(value: _Sum, span: Span, is_strict: bool) -> _Sum:
+    """One side of an interaction. Unless that is strict, it may hold networks."""
+    if value.offsets or value.bars or (is_strict and value.networks):
         raise span.error(
-            "nn(), offset() and random terms cannot be part of an interaction. Join them with "
-            "'+'; to let x interact with a network's inputs, add it to them: nn(x, z)."
+            "offset() and random terms cannot be part of an interaction, and nn() only in the "
+            "fixed part, as t:nn(x) or t * nn(x). Join them with '+'."
         )
     if value.intercept is not None:
         raise span.error("0 and 1 cannot be part of an interaction. Put arithmetic inside I().")

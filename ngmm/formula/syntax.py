@@ -16,6 +16,7 @@ class Network:
     inputs: tuple[Expression, ...]
     dot: bool  # whether it also takes every column used nowhere else
     options: tuple[tuple[str, Any], ...]
+    by: Expression | None = None  # what multiplies it
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,14 @@ class Formula:
         parts = tuple((argument, formula.with_dot(columns)) for argument, formula in self.parts)
         return replace(self, fixed=self.fixed.with_dot(rest), bars=bars, parts=parts)
 
+    def written(self) -> str:
+        """The formula as a plain sum of its terms."""
+        parts = _written(self.fixed) + [f"offset({offset.text})" for offset in self.offsets]
+        for bar in self.bars:
+            effects = " + ".join(_written(bar.effects) or ["1"])
+            parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
+        return f"{self.response or ''} ~ {' + '.join(parts or ['1'])}".strip()
+
     def linear_text(self) -> str:
         """The formula with each network replaced by the sum of its inputs."""
         parts = _linear(self.fixed, self.fixed.intercept, set())
@@ -134,9 +143,15 @@ class Formula:
         return f"{self.response or ''} ~ {' + '.join(parts)}".strip()
 
 
+def _written(predictor: Predictor) -> list[str]:
+    networks = [f"{x.by.text}:{x.label}" if x.by else x.label for x in predictor.networks]
+    return ["0"] * (not predictor.intercept) + [*map(_write, predictor.terms), *networks]
+
+
 def _linear(predictor: Predictor, intercept: bool, seen: set[frozenset[Expression]]) -> list[str]:
     parts = [] if intercept else ["0"]
-    for term in (*predictor.terms, *((x,) for net in predictor.networks for x in net.inputs)):
+    lines = ((x,) if net.by is None else (net.by, x) for net in predictor.networks for x in net.inputs)
+    for term in (*predictor.terms, *(tuple(dict.fromkeys(term)) for term in lines)):
         if frozenset(term) not in seen:
             seen.add(frozenset(term))
             parts.append(_write(term))

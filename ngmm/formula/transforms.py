@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ngmm.formula import limits
+from ngmm.formula.natural_spline import natural_spline
 
 _EDGE_STEP = 1e-7  # of the range: the step of the difference that gives a spline's end slopes
 
@@ -26,7 +27,8 @@ def transform(name: str, state: dict[str, Any], x: Any, /, *args: Any, **options
     if not np.isfinite(x).all():
         return x  # The caller names the row; the transform would spread the fault to all rows.
     # By name, so that an argument means the same however it was passed.
-    options = dict(inspect.signature(lookup(name)).bind(x, *args, **options).arguments)
+    function = natural_spline if name == "ns" else lookup(name)
+    options = dict(inspect.signature(function).bind(x, *args, **options).arguments)
     del options[next(iter(options))]
     if name in ("scale", "center", "standardize"):
         defaults = all(value is True for key, value in options.items() if key != "ddof")
@@ -43,7 +45,7 @@ def transform(name: str, state: dict[str, Any], x: Any, /, *args: Any, **options
         raise ValueError(f"the degree must be below the {distinct} distinct values")
     if name == "bs" and "extrapolation" not in options:
         return _spline(x, options, state)
-    return _frame(lookup(name)(x, _state=state, **options))
+    return _frame(function(x, _state=state, **options))
 
 
 def _spline(x: np.ndarray, options: dict[str, Any], state: dict[str, Any]) -> pd.DataFrame:

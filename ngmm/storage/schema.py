@@ -46,7 +46,8 @@ PARTS = {
     "Response": Record("formula.response:Response", "name support outcomes total"),
     "LinearColumns": Record("formula.linear:Linear", "variables products"),
     "Part": Record("formula.linear:Part", "variable suffixes coding"),
-    "Inputs": Record("formula.inputs:Inputs", "spec variables image_shape image_is_bytes"),
+    "Inputs": Record("formula.inputs:Inputs", "spec variables image_shape image_is_bytes", added={"by": None}),
+    "Multiplier": Record("formula.multiplier:Multiplier", "variable level centre spread"),
     "Grouping": Record("formula.groups:Grouping", "variables labels members"),
     "Variable": Record(
         "formula.variables:Variable", "expression kind column_kinds memory suffixes levels"
@@ -60,7 +61,7 @@ PARTS = {
     "NetworkSpec": Record(
         "formula.design:NetworkSpec",
         "label numeric categorical levels image columns options",
-        added={"part": "main"},
+        added={"part": "main", "by": ()},
     ),
     "RandomSpec": Record(
         "formula.design:RandomSpec", "group names correlated network", added={"part": "main"}

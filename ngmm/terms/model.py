@@ -26,6 +26,7 @@ class Rows:
     prepared: tuple[Any, ...]  # as `Model.terms`; without the random ones if they were not encoded
     parts: dict[str, tuple[Tensor, Tensor]]  # each further formula's linear columns and offset
     y: Tensor
+    by: dict[int, Tensor] = field(default_factory=dict)  # (rows, 1) multipliers, by place in `terms`
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,8 @@ class Model:
             name: (term.prepare(design.parts[name].fixed), as_tensor(design.parts[name].offset))
             for name, term in self.parts.items()
         }
-        return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y))
+        by = {k: as_tensor(x.by)[:, None] for k, x in enumerate(design.networks, 1) if x.by is not None}
+        return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y), by)
 
     def observations(self, design: Design) -> Observations:
         factors = []
@@ -159,7 +161,7 @@ class Model:
     def value(self, place: int, params: Tensor, rows: Rows) -> Tensor:
         """One term's outputs, on the scale of the linear predictor."""
         own = self.terms[place].value(params[self.slices[place]], rows.prepared[place])
-        return own * self.unit_of(place)
+        return own * (self.unit_of(place) * rows.by.get(place, 1))
 
     def fixed(self, params: Tensor, rows: Rows, part: str = MAIN) -> Tensor:
         """One predictor's f and offset: (rows,)."""
@@ -228,6 +230,8 @@ class Model:
     def _tangents(self, place: int, params: Tensor, rows: Rows) -> list[tuple[Tensor, Tensor]]:
         own, unit = self.slices[place], self.unit_of(place)
         found = self.terms[place].tangents(params[own], rows.prepared[place])
+        if place in rows.by:
+            found = [(matrix * rows.by[place], index) for matrix, index in found]
         return [
             (matrix if unit == 1 else matrix * unit, index + own.start) for matrix, index in found
         ]

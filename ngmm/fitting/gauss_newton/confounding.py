@@ -84,7 +84,7 @@ def _curved_parts(
     is_own = torch.zeros(alone.size, dtype=torch.bool)
     is_own[alone.slices[1]] = True
     prior = Prior.start(alone, None).take(is_own)
-    if prior.learnt.any() and model.part_of(1 + k) == MAIN:
+    if prior.learnt.any() and model.part_of(1 + k) == MAIN and not model.layout.networks[k].by:
         some = slice(None, None, 1 + len(sample.design) // _MOST_ROWS)
         rows, clusters = sample.design.take(some), sample.clusters[some]
         features = probe.prepare(rows.networks[k])[0]

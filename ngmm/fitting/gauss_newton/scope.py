@@ -38,7 +38,8 @@ def suits(source: Source, settings: Settings) -> bool:
     """Whether trainer="auto" should choose it."""
     inputs = max(len(s.numeric) + len(s.categorical) for s in network_specs(source.layout))
     is_small = inputs <= _SUITABLE_INPUTS and _weights(source) <= _SUITABLE_WEIGHTS
-    return is_small and refusal(source, settings) is None
+    is_varying = any(spec.by for spec in source.layout.networks)  # which Adam does not fit
+    return (is_small or is_varying) and refusal(source, settings) is None
 
 
 def network_specs(layout: Layout) -> list[NetworkSpec]:

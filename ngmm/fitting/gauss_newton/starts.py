@@ -35,8 +35,9 @@ class Starts:
         for place, spec in zip(network_places(model), network_specs(source.layout), strict=True):
             # A formula's first network holds its constant, if the linear terms do not.
             has_constant = spans_constant(source.sample.part(spec.part).fixed) or spec.part in seen
-            seen.add(spec.part)
-            self.architects[place] = Architect(source, spec, place, not has_constant, is_plain)
+            bias = not (has_constant or spec.by)
+            seen |= {spec.part} if bias else set()
+            self.architects[place] = Architect(source, spec, place, bias, is_plain)
             if spec.part == MAIN and model.family.link.name == "identity":
                 self.architects[place].reach = _REACH
 
