@@ -1,5 +1,7 @@
 """`glmm` and `NGMM`: where the formula, the likelihood and the results are wired together."""
 
+import difflib
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -7,11 +9,10 @@ from typing import Any
 import torch
 
 from ngmm.cluster import is_dask
-from ngmm.errors import ConvergenceWarning, DataError, DataWarning, warn
+from ngmm.errors import DataError
 from ngmm.families import Gaussian
 from ngmm.families.lookup import as_family
 from ngmm.families.parts import check_parts
-from ngmm.fitting.checks import dropped_columns
 from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit
 from ngmm.fitting.progress import Progress
@@ -22,6 +23,15 @@ from ngmm.likelihood.methods import Method
 from ngmm.results import NGMMResults
 
 _GAUSSIAN = Gaussian()
+_FOREIGN = {
+    "weights": "var_weights= for precision weights or trials, or freq_weights= for repeated rows",
+    "REML": "reml=",
+    "nAGQ": "method=ngmm.Quadrature(nodes=...); the default integral is already exact",
+    "ziformula": "zero_inflation=, or hurdle=",
+    "dispformula": "dispersion=",
+    "groups": "a random term in the formula, as in 'y ~ x + (1 | g)'",
+    "re_formula": "a random term in the formula, as in 'y ~ x + (x | g)'",
+}
 
 
 class NGMM:
@@ -43,7 +53,9 @@ class NGMM:
         missing: str = "drop",
         networks: Mapping[str, torch.nn.Module] | None = None,
         client: Any = None,
+        **others: Any,
     ) -> None:
+        _refuse(others)
         self.formula, self.family, self._networks = formula, as_family(family), networks
         given = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
         parts = {argument: text for argument, text in given.items() if text is not None}
@@ -54,6 +66,7 @@ class NGMM:
             "freq_weights": freq_weights,
             "var_weights": var_weights,
         }
+        self._origin = None if is_dask(data) else (data, sides)
         self._source: Source
         self._results: Callable[[Estimate], NGMMResults]
         if is_dask(data):
@@ -90,15 +103,17 @@ class NGMM:
         training: Training | None = None,
         seed: int = 0,
         progress: bool | str = "auto",
+        cov_type: str = "model",
+        **others: Any,
     ) -> NGMMResults:
-        settings = Settings.checked(method, reml, training, seed, networks or self._networks)
+        _refuse(others)
+        networks = networks or self._networks
+        settings = Settings.checked(method, reml, training, seed, networks, cov_type)
         with Progress(progress) as bar:
             estimate = fit(self._source, self.family, settings, bar)
-        for message in dropped_columns(estimate.solution.model):
-            warn(message, DataWarning)
-        for message in estimate.solution.doubts:
-            warn(message, ConvergenceWarning)
-        return self._results(estimate)
+        results = self._results(estimate)
+        results._origin = self._origin
+        return results._announced()
 
 
 def glmm(
@@ -111,6 +126,7 @@ def glmm(
     dispersion: str | None = None,
     method: Method = "auto",
     reml: bool = False,
+    cov_type: str = "model",
     offset: Any = None,
     exposure: Any = None,
     freq_weights: Any = None,
@@ -121,6 +137,7 @@ def glmm(
     seed: int = 0,
     progress: bool | str = "auto",
     client: Any = None,
+    **others: Any,
 ) -> NGMMResults:
     """Fit a generalized mixed model whose terms may be networks.
 
@@ -134,6 +151,8 @@ def glmm(
         method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
             `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.
+        cov_type: `"model"`; `"cluster"`, robust within the outermost groups; or, with `reml`,
+            `"kenward-roger"`. Every test and interval uses it.
         offset, exposure: added to the linear predictor, the exposure as its logarithm.
         freq_weights: how many times each row occurred.
         var_weights: precision weights, or a binomial's trials. These four take a column's name or
@@ -160,5 +179,16 @@ def glmm(
         missing=missing,
         networks=networks,
         client=client,
+        **others,
     )
-    return model.fit(method, reml, training=training, seed=seed, progress=progress)
+    return model.fit(
+        method, reml, training=training, seed=seed, progress=progress, cov_type=cov_type
+    )
+
+
+def _refuse(others: Mapping[str, Any]) -> None:
+    """Keywords of other packages get ours in the error."""
+    for name in others:
+        near = difflib.get_close_matches(name, inspect.signature(glmm).parameters, n=1)
+        ours = _FOREIGN.get(name, f"{near[0]}=" if near and near[0] != name else None)
+        raise TypeError(f"There is no argument {name}= here." + (f" Use {ours}." if ours else ""))

@@ -18,6 +18,7 @@ from ngmm.prediction import Posteriors, condition, merge
 from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
 from ngmm.results.fitted import network_spreads
+from ngmm.results.tables.check import ROWS, Checker
 
 
 class ClusterResults(NGMMResults):
@@ -31,6 +32,8 @@ class ClusterResults(NGMMResults):
         fit = cls(estimate, source.encoder, None, posteriors=merge(parts))
         fit._frame, fit._spreads = source.frame, {}
         fit._null_spaces = null_spaces(estimate.solution.model, source.map)
+        sample = source.gather(ROWS)
+        fit._checks = Checker(estimate, source.encoder, sample).table()
         for place in spreads[0][1]:
             least, typical, most = np.array([found[place] for _, found in spreads]).T
             mean = np.average(typical**2, weights=[rows for rows, _ in spreads])

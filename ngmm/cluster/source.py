@@ -17,7 +17,9 @@ from ngmm.cluster.survey import select, survey
 from ngmm.errors import DataError
 from ngmm.fitting.objective import Evaluation, Objective, constant_loadings
 from ngmm.fitting.source import partition_objective
+from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, Support, as_table
+from ngmm.formula.rewriting import spell_out
 from ngmm.formula.variables import present
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
@@ -42,6 +44,11 @@ class ClusterSource:
 
     def map(self, function: Callable[[Design], T]) -> list[T]:
         return self.client.gather(self.client.map(function, self.designs, pure=False))
+
+    def gather(self, rows: int) -> Design:
+        """All the rows, or whole groups that hold about so many."""
+        share = rows / sum(self.map(len))
+        return _join(self.map(lambda design: subsample(design, share * len(design), 0)))
 
     def objective(self, model: Model, method: Method) -> Objective:
         constant = all(self.map(partial(constant_loadings, model)))
@@ -77,6 +84,7 @@ def distribute(
                 "A Dask frame needs a cluster. Pass client=dask.distributed.Client(), or call "
                 ".compute() to fit it in this process."
             ) from None
+    formula, parts = spell_out(formula, parts, map(str, frame.columns), sides.values())
     encoder = survey(formula, frame, support, sides, parts, missing, client)
     plan = encoder.plan
     rows = select(frame, [*encoder.parsed().columns, *plan.dot, *plan.arguments.values()])

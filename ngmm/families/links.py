@@ -33,6 +33,12 @@ class Link:
         """log(1 - mean)."""
         return (1 - self.mean(eta)).clamp(FLOOR, 1).log()
 
+    def slope(self, eta: Tensor) -> Tensor:
+        """The derivative of the mean in eta."""
+        with torch.inference_mode(False), torch.enable_grad():
+            at = eta.clone().requires_grad_()
+            return torch.autograd.grad(self.mean(at).sum(), at)[0]
+
     def __repr__(self) -> str:
         return self.name
 

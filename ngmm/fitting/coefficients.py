@@ -1,5 +1,6 @@
 """The linear coefficients in the user's units, with each network's linear part moved into them."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -37,10 +38,14 @@ def coefficients(source: Source, solution: Solution) -> dict[str, LinearEstimate
             slopes,
         )
     covariance = solution.covariance
-    return {
+    estimates = {
         part: LinearEstimate(names, values, None if covariance is None else by @ covariance @ by.T)
         for part, (names, values, by) in found.items()
     }
+    if solution.linear_covariance is not None:
+        own = slice(-len(estimates[MAIN].names), None)
+        estimates[MAIN] = replace(estimates[MAIN], covariance=solution.linear_covariance[own, own])
+    return estimates
 
 
 def _with_jacobian(

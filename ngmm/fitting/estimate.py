@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ngmm.fitting.degrees import Degrees
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import Method, check_method
 from ngmm.terms.model import Model
@@ -20,6 +21,7 @@ class Settings:
     training: Training = field(default_factory=Training)
     seed: int = 0
     networks: Mapping[str, torch.nn.Module] = field(default_factory=dict)
+    cov_type: str = "model"
 
     def with_networks(self, networks: Mapping[str, torch.nn.Module]) -> "Settings":
         return replace(self, networks=dict(networks))
@@ -33,7 +35,15 @@ class Settings:
         return replace(self, method="laplace") if self.method == "auto" and fell_back else self
 
     @classmethod
-    def checked(cls, method: Any, reml: Any, training: Any, seed: Any, networks: Any) -> "Settings":
+    def checked(
+        cls,
+        method: Any,
+        reml: Any,
+        training: Any,
+        seed: Any,
+        networks: Any,
+        cov_type: Any = "model",
+    ) -> "Settings":
         """From a user's arguments."""
         check_method(method)
         if reml not in (True, False):
@@ -42,12 +52,16 @@ class Settings:
             raise ValueError(f"training must be ngmm.Training(...), not {training!r}.")
         if not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
             raise ValueError(f"seed must be a whole number, zero or more, not {seed!r}.")
+        if not isinstance(cov_type, str) or cov_type not in ("model", "cluster", "kenward-roger"):
+            raise ValueError(
+                f"cov_type must be 'model', 'cluster' or 'kenward-roger', not {cov_type!r}."
+            )
         networks = {} if networks is None else networks
         if not isinstance(networks, Mapping) or not all(
             isinstance(module, torch.nn.Module) for module in networks.values()
         ):
             raise ValueError("networks must map names to torch modules, as in {'mine': module}.")
-        return cls(method, bool(reml), training or Training(), int(seed), dict(networks))
+        return cls(method, bool(reml), training or Training(), int(seed), dict(networks), cov_type)
 
 
 @dataclass(frozen=True)
@@ -67,14 +81,8 @@ class Solution:
     trace: dict[str, list[float]]  # each curve's label, and its loss a row at each step
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # each is also raised as a ConvergenceWarning
-
-
-@dataclass(frozen=True)
-class Satterthwaite:
-    """Gives a contrast c the degrees of freedom 2 (c'Vc)^2 / g'Ag, where g_j = c' slopes[j] c."""
-
-    slopes: Tensor  # (variance parameters, p, p) of V, the coefficients' covariance
-    covariance: Tensor  # A, of the variance parameters
+    # Without `covariance`: that of the main formula's kept columns, NaN for those that have none.
+    linear_covariance: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,7 @@ class LinearEstimate:
     names: tuple[str, ...]
     coefficients: Tensor
     covariance: Tensor | None
+    degrees: Degrees | None = None
 
 
 @dataclass(frozen=True)
@@ -99,7 +108,7 @@ class Estimate:
     names: tuple[str, ...]  # of the p coefficients that were not dropped as collinear
     coefficients: Tensor  # (p,)
     covariance: Tensor | None  # (p, p)
-    satterthwaite: Satterthwaite | None  # under REML
+    degrees: Degrees | None  # of freedom; None where tests are normal
     nobs: float  # rows, counted with their frequency weights
     singular: bool
     # Each further formula's coefficients, and under "thresholds" an ordinal response's.

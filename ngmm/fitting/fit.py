@@ -6,14 +6,13 @@ import torch
 
 from ngmm.families import Family
 from ngmm.families.arguments import MAIN
-from ngmm.fitting import checks
+from ngmm.fitting import checks, cov_types
 from ngmm.fitting import start as starting
 from ngmm.fitting.boundaries import boundary_notes
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.newton import fit_linear
 from ngmm.fitting.progress import Progress
-from ngmm.fitting.reml import satterthwaite
 from ngmm.fitting.source import Source
 from ngmm.fitting.variances import is_singular
 
@@ -35,6 +34,7 @@ def _fit(
     source: Source, family: Family, settings: Settings, progress: Progress, start: Solution | None
 ) -> Estimate:
     checks.refuse(source, family, settings)
+    cov_types.refuse(source, settings)
     layout = source.layout
     has_networks = bool(layout.networks) or any(spec.network for spec in layout.random)
     if (
@@ -49,7 +49,9 @@ def _fit(
     solution = fit_linear(source, model, params, settings, progress)
     separated = checks.separation(source, solution)
     if has_networks:
-        solution = train_networks(source, solution, settings.as_run(solution), progress)
+        solution = train_networks(
+            source, solution, settings.as_run(solution), progress, debias=True
+        )
     notes, doubts = checks.review(source, solution)
     boundaries = boundary_notes(source, solution)
     vanished = checks.vanished(source, solution)
@@ -60,19 +62,18 @@ def _fit(
         doubts=(*(separated or solution.doubts), *doubts),
     )
 
-    adjustment = None
-    if settings.reml:
-        adjustment = satterthwaite(model, source.sample, solution.params)
-    parts = coefficients(source, solution)
+    solution, degrees = cov_types.adjusted(source, solution, settings.as_run(solution))
+    parts = {k: replace(x, degrees=degrees) for k, x in coefficients(source, solution).items()}
     main = parts.pop(MAIN)
     singular = is_singular(solution.model, solution.params) or bool(vanished)
     linear = main.names, main.coefficients, main.covariance
-    return Estimate(solution, settings, *linear, adjustment, source.nobs, singular, parts)
+    return Estimate(solution, settings, *linear, degrees, source.nobs, singular, parts)
 
 
 def train_networks(
-    source: Source, baseline: Solution, settings: Settings, progress: Progress
+    source: Source, baseline: Solution, settings: Settings, progress: Progress, debias: bool = False
 ) -> Solution:
+    """`debias` has Adam free the linear coefficients of the networks' bias, at some cost."""
     from ngmm.fitting import gauss_newton
 
     trainer, refusal = settings.training.trainer, gauss_newton.refusal(source, settings)
@@ -95,4 +96,4 @@ def train_networks(
         )
     from ngmm.fitting import adam
 
-    return adam.train(source, baseline, settings, progress)
+    return adam.train(source, baseline, settings, progress, debias)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION
-from ngmm.fitting.estimate import Satterthwaite
+from ngmm.fitting.degrees import Satterthwaite
 from ngmm.fitting.gaussian import Condensed, inverse_upper_root, restricted_constant, to_user
 from ngmm.fitting.objective import Evaluation, Likelihood, fold
 from ngmm.formula.design import Design

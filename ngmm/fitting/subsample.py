@@ -8,9 +8,10 @@ _FEWEST_GROUPS = 50  # with fewer, or with one that large a share, groups would 
 _LARGEST_SHARE = 0.1
 
 
-def subsample(design: Design, rows: int, seed: int) -> Design:
+def subsample(design: Design, rows: float, seed: int) -> Design:
     """About so many: whole groups of the factor that has most, or if need be single rows."""
-    share = rows / len(design)
+    if (share := rows / len(design)) >= 1:
+        return design
     units = max(design.codes.values(), key=np.max, default=np.zeros(1, dtype=np.int64))
     if share * units.max() < _FEWEST_GROUPS or np.bincount(units).max() > _LARGEST_SHARE * rows:
         units = np.arange(len(design))

@@ -18,9 +18,11 @@ from ngmm.formula.linear import learn_linear
 from ngmm.formula.multiplier import learn_multipliers
 from ngmm.formula.numeric import disguise, numerals
 from ngmm.formula.ordinal import check_order
+from ngmm.formula.parser import require_text
 from ngmm.formula.parts import PART_OF, parse_all
 from ngmm.formula.plan import Effects, PartPlan, Plan, Request
 from ngmm.formula.response import constant, is_count, learn_number, learn_response
+from ngmm.formula.rewriting import spell_out
 from ngmm.formula.rows import usable_rows
 from ngmm.formula.syntax import Formula, Network
 from ngmm.formula.table import Table, as_table
@@ -45,7 +47,10 @@ def learn(
     """
     if not isinstance(missing, str) or missing not in ("drop", "raise", "learn"):
         raise ValueError(f"missing must be 'drop', 'raise' or 'learn', not {missing!r}.")
-    parsed, table = parse_all(formula, parts), as_table(data)
+    require_text(formula)
+    given, table = (offset, exposure, freq_weights, var_weights), as_table(data)
+    formula, parts = spell_out(formula, parts, table.columns, given)
+    parsed = parse_all(formula, parts)
     if support is not None and parts.get("hurdle") is not None:
         support = WITH_ZERO.get(support, support)
     if support == "ordinal":  # the thresholds are an intercept, whether or not one was written
@@ -54,7 +59,6 @@ def learn(
     if support == "ordinal":
         check_order(parsed.outcomes[0], table)
     arguments: dict[str, str] = {}
-    given = (offset, exposure, freq_weights, var_weights)
     for argument, value in zip(sides.ARGUMENTS, given, strict=True):
         if value is not None:
             table, arguments[argument] = sides.attach(table, argument, value)
@@ -83,7 +87,9 @@ def learn(
         response=learn_response(parsed, support, table) if support else None,
         fixed=learn_linear(parsed.fixed, table, warnings),
         networks=tuple(
-            inputs for part, x in formulas.items() for inputs in _learn_networks(x, part, table, warnings)
+            inputs
+            for part, x in formulas.items()
+            for inputs in _learn_networks(x, part, table, warnings)
         ),
         random=random,
         groupings=groupings,

@@ -1,4 +1,4 @@
-"""What multiplies a network in `t:nn(x)`: a number, or the indicator of one of a factor's levels."""
+"""What multiplies a network in `t:nn(x)`: a number, or the indicator of a factor's level."""
 
 from dataclasses import dataclass
 
@@ -44,4 +44,6 @@ def learn_multipliers(by: Expression, table: Table, has_margin: bool) -> list[Mu
         raise FormulaError(f"'{by.name}' has many columns, and nn() can be multiplied by one.")
     values = variable.numbers(table)[:, 0]
     centre = float(values.mean()) * has_margin
-    return [Multiplier(variable, None, centre, float(np.mean((values - centre) ** 2) ** 0.5) or 1.0)]
+    return [
+        Multiplier(variable, None, centre, float(np.mean((values - centre) ** 2) ** 0.5) or 1.0)
+    ]

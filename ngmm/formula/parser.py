@@ -17,12 +17,16 @@ from ngmm.formula.syntax import Bar, Formula, Network, Predictor, Term
 
 def parse(text: str) -> Formula:
     """Read a formula, or raise a `FormulaError` that points at the mistake."""
+    require_text(text)
+    return _parse(text)
+
+
+def require_text(text: object) -> None:
     if not isinstance(text, str):
         raise FormulaError(
             f"The formula must be text such as 'y ~ x + (1 | g)', not a {type(text).__name__}. "
             "It comes first, before the data."
         )
-    return _parse(text)
 
 
 @lru_cache(maxsize=32)

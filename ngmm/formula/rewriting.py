@@ -1,6 +1,7 @@
 """Formulas as text: a bare `.` spelt out, and one formula changed by another."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 from ngmm.errors import FormulaError
 from ngmm.formula.parser import parse
@@ -11,14 +12,20 @@ def has_bare_dot(text: object) -> bool:
     return isinstance(text, str) and "." in text and bool(_bare_dots(scan(text)))
 
 
-def spell_out(formulas: Mapping[str, str], columns: Iterable[str]) -> dict[str, str]:
-    """Each formula, with a bare `.` as the sum of the columns that it does not otherwise use.
+def spell_out(
+    formula: str, parts: Mapping[str, Any], columns: Iterable[str], sides: Iterable[Any]
+) -> tuple[str, dict[str, Any]]:
+    """The formulas, with a bare `.` as the sum of the columns that each does not otherwise use.
 
-    The main formula comes first. No `.` takes a response, an offset or a grouping factor.
+    No `.` takes a response, an offset, a grouping factor, or a column that one of `sides` names.
     """
+    formulas = {"": formula, **{name: x for name, x in parts.items() if isinstance(x, str)}}
+    if not any(map(has_bare_dot, formulas.values())):
+        return formula, dict(parts)
     named = {name: parse(_replace_dots(scan(text), "`.`")) for name, text in formulas.items()}
     roles = (x for formula in named.values() for x in (*formula.outcomes, *formula.others()))
     taken, found = {column for x in roles for column in x.columns}, dict(formulas)
+    taken |= {side for side in sides if isinstance(side, str)}
     free = [column for column in columns if column not in taken]
     for name in (name for name, text in formulas.items() if has_bare_dot(text)):
         span, mentioned = scan(formulas[name]), set(named[name].columns)
@@ -31,7 +38,7 @@ def spell_out(formulas: Mapping[str, str], columns: Iterable[str]) -> dict[str, 
         if not (rest := [quote(column) for column in free if column not in mentioned]):
             raise FormulaError("'.' stands for the columns used nowhere else, and none is left.")
         found[name] = parse(_replace_dots(span, f"({' + '.join(rest)})")).written()
-    return found
+    return found.pop(""), {**parts, **found}
 
 
 def updated(old: str, change: str) -> str:

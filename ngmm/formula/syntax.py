@@ -150,7 +150,9 @@ def _written(predictor: Predictor) -> list[str]:
 
 def _linear(predictor: Predictor, intercept: bool, seen: set[frozenset[Expression]]) -> list[str]:
     parts = [] if intercept else ["0"]
-    lines = ((x,) if net.by is None else (net.by, x) for net in predictor.networks for x in net.inputs)
+    lines = (
+        (x,) if net.by is None else (net.by, x) for net in predictor.networks for x in net.inputs
+    )
     for term in (*predictor.terms, *(tuple(dict.fromkeys(term)) for term in lines)):
         if frozenset(term) not in seen:
             seen.add(frozenset(term))

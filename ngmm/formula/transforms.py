@@ -28,7 +28,7 @@ def transform(name: str, state: dict[str, Any], x: Any, /, *args: Any, **options
         return x  # The caller names the row; the transform would spread the fault to all rows.
     # By name, so that an argument means the same however it was passed.
     function = natural_spline if name == "ns" else lookup(name)
-    options = dict(inspect.signature(function).bind(x, *args, **options).arguments)
+    options = dict(inspect.signature(function).bind_partial(x, *args, **options).arguments)
     del options[next(iter(options))]
     if name in ("scale", "center", "standardize"):
         defaults = all(value is True for key, value in options.items() if key != "ddof")

@@ -51,6 +51,14 @@ class Estimability:
         slack = size * null.slack + 1e-13 * np.abs(combinations) @ np.abs(null.basis)
         return (np.abs(combinations @ null.basis) <= slack).all(axis=1)
 
+    def within(self, matrix: np.ndarray, part: str) -> np.ndarray:
+        """A basis of the estimable combinations of a matrix's rows."""
+        if self.null_spaces is None:
+            return matrix[:0]
+        basis = self.null_spaces[LINEAR_PLACES[part]].basis
+        left, sizes, _ = np.linalg.svd(matrix @ (basis / np.linalg.norm(basis, axis=0)))
+        return left[:, int((sizes > 1e-8).sum()) :].T @ matrix
+
     def rows(self, design: Design, fixed: bool = True) -> np.ndarray:
         """Whether each row is estimable, in its fixed part and in any random part encoded."""
         inputs, found = _inputs(design), np.ones(len(design), dtype=bool)

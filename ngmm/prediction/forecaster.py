@@ -1,6 +1,7 @@
 """The one door to prediction: data in, labelled results out."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,33 @@ from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
+from ngmm.likelihood.methods import Method
 from ngmm.prediction.arguments import check_choice, check_draws, generators
 from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.conditioning import condition
 from ngmm.prediction.effects.reported import effect_names
 from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.posterior import Posterior
+from ngmm.prediction.predictive.averaged import AveragedRows, Draws
 from ngmm.prediction.predictive.categories import as_labels
 from ngmm.prediction.predictive.distribution import Predictive
-from ngmm.prediction.predictive.residuals import quantile_residuals
+from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.prediction.predictive.response import Response
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex, evaluate
 from ngmm.terms.linear import as_tensor
 
 _EFFECTS = ("posterior", "marginal", "zero")
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Weighted draws of the parameters, and what the effects' posteriors need under each."""
+
+    params: Tensor  # (draws, parameters)
+    weights: Tensor
+    design: Design
+    method: Method
 
 
 @dataclass(frozen=True)
@@ -54,11 +68,38 @@ class Forecaster:
         return index.series(predictive.mean, which)
 
     def predictive(
-        self, data: Any, effects: str, offset: Any = None, exposure: Any = None
+        self,
+        data: Any,
+        effects: str,
+        offset: Any = None,
+        exposure: Any = None,
+        uncertainty: Uncertainty | None = None,
     ) -> Predictive:
         sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
         design, index = self._encode(data, effects, **sides)
-        return Predictive(self._predictive(design, effects), index, self.encoder)
+        rows = self._predictive(design, effects)
+        if uncertainty is not None:
+            if len(design.codes) == 1:  # then only the rows' own groups bear on them
+                ((group, codes),) = design.codes.items()
+                own = uncertainty.design.take(np.isin(uncertainty.design.codes[group], codes))
+                uncertainty = replace(uncertainty, design=own)
+            under = partial(self._under_draw, uncertainty, design, effects)
+            rows = AveragedRows.of(rows, Draws(under, uncertainty.weights))
+        return Predictive(rows, index, self.encoder)
+
+    def _under_draw(
+        self, uncertainty: Uncertainty, design: Design, effects: str, draw: int
+    ) -> PredictiveRows:
+        solution, groups = (
+            replace(self.solution, params=uncertainty.params[draw]),
+            self.solution.model.layout.groups,
+        )
+        is_seen = any((design.codes[x] < len(labels)).any() for x, labels in groups.items())
+        if effects != "posterior" or not is_seen:
+            effects = "marginal" if effects == "posterior" else effects
+            return replace(self, solution=solution)._predictive(design, effects)
+        posteriors = condition(solution, uncertainty.method, uncertainty.design)
+        return replace(self, solution=solution, posteriors=posteriors)._predictive(design, effects)
 
     def posterior(self, group: str | None = None, part: str = MAIN) -> Posterior:
         model = self.solution.model
@@ -94,9 +135,22 @@ class Forecaster:
 
     def quantile_residuals(self, data: Any, seed: Any) -> pd.Series:
         design, index = self._encode(data, "posterior", response=True)
-        predictive = self._predictive(design, "posterior")
-        y = as_tensor(design.y) * predictive.response.units
-        return index.series(quantile_residuals(predictive, y, generators(seed)[1]), "residual")
+        return index.series(torch.from_numpy(self.residuals(design, seed).quantile), "residual")
+
+    def residuals(self, design: Design, seed: Any) -> Residuals:
+        rows = self._predictive(design, "posterior")
+        return Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
+
+    def conditional_sd(self, design: Design) -> Tensor:
+        """Of each response, with the main predictor's effects at their posterior means."""
+        rows = self._predictive(design, "posterior")
+        variance = rows.response.variance(torch.arange(len(design)), rows.linear[:, None])[:, 0]
+        return (variance if self._reads_weights else variance / as_tensor(design.weight)).sqrt()
+
+    def encode_means(self, data: Any, offset: Any, exposure: Any) -> tuple[Design, RowIndex]:
+        """Rows whose means in a typical group are wanted."""
+        sides = {"offset": offset, "exposure": exposure, "weights": self.mean_reads_weights()}
+        return self._encode(data, "zero", **sides)
 
     def simulate(self, data: Any, n: int, seed: Any) -> pd.DataFrame:
         """Responses with new effects each time, a column a draw. Binomial ones are successes."""

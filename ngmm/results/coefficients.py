@@ -10,24 +10,26 @@ from ngmm.fitting.estimate import Estimate, LinearEstimate
 
 
 class Coefficients:
-    """Tests are normal, or Student's with Satterthwaite's degrees of freedom under REML."""
+    """Tests are normal, or Student's under REML and with cov_type='cluster'."""
 
     def __init__(self, estimate: Estimate | LinearEstimate) -> None:
         self.names = pd.Index(estimate.names, dtype=str)
         self.values = estimate.coefficients.numpy()
         size, known = len(self.names), estimate.covariance
         self.covariance = np.full((size, size), np.nan) if known is None else known.numpy()
-        self.satterthwaite = estimate.satterthwaite if isinstance(estimate, Estimate) else None
+        self.degrees = estimate.degrees
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """The degrees of freedom of each row of contrasts."""
-        if self.satterthwaite is None:
+        if self.degrees is None:
             return np.full(len(contrasts), np.inf)
-        variance = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
-        slopes = ((contrasts @ self.satterthwaite.slopes.numpy()) * contrasts).sum(axis=2)
-        spread = (slopes * (self.satterthwaite.covariance.numpy() @ slopes)).sum(axis=0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return 2 * variance**2 / spread
+        return self.degrees.df(contrasts, self.covariance)
+
+    def covariance_of(self, matrix: np.ndarray) -> np.ndarray:
+        """Of these combinations. One is NaN only if it uses a coefficient that has no error."""
+        found = matrix @ np.nan_to_num(self.covariance) @ matrix.T
+        is_lost = matrix[:, np.isnan(self.covariance.diagonal())].any(axis=1)
+        return np.where(np.logical_or.outer(is_lost, is_lost), np.nan, found)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         check_share("alpha", alpha, 0.05)

@@ -14,7 +14,7 @@ from ngmm.families.support import DISCRETE
 from ngmm.results import formatting
 from ngmm.results.candidates import Candidate, as_candidate
 from ngmm.results.nesting import boundaries, is_nested, same_fixed_part
-from ngmm.results.render import Panel, Summary
+from ngmm.results.report import Report
 
 _SHORTFALL = 0.01  # by which a larger model's llf may fall below a smaller one's, through rounding
 _FORMATS = {
@@ -29,23 +29,8 @@ _FORMATS = {
 }
 
 
-class Comparison(pd.DataFrame):
-    """A frame that prints rounded and with its notes. `summary()` gives it in four forms."""
-
-    def summary(self) -> Summary:
-        columns = [
-            ["" if pd.isna(x) else _FORMATS.get(name, str)(x) for x in values]
-            for name, values in self.items()
-        ]
-        rows = list(zip(map(str, self.index), *columns, strict=True))
-        panel = Panel("", ["", *map(str, self.columns)], rows)
-        return Summary("", self.attrs.get("models", ()), [panel], self.attrs.get("notes", ()))
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+class Comparison(Report):
+    _formats = _FORMATS
 
 
 def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:

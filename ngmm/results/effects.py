@@ -9,6 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.families.links import Link
+from ngmm.fitting.degrees import ClusterCount
 from ngmm.formula import Table
 from ngmm.results.coefficients import check_share, critical
 from ngmm.results.columns import check_columns, default_grid, fixed_columns, offset_columns
@@ -25,24 +27,55 @@ class Averages:
 
     values: Tensor  # (functions,)
     gradients: Tensor  # (functions, parameters)
+    columns: Tensor | None = None  # (functions, linear columns) their weights, dropped ones too
 
-    def table(self, fit: Fitted, level: float, df: np.ndarray | float = np.inf) -> pd.DataFrame:
+    def table(
+        self, fit: Fitted, level: float, df: np.ndarray | float = np.inf, is_linear: bool = False
+    ) -> pd.DataFrame:
+        """`is_linear` promises that the networks cancel, so Adam's fits have errors too."""
         estimate, covariance = self.values.numpy(), fit._solution.covariance
         se = np.full(len(estimate), np.nan)
         if covariance is not None and fit._estimate.covariance is not None:
             se = ((self.gradients @ covariance) * self.gradients).sum(1).clamp(min=0).sqrt().numpy()
+        elif is_linear and self.columns is not None:
+            weights = pd.DataFrame(
+                self.columns.numpy(), columns=fit._model.layout.part(fit._part).fixed_names
+            )
+            matrix = weights[fit._coefficients.names].to_numpy()
+            se = np.sqrt(fit._coefficients.covariance_of(matrix).diagonal())
         margin = np.where(se == 0, 0, critical(df, level) * se)
         columns = (estimate, se, estimate - margin, estimate + margin)
         return pd.DataFrame(dict(zip(_OUTPUTS, columns, strict=True)))
 
     def df(self, fit: Fitted) -> np.ndarray | float:
-        """Satterthwaite's degrees of freedom under REML, where each is a sum of coefficients."""
-        if fit._estimate.satterthwaite is None:
-            return np.inf
+        """Where they depend on the contrast, each function is a sum of the coefficients."""
+        degrees = fit._estimate.degrees
+        if degrees is None or isinstance(degrees, ClusterCount):
+            return np.inf if degrees is None else degrees.count
         linear = fit._model.linear
         whitening = fit._model.unit * linear.whitening.numpy()[linear.kept]
         contrasts = np.linalg.solve(whitening.T, self.gradients[:, : linear.size].numpy().T).T
         return fit._coefficients.df(contrasts)
+
+    def estimable(self, fit: Fitted) -> np.ndarray:
+        from ngmm.prediction.estimability import LINEAR_PLACES
+
+        assert self.columns is not None
+        return fit._estimability.holds(self.columns.numpy(), LINEAR_PLACES[fit._part])
+
+    def less(self, first: Tensor, second: Tensor) -> "Averages":
+        """The differences between the functions at these places."""
+        assert self.columns is not None
+        columns = self.columns[first] - self.columns[second]
+        columns = columns.where(columns.abs() > 1e-12 * self.columns[first].abs(), 0)
+        values, gradients = (x[first] - x[second] for x in (self.values, self.gradients))
+        return Averages(values, gradients, columns)
+
+    def through(self, link: Link) -> "Averages":
+        """On the scale of the mean. The columns' weights are scaled alike."""
+        assert self.columns is not None
+        slope = link.slope(self.values)[:, None]
+        return Averages(link.mean(self.values), self.gradients * slope, self.columns * slope)
 
 
 def effect(
@@ -60,8 +93,12 @@ def effect(
     if not names or len(set(names)) < len(names):
         raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")
     table = fit._rows("effect()")
-    grid = _grid(fit, table, names, at)
-    averages = _average(fit, grid, *_background(fit, table, names, most_rows), by_category)
+    grid = grid_of(fit, table, names, at)
+    averages = average(fit, grid, *_background(fit, table, names, most_rows), by_category)
+    if len(lost := grid[~averages.estimable(fit)]):
+        first = ", ".join(f"{name} = {value}" for name, value in lost.iloc[0].items())
+        more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
+        fit._estimability.warn(f"The effect at {first}{more}")
     taken = (*_OUTPUTS, *["category"] * by_category)
     grid = grid.rename(columns={name: f"{name}_" for name in taken})
     if by_category:
@@ -78,7 +115,7 @@ def rows_at_once(fit: Fitted) -> int:
     return max(256, _NUMBERS_AT_ONCE // max(fit._model.size, 32))
 
 
-def _grid(fit: Fitted, table: Table, names: list[str], at: Any) -> pd.DataFrame:
+def grid_of(fit: Fitted, table: Table, names: list[str], at: Any) -> pd.DataFrame:
     """Every combination of the columns' values."""
     if not isinstance(at, Mapping):
         at = {} if at is None else {names[0]: at}
@@ -115,12 +152,14 @@ def _background(
     return table.take(rows), row_weights
 
 
-def _average(
-    fit: Fitted, grid: pd.DataFrame, background: Table, row_weights: np.ndarray, by_category: bool
+def average(
+    fit: Fitted,
+    grid: pd.DataFrame,
+    background: Table,
+    row_weights: np.ndarray,
+    by_category: bool = False,
 ) -> Averages:
     """A function for each point of the grid, or for each category at each point."""
-    from ngmm.prediction.estimability import LINEAR_PLACES
-
     model, params, part = fit._model, fit._solution.params, fit._part
     sums = params.new_zeros(
         len(grid), model.layout.categories if by_category else 1, 1 + model.size
@@ -146,11 +185,7 @@ def _average(
             0, points, share[..., None] * found
         )
         sums.index_add_(2, torch.cat([index.new_zeros(1), 1 + index]), along)
-    if len(lost := grid[~fit._estimability.holds(columns.numpy(), LINEAR_PLACES[part])]):
-        first = ", ".join(f"{name} = {value}" for name, value in lost.iloc[0].items())
-        more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
-        fit._estimability.warn(f"The effect at {first}{more}")
-    return Averages(sums[..., 0].flatten(), sums[..., 1:].flatten(0, 1))
+    return Averages(sums[..., 0].flatten(), sums[..., 1:].flatten(0, 1), columns)
 
 
 def _probabilities(fit: Fitted, eta: Tensor, tangents: Tensor) -> Tensor:
@@ -158,7 +193,7 @@ def _probabilities(fit: Fitted, eta: Tensor, tangents: Tensor) -> Tensor:
     link, gaps = fit._model.family.link, fit._solution.params[fit._model.shape_slice].exp()
     passed = (torch.arange(len(gaps) + 1)[:, None] > torch.arange(len(gaps))) * gaps
     below = passed.sum(dim=1) - eta[:, None]
-    density = ((link.mean(below + 1e-5) - link.mean(below - 1e-5)) / 2e-5)[..., None]
+    density = link.slope(below)[..., None]
     cumulative = torch.cat(
         [link.mean(below)[..., None], -density * tangents[:, None], density * passed], dim=2
     )

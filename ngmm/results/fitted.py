@@ -22,6 +22,7 @@ from ngmm.terms.linear import RandomLinear
 if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
     from ngmm.prediction import Forecaster, Posteriors
     from ngmm.prediction.estimability import Estimability, NullSpace
+    from ngmm.results.tables.check import Checker
 
 
 class Fitted(Criteria):
@@ -73,10 +74,6 @@ class Fitted(Criteria):
     @property
     def pvalues(self) -> pd.Series:
         return self._coefficients.table()["pvalue"].rename(None)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals. The columns are 0 and 1, as in statsmodels."""
-        return self._coefficients.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
         names = self._coefficients.names
@@ -252,6 +249,17 @@ class Fitted(Criteria):
         wanted = self._table is not None and any(s.network for s in self._model.layout.random)
         return network_spreads(self._solution, self._design) if wanted else {}
 
+    @cached_property
+    def _checker(self) -> "Checker":
+        from ngmm.results.tables.check import Checker
+
+        return Checker(self._estimate, self._encoder, self._design)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame | None:
+        """None if the fit has no rows, and was saved before there were checks."""
+        return None if self._table is None else self._checker.table()
+
     def _state(self, data: bool = True) -> dict[str, Any]:
         """What a saved file holds. Only "data" has a value for each training row."""
         table = self._table if data else None
@@ -261,6 +269,9 @@ class Fitted(Criteria):
             "posteriors": None if table is not None else self._posteriors.without_rows(),
             "spreads": tuple(self._spreads.items()),
             "null_spaces": None if table is not None else self._null_spaces,
+            "checks": None
+            if table is not None or self._checks is None
+            else self._checks.to_dict("split"),
             "data": table,
         }
 
@@ -272,11 +283,21 @@ class Fitted(Criteria):
         fit._spreads = dict(state["spreads"])
         if state["null_spaces"] is not None:
             fit._null_spaces = state["null_spaces"]
+        if state["checks"] is not None:
+            fit._checks = pd.DataFrame(**state["checks"]).rename_axis("check")
         return fit
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out whatever can be computed again."""
-        caches = {"_forecaster", "_linear", "random_effects", "parts"}
+        caches = {
+            "_forecaster",
+            "_linear",
+            "random_effects",
+            "parts",
+            "_checker",
+            "_origin",
+            "model",
+        }
         if self._table is not None:
             caches |= {"_design", "_posteriors", "fittedvalues", "resid"}
         return {name: value for name, value in vars(self).items() if name not in caches}

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ngmm.results import hypotheses
 from ngmm.results.effects import effect
+from ngmm.results.inference import Inference
 from ngmm.results.plots.effects import plot_effects
-from ngmm.results.predictions import Predictions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,13 +24,15 @@ class PartResults:
     Everything is on the scale of that formula: the logit of a chance, or the log of the dispersion.
     """
 
-    def __init__(self, fit: Predictions) -> None:
+    def __init__(self, fit: Inference) -> None:
         self._fit = fit
 
     params, fe_params, bse = _forwarded("params"), _forwarded("params"), _forwarded("bse")
     tvalues, pvalues = _forwarded("tvalues"), _forwarded("pvalues")
     conf_int, cov_params = _forwarded("conf_int"), _forwarded("cov_params")
     cov_re, random_effects = _forwarded("cov_re"), _forwarded("random_effects")
+    t_test, wald_test, anova = _forwarded("t_test"), _forwarded("wald_test"), _forwarded("anova")
+    means, contrasts = _forwarded("means"), _forwarded("contrasts")
     posterior, random_sd = _forwarded("posterior"), _forwarded("random_sd")
 
     @property
@@ -43,12 +44,6 @@ class PartResults:
 
     def plot_effects(self, columns: Any = None, level: float = 0.95) -> "Figure":
         return plot_effects(self._fit, columns, level, None, self._fit._part)
-
-    def t_test(self, r_matrix: Any) -> Any:
-        return hypotheses.t_test(self._fit._coefficients, r_matrix)
-
-    def wald_test(self, r_matrix: Any) -> Any:
-        return hypotheses.wald_test(self._fit._coefficients, r_matrix)
 
     def __repr__(self) -> str:
         argument = self._fit._model.layout.parts[self._fit._part].argument

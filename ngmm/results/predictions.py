@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ngmm.results.fitted import Fitted
 
@@ -48,10 +49,35 @@ class Predictions(Fitted):
         *,
         offset: Any = None,
         exposure: Any = None,
+        parameters: str = "known",
     ) -> Any:
-        """The Bayes predictive distribution of each row."""
+        """The Bayes predictive distribution of each row.
+
+        `parameters="uncertain"` also averages over the coefficients, networks and variances.
+        """
+        if parameters not in ("known", "uncertain"):
+            raise ValueError(f"parameters must be 'known' or 'uncertain', not {parameters!r}.")
         data = self._given(newdata, "predictive()")
-        return self._forecaster.predictive(data, effects, offset=offset, exposure=exposure)
+        uncertainty = self._uncertainty if parameters == "uncertain" else None
+        return self._forecaster.predictive(data, effects, offset, exposure, uncertainty)
+
+    @cached_property
+    def _uncertainty(self) -> Any:
+        from ngmm.fitting.parameter_draws import parameter_draws
+        from ngmm.prediction.forecaster import Uncertainty
+
+        self._rows("parameters='uncertain'")
+        if self._solution.covariance is None:
+            raise ValueError(
+                "Networks trained by Adam have no covariance, so parameters='uncertain' is not "
+                "offered. Its variances are measured on held-out rows, so the default allows for "
+                "the networks' errors; or use Training(trainer='gauss-newton')."
+            )
+        method = self._estimate.settings.method
+        with torch.inference_mode(False), torch.no_grad():
+            return Uncertainty(
+                *parameter_draws(self._solution, self._design, method), self._design, method
+            )
 
     def posterior(self, group: str | None = None) -> Any:
         """The posterior of each group's effects."""

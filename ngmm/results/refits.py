@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ngmm.errors import ConvergenceWarning, DataError, DataWarning, warn
+from ngmm.families.lookup import as_family
+from ngmm.families.parts import check_parts
 from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit as fit_source
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Encoder, Table, labels, learn
 from ngmm.formula.columns import holes
+from ngmm.formula.parts import PART_OF, parse_all
+from ngmm.formula.rewriting import updated
 from ngmm.results.fitted import Fitted
 from ngmm.results.summary import in_part, network_specs
 
@@ -37,10 +41,42 @@ def linear_parts(fit: Fitted) -> tuple[Estimate, Encoder, Table, Design]:
         )
         warn(note, DataWarning)
         encoder = replace(encoder, notes=(*encoder.notes, note))
-    settings = Settings(method=fit._estimate.settings.method)
+    settings = Settings(fit._estimate.settings.method, cov_type=fit._estimate.settings.cov_type)
     with Progress() as bar:
         estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
     return estimate, encoder, table, design
+
+
+def updated_parts(
+    fit: Fitted, change: str, data: Any, origin: Any, changes: dict[str, Any]
+) -> tuple[Estimate, Encoder, Table, Design]:
+    """`origin` is the data and side arguments that the fit was given, if they are still at hand."""
+    old, formula = fit._estimate.settings, updated(fit.formula, change)
+    known = ["method", "reml", "training", "seed", "networks", "cov_type"]
+    if unknown := [name for name in changes if name not in ("family", *PART_OF, *known)]:
+        raise TypeError(f"update() cannot change {unknown[0]}=. Call ngmm.glmm() instead.")
+    settings = Settings.checked(*(changes.get(name, getattr(old, name)) for name in known))
+    family = as_family(changes.get("family", fit._model.family))
+    parts = fit._encoder.part_formulas | {x: changes[x] for x in PART_OF if x in changes}
+    parts = {argument: text for argument, text in parts.items() if text is not None}
+    check_parts(family, parts)
+    sides = named_sides(fit)
+    if data is None:
+        data = fit._rows("update() without data")
+        if lacking := [x for x in parse_all(formula, parts).columns if x not in data.columns]:
+            if origin is None:
+                raise DataError(f"The fit holds no column '{lacking[0]}'. Pass update(data=...).")
+            data, sides = origin
+    encoder, design, table = learn(
+        formula, data, family.support, missing=fit._encoder.plan.missing, **sides, **parts
+    )
+    with Progress() as bar:
+        estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
+    return estimate, encoder, table, design
+
+
+def named_sides(fit: Fitted) -> dict[str, Any]:
+    return dict(fit._encoder.plan.arguments)
 
 
 def _filled(table: Table, name: str) -> pd.Series:
@@ -58,7 +94,7 @@ def bootstrap(fit: Fitted, n: int, seed: int, progress: bool | str) -> pd.DataFr
 
     check_count("n", n, 1)
     table, design = _unfolded(fit)
-    model, settings = fit._model, fit._estimate.settings
+    model, settings = fit._model, replace(fit._estimate.settings, cov_type="model")
     # A network that started from the truth would stay nearer to it than a real fit can.
     start = None if fit._is_neural else fit._solution
     rows, reasons = [], []

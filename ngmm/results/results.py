@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from ngmm.errors import ConvergenceWarning, warn
-from ngmm.results import hypotheses, refits, variance
+from ngmm.errors import ConvergenceWarning, DataWarning, warn
+from ngmm.fitting.checks import dropped_columns
+from ngmm.results import refits, variance
 from ngmm.results.effects import PROBABILITIES, effect
+from ngmm.results.habits import Habits
+from ngmm.results.inference import Inference
 from ngmm.results.margins import marginal_effects
 from ngmm.results.parts import PartResults
 from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.plots.groups import plot_random_effects
-from ngmm.results.predictions import Predictions
 from ngmm.results.render import Summary
 from ngmm.results.summary import summarise
 
@@ -24,8 +27,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class NGMMResults(Predictions):
+class NGMMResults(Inference, Habits):
     """A fitted model, as `ngmm.glmm` returns it."""
+
+    _origin: tuple[Any, dict[str, Any]] | None = None  # the user's data and side arguments
 
     def fit(self) -> Self:
         """These results: the model is fitted already."""
@@ -47,6 +52,16 @@ class NGMMResults(Predictions):
         for doubt in self._linear._solution.doubts:
             warn(doubt, ConvergenceWarning)
         return self._linear
+
+    def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> "NGMMResults":
+        """Fit again with a changed formula, in which `.` is the old one: ". ~ . - x".
+
+        It keeps the same rows, unless it is given `data` or needs a further column. `changes` are
+        any of `glmm`'s family, further formulas, method, reml, cov_type, training and seed.
+        """
+        found = NGMMResults(*refits.updated_parts(self, formula, data, self._origin, changes))
+        found._origin = self._origin if data is None else (data, refits.named_sides(self))
+        return found._announced()
 
     def effect(
         self,
@@ -73,14 +88,6 @@ class NGMMResults(Predictions):
         The mean is over the population of groups, or with `effects="zero"` in a typical group.
         """
         return marginal_effects(self, effects, level)
-
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test each constraint, as in "a = b, c = 0". The result is statsmodels'."""
-        return hypotheses.t_test(self._coefficients, r_matrix)
-
-    def wald_test(self, r_matrix: Any) -> Any:
-        """Test the constraints together: by chi-squared, or by F under REML."""
-        return hypotheses.wald_test(self._coefficients, r_matrix)
 
     def icc(self, group: str | None = None) -> float:
         """The share of the unexplained variance that lies between groups, of one factor or all."""
@@ -127,9 +134,35 @@ class NGMMResults(Predictions):
 
         storage.save(self, path, data)
 
+    def _announced(self) -> Self:
+        """These results, once their warnings are raised."""
+        for message in dropped_columns(self._model):
+            warn(message, DataWarning)
+        for message in self._solution.doubts:
+            warn(message, ConvergenceWarning)
+        is_trusted = self.converged and self._estimate.settings.cov_type != "cluster"
+        if is_trusted and (message := self._overdispersion()):
+            warn(message, DataWarning)
+        return self
+
+    def _overdispersion(self) -> str:
+        """Only where the family has no dispersion of its own, and the rows could show any."""
+        name = self._model.family.name
+        if name not in ("poisson", "binomial"):
+            return ""
+        if self._table is None:
+            return "" if self._checks is None else _if_over(*self._checks.loc["dispersion"])
+        if name == "binomial" and (self._design.weight == 1).all():
+            return ""
+        return _if_over(*astuple(self._checker.dispersion))
+
     @cached_property
     def _linear(self) -> "NGMMResults":
         return NGMMResults(*refits.linear_parts(self))
 
     def __repr__(self) -> str:
         return f"<NGMMResults of {self.formula!r}: {self.family.name}, AIC {self.aic:.1f}>"
+
+
+def _if_over(ratio: float, pvalue: float, advice: str) -> str:
+    return advice if ratio > 1 else ""

@@ -194,6 +194,16 @@ def network_panel(layout: Layout, solution: Solution) -> Panel:
     return Panel(f"Networks, trained by {trainer}", ["Term", "Inputs", "edf"], rows, labels=2)
 
 
+def _failed_checks(fit: Fitted) -> list[str]:
+    """A wrong dispersion or share of zeros bends the tails and the spread too, so it hides them."""
+    if fit._checks is None or not fit.converged:
+        return []
+    advice = fit._checks["advice"]
+    if advice["dispersion"] or advice["zeros"]:
+        advice = advice.drop(["tails", "unequal variance"])
+    return list(filter(None, advice))
+
+
 def _notes(fit: Fitted) -> list[str]:
     solution, random = fit._solution, fit._model.layout.random
     notes = [f"Warning: {doubt}" for doubt in solution.doubts]
@@ -206,8 +216,8 @@ def _notes(fit: Fitted) -> list[str]:
         "standard errors" in note for note in (*solution.notes, *solution.doubts)
     ):
         notes.append("No valid standard errors can be had for this fit, so none are printed.")
-    if fit._estimate.satterthwaite is not None:
-        notes.append("The degrees of freedom are Satterthwaite's.")
+    if fit._estimate.degrees is not None:
+        notes.append(fit._estimate.degrees.note)
     for place, (least, _, most) in fit._spreads.items():
         notes.append(
             f"The standard deviation of ({random[place].names[0]} | {random[place].group}) runs "
@@ -215,4 +225,4 @@ def _notes(fit: Fitted) -> list[str]:
         )
     if any(len(s.names) > _MOST_CORRELATION_COLUMNS + 1 and s.correlated for s in random):
         notes.append("The correlations are too many to print: see cov_re.")
-    return list(dict.fromkeys([*notes, *solution.notes, *fit._encoder.notes]))
+    return list(dict.fromkeys([*notes, *_failed_checks(fit), *solution.notes, *fit._encoder.notes]))

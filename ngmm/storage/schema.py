@@ -10,7 +10,7 @@ RESULTS = {
     "NGMMResults": Record(
         "results.results:NGMMResults",
         "estimate encoder posteriors spreads data",
-        added={"null_spaces": None},
+        added={"null_spaces": None, "checks": None},
     ),
     "LatentResults": Record(
         "proficiency.results:LatentResults", "calibration population encoder data"
@@ -46,7 +46,9 @@ PARTS = {
     "Response": Record("formula.response:Response", "name support outcomes total"),
     "LinearColumns": Record("formula.linear:Linear", "variables products"),
     "Part": Record("formula.linear:Part", "variable suffixes coding"),
-    "Inputs": Record("formula.inputs:Inputs", "spec variables image_shape image_is_bytes", added={"by": None}),
+    "Inputs": Record(
+        "formula.inputs:Inputs", "spec variables image_shape image_is_bytes", added={"by": None}
+    ),
     "Multiplier": Record("formula.multiplier:Multiplier", "variable level centre spread"),
     "Grouping": Record("formula.groups:Grouping", "variables labels members"),
     "Variable": Record(
@@ -68,7 +70,10 @@ PARTS = {
     ),
     # What was asked, and what was found
     "Settings": Record(
-        "fitting.estimate:Settings", "method reml training seed", omitted="networks"
+        "fitting.estimate:Settings",
+        "method reml training seed",
+        omitted="networks",
+        added={"cov_type": "model"},
     ),
     "Training": Record(
         "fitting.training:Training",
@@ -78,16 +83,22 @@ PARTS = {
     "Quadrature": Record("likelihood.methods:Quadrature", "nodes adaptive"),
     "Estimate": Record(
         "fitting.estimate:Estimate",
-        "solution settings names coefficients covariance satterthwaite nobs singular",
+        "solution settings names coefficients covariance satterthwaite=degrees nobs singular",
         added={"parts": {}},
     ),
-    "LinearEstimate": Record("fitting.estimate:LinearEstimate", "names coefficients covariance"),
+    "LinearEstimate": Record(
+        "fitting.estimate:LinearEstimate", "names coefficients covariance degrees"
+    ),
     "Solution": Record(
         "fitting.estimate:Solution",
         "model params covariance loglik error method trainer converged edf network_edf "
         "trace notes doubts",
+        added={"linear_covariance": None},
     ),
-    "Satterthwaite": Record("fitting.estimate:Satterthwaite", "slopes covariance"),
+    "Satterthwaite": Record("fitting.degrees:Satterthwaite", "slopes covariance"),
+    "KenwardRoger": Record("fitting.degrees:KenwardRoger", "slopes covariance unadjusted"),
+    "BellMcCaffrey": Record("fitting.degrees:BellMcCaffrey", "own shared factor"),
+    "ClusterCount": Record("fitting.degrees:ClusterCount", "count factor"),
     # Terms
     "Model": Record(
         "terms.model:Model", "layout family unit linear networks random", added={"parts": {}}

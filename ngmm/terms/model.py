@@ -26,7 +26,9 @@ class Rows:
     prepared: tuple[Any, ...]  # as `Model.terms`; without the random ones if they were not encoded
     parts: dict[str, tuple[Tensor, Tensor]]  # each further formula's linear columns and offset
     y: Tensor
-    by: dict[int, Tensor] = field(default_factory=dict)  # (rows, 1) multipliers, by place in `terms`
+    by: dict[int, Tensor] = field(
+        default_factory=dict
+    )  # (rows, 1) multipliers, by place in `terms`
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,15 @@ class Model:
         """Whether one predictor and the family's `log_kernel` give the density."""
         return not self.parts and type(self.family).row_kernel is Family.row_kernel
 
+    def outside_columns(self) -> list[int]:
+        """The main formula's linear columns that are not built from one network's own inputs."""
+        inputs = [set(spec.columns) for spec in self.layout.networks if spec.part == MAIN]
+        return [
+            k
+            for k, read in enumerate(self.layout.fixed_columns)
+            if read and self.linear.kept[k] and not any(set(read) <= own for own in inputs)
+        ]
+
     def linear_of(self, part: str) -> Linear:
         return self.linear if part == MAIN else self.parts[part]
 
@@ -146,7 +157,11 @@ class Model:
             name: (term.prepare(design.parts[name].fixed), as_tensor(design.parts[name].offset))
             for name, term in self.parts.items()
         }
-        by = {k: as_tensor(x.by)[:, None] for k, x in enumerate(design.networks, 1) if x.by is not None}
+        by = {
+            k: as_tensor(x.by)[:, None]
+            for k, x in enumerate(design.networks, 1)
+            if x.by is not None
+        }
         return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y), by)
 
     def observations(self, design: Design) -> Observations:

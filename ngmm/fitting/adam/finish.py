@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.fitting.adam.orthogonal import Freed
 from ngmm.fitting.adam.validation import Candidate, Judge
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.objective import Evaluation, Likelihood
@@ -15,7 +16,9 @@ from ngmm.terms.model import Model
 _POLISHING_STEPS = 3
 
 
-def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Settings) -> Solution:
+def finish(
+    judge: Judge, candidate: Candidate, held_out: Solution, settings: Settings, freed: Freed | None
+) -> Solution:
     """The ensemble with the variances of `held_out`, which its own overfit cannot have shrunk."""
     problem = judge.problem
     variances, is_partial = held_out.params, judge.has_few_groups
@@ -39,6 +42,10 @@ def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Set
         flexibility * float(share) + slot.is_random * slot.blueprint.architecture.outputs
         for slot, share in zip(problem.slots, shares, strict=True)
     )
+    covariance = None
+    if freed is not None:
+        params, covariance = _with_coefficients(model, params, found, freed)
+        found = likelihood.evaluate(params, information=False)
     return Solution(
         model=model,
         params=params,
@@ -51,7 +58,25 @@ def finish(judge: Judge, candidate: Candidate, held_out: Solution, settings: Set
         edf=model.size + sum(network_edf),
         network_edf=network_edf,
         trace={},
+        linear_covariance=covariance,
     )
+
+
+def _with_coefficients(
+    model: Model, params: Tensor, found: Evaluation, freed: Freed
+) -> tuple[Tensor, Tensor]:
+    """The other linear coefficients follow, as the likelihood says that they should."""
+    assert found.information is not None
+    size, rows = model.linear.size, model.unit * model.linear.whitening[freed.columns]
+    follow = torch.linalg.solve(found.information[:size, :size], rows.T)
+    moved = params.clone()
+    moved[:size] += follow @ torch.linalg.solve(
+        rows @ follow, freed.coefficients - rows @ params[:size]
+    )
+    places = torch.tensor(model.linear.kept.cumsum()[freed.columns] - 1)
+    covariance = params.new_full((size, size), torch.nan)
+    covariance[places[:, None], places] = freed.covariance
+    return moved, covariance
 
 
 def _scales(judge: Judge, variances: Tensor, place: int) -> Tensor:

@@ -12,6 +12,7 @@ from ngmm.fitting.adam.ascent import Ascent
 from ngmm.fitting.adam.batches import Batch, Sampler
 from ngmm.fitting.adam.ensemble_member import EnsembleMember
 from ngmm.fitting.adam.finish import finish
+from ngmm.fitting.adam.orthogonal import orthogonal_coefficients
 from ngmm.fitting.adam.problem import Problem
 from ngmm.fitting.adam.scoring import Scorer
 from ngmm.fitting.adam.stopping import Best
@@ -25,13 +26,17 @@ _FEWEST_ROWS_A_FOLD = 2
 _DIVERGED = 0.3  # a rise in the held-out loss of a row
 
 
-def train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+def train(
+    source: Source, baseline: Solution, settings: Settings, progress: Progress, debias: bool
+) -> Solution:
     """`baseline` has a zero for each fixed network, and an intercept for each random one."""
     with torch.inference_mode(False), torch.enable_grad():
-        return _train(source, baseline, settings, progress)
+        return _train(source, baseline, settings, progress, debias)
 
 
-def _train(source: Source, baseline: Solution, settings: Settings, progress: Progress) -> Solution:
+def _train(
+    source: Source, baseline: Solution, settings: Settings, progress: Progress, debias: bool
+) -> Solution:
     design, training, rng = source.sample, settings.training, np.random.default_rng(settings.seed)
     device = schedule.device(training)
     problem = Problem(design, baseline, settings, device)
@@ -43,6 +48,39 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
         )
     cluster = folds.clusters(design)
     fold = folds.deal(design, cluster, max(count, folds.FOLDS), rng)
+    ascent, best, trace, first_loss = _fit_folds(problem, settings, progress, cluster, fold, rng)
+    judge = best.judge
+    assert best.candidate is not None
+    start = judge.variances(problem.start)
+    held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
+
+    def cross_fit(other: Source, base: Solution) -> np.ndarray:
+        own = Problem(other.sample, base, settings, device)
+        kept = _fit_folds(own, replace(settings, method="auto"), progress, cluster, fold, rng)[1]
+        assert kept.candidate is not None
+        return kept.candidate.fixed[:, 0].numpy()[kept.judge.rows.argsort()]
+
+    freed = orthogonal_coefficients(judge, best.candidate, settings, cross_fit) if debias else None
+    found = finish(judge, best.candidate, held_out, settings, freed)
+    doubts = _doubts(ascent, best, np.array(trace["held out"]) - first_loss, held_out)
+    notes = (*_notes(ascent, folds.recognisable(design, fold), bool(freed)), *found.notes)
+    return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
+
+
+def _fit_folds(
+    problem: Problem,
+    settings: Settings,
+    progress: Progress,
+    cluster: np.ndarray,
+    fold: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Ascent, Best, dict[str, list[float]], float]:
+    """Train a member without each fold. Also gives the losses, and the one before any step."""
+    training, device = settings.training, schedule.device(settings.training)
+    count, subject = (
+        schedule.members(training),
+        np.unique(problem.design.rows, return_inverse=True)[1],
+    )
     size = schedule.batch_size(training, problem)
     samplers = [
         Sampler(rows, cluster[rows], subject[rows], size, training.rows_per_group)
@@ -66,12 +104,7 @@ def _train(source: Source, baseline: Solution, settings: Settings, progress: Pro
             "The networks never gave a finite likelihood. Check that a module of your own returns "
             "finite numbers, and that the link keeps the mean within the family's range."
         )
-    start = judge.variances(problem.start)
-    held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
-    found = finish(judge, best.candidate, held_out, settings)
-    doubts = _doubts(ascent, best, np.array(trace["held out"]) - first_loss, held_out)
-    notes = (*_notes(ascent, folds.recognisable(design, fold)), *found.notes)
-    return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
+    return ascent, best, trace, first_loss
 
 
 def _run(
@@ -121,12 +154,17 @@ def _doubts(ascent: Ascent, best: Best, rises: np.ndarray, held_out: Solution) -
     return tuple(doubts)
 
 
-def _notes(ascent: Ascent, recognisable: list[str]) -> tuple[str, ...]:
+def _notes(ascent: Ascent, recognisable: list[str], is_freed: bool) -> tuple[str, ...]:
     notes = [
         "Adam's early-stopped networks have no valid standard errors, and linear coefficients "
         "beside them can be biased: a term that is correlated with a network's inputs takes up "
         "what the network misses."
     ]
+    if is_freed:
+        notes = [
+            "The linear coefficients and their standard errors come from an orthogonal score, "
+            "cross-fitted over the networks' folds. The networks and the intercept have none."
+        ]
     if len(ascent.members) < folds.FOLDS:
         notes.append(
             f"With ensemble={len(ascent.members)}, only part of the data was held out, so the edf "

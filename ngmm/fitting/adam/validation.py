@@ -39,6 +39,7 @@ class Judge:
         """`held` has the rows that each member never sees."""
         self.problem, self._held = problem, [torch.from_numpy(rows) for rows in held]
         self.rows = np.concatenate(held)
+        self.folds = np.repeat(np.arange(len(held)), [len(rows) for rows in held])  # of `rows`
         self._design = problem.design.take(self.rows)
         self.nobs, count = float(self._design.count.sum()), len(problem.design)
         self._common = torch.arange(0, count, 1 + count // _ALIGNED_ROWS)

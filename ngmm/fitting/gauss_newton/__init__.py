@@ -74,11 +74,12 @@ def _inference(search: Search, average: Candidate) -> tuple[Tensor, Tensor, tupl
     information = for_inference(source, method, model).evaluate(average.params).information
     assert information is not None
     modelled = within(average, information)
-    found = robust(search.sample.jackknife_whole(average), modelled)
+    is_asked = search.settings.cov_type == "cluster"
+    found = robust(search.sample.jackknife_whole(average), modelled, is_asked)
     covariance, noise = found or (modelled, 1.0)
     probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
     params, added = deconfound(search.sample, model, average.params, modelled, probes)
-    return params, covariance + noise * added, (_ROBUST,) if found else ()
+    return params, covariance + noise * added, (_ROBUST,) if found and not is_asked else ()
 
 
 def _separates(source: Source, model: Model, params: Tensor, unexplained: float) -> bool:

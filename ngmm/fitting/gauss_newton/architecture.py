@@ -20,9 +20,10 @@ from ngmm.terms.smooth.radial import Radial
 Span = tuple[int, ...]  # the inputs that a block reads
 
 _FEW = 3  # inputs that one radial block can span
+# These bound the weights, since a step's work goes with their square.
 _FIRST_LAYER = 320  # weights, beyond which the hidden layer is made narrower
-_SURFACE_SIZE = 80
-_LARGEST_PRODUCT = 50
+_SURFACE_SIZE = 80  # features of the surfaces together
+_LARGEST_PRODUCT = 50  # features
 _ALL_PRODUCTS = 220  # their features in one network
 
 
@@ -92,11 +93,14 @@ class Architect:
         shape = self.rank, self.bias, self.scale
         return Network(self.columns, blocks, layers, *shape, straight, self.reach * straight)
 
-    def probe(self) -> Network:
-        """Every curve and as many products as fit, whatever options the term has."""
-        return Network(self.columns, self._scout(self.inputs), None, 1, False, False, False)
+    def probe(self, pairs: list[Span] | None = None) -> Network:
+        """Every curve, with these products or as many as fit, whatever options the term has."""
+        blocks = self._screen(self.inputs)
+        if pairs is not None:
+            blocks = (*self.curves.values(), *self._products(pairs, 2))
+        return Network(self.columns, blocks, None, 1, False, False, False)
 
-    def _scout(self, order: list[int]) -> tuple[Block, ...]:
+    def _screen(self, order: list[int]) -> tuple[Block, ...]:
         pairs = [(a, b) for k, b in enumerate(order) for a in order[:k]]
         return (*self.curves.values(), *self._products(pairs, 1 if len(pairs) > 6 else 3))
 
@@ -111,7 +115,7 @@ class Architect:
         if not recipe.focused and recipe.kind == "layers":
             return tuple(self.curves.values()), self.inputs
         if not recipe.focused:
-            return self._scout(order), []
+            return self._screen(order), []
         spans = {self._span(block.columns) for network in found for block in network.blocks}
         pairs: list[Span] = sorted(span for span in spans if len(span) == 2)
         wired = {j for n in found if n.layers for j in self._span(n.layers.columns)}

@@ -6,14 +6,12 @@ let the fitted E[t | inputs] into the model almost unpenalised. Here that is one
 only the coefficients and their covariance are kept from it.
 """
 
-from dataclasses import replace
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.gauss_newton.candidate import with_terms
+from ngmm.fitting.gauss_newton.expectation import MOST_ROWS, independent_values, probe_prior, ridge
 from ngmm.fitting.gauss_newton.objectives import for_inference
 from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
@@ -24,8 +22,6 @@ from ngmm.terms.smooth.ensemble import Ensemble
 from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import without
 
-_MOST_ROWS = 20_000
-_ROUNDS = 12
 _NOTICEABLE = 10.0  # a curved part's sum of squares, over the column's residual variance
 
 
@@ -40,7 +36,7 @@ def deconfound(
 
     `probes` has a network for each fixed one, that is linear in its weights.
     """
-    if not (columns := _outside_columns(model)):
+    if not (columns := model.outside_columns()):
         return params, torch.zeros_like(covariance)
     found = [_curved_parts(sample, model, k, probe, columns) for k, probe in enumerate(probes)]
     if not any(weights.numel() for _, weights in found):
@@ -64,38 +60,22 @@ def deconfound(
     return params - follow @ step, follow @ torch.linalg.solve(precision, follow.T)
 
 
-def _outside_columns(model: Model) -> list[int]:
-    """The linear columns that are not built from one network's own inputs."""
-    layout = model.layout
-    return [
-        k
-        for k, read in enumerate(layout.fixed_columns)
-        if model.linear.kept[k]
-        and not any(s.part == MAIN and set(read) <= set(s.columns) for s in layout.networks)
-    ]
-
-
 def _curved_parts(
     sample: Sample, model: Model, k: int, probe: Network, columns: list[int]
 ) -> tuple[Network, Tensor]:
     """The probe, trimmed, and its weights (size, some) for the columns that curve with it."""
     found = [torch.zeros(probe.size, 0, dtype=torch.float64)]
-    alone = replace(model, networks=(probe,), random=())
-    is_own = torch.zeros(alone.size, dtype=torch.bool)
-    is_own[alone.slices[1]] = True
-    prior = Prior.start(alone, None).take(is_own)
+    prior = probe_prior(model.layout, probe)
     if prior.learnt.any() and model.part_of(1 + k) == MAIN and not model.layout.networks[k].by:
-        some = slice(None, None, 1 + len(sample.design) // _MOST_ROWS)
+        some = slice(None, None, 1 + len(sample.design) // MOST_ROWS)
         rows, clusters = sample.design.take(some), sample.clusters[some]
         features = probe.prepare(rows.networks[k])[0]
         features = features - features.mean(dim=0)
         gram = features.T @ features / len(rows)
         for t in rows.fixed[:, columns].T:
             scaled = torch.from_numpy((t - t.mean()) / (t.std() or 1.0))
-            # A column that is constant within groups has only as many values as there are groups.
-            groups = [codes for g, codes in rows.codes.items() if rows.constant_within(t, g)]
-            counts = [len(np.unique(codes)) for codes in groups]
-            count = min([len(rows) / _design_effect(features * scaled[:, None], clusters), *counts])
+            count = len(rows) / _design_effect(features * scaled[:, None], clusters)
+            count = min(count, independent_values(rows, t))
             found.append(_regress(gram, scaled @ features / len(rows), count, prior))
     weights = torch.cat(found, dim=1)
     probe, kept = without(probe, ~weights.any(dim=1))
@@ -111,15 +91,8 @@ def _design_effect(scores: Tensor, clusters: Tensor) -> float:
 
 def _regress(gram: Tensor, cross: Tensor, count: float, prior: Prior) -> Tensor:
     """The penalised part of a standardised column's fit: (size, 1), or (size, 0) if slight."""
-    variance = 1.0
-    for _ in range(_ROUNDS):
-        inverse = torch.linalg.inv(gram * (count / variance) + prior.precision.diag())
-        weights = inverse @ cross * (count / variance)
-        edf = (1 - prior.precision * inverse.diagonal()).clamp(min=0)
-        left = float(1 - 2 * weights @ cross + weights @ gram @ weights)
-        variance = max(left, 1e-4) * count / max(count - float(edf.sum()), 1)
-        prior = prior.updated(weights, edf)
-    weights = weights * (prior.learnt & ~prior.idle(edf))
+    weights, idle, variance = ridge(gram, cross, count, prior)
+    weights = weights * (prior.learnt & ~idle)
     size = float(weights @ gram @ weights)
     if size * count / variance < _NOTICEABLE:
         return weights.new_zeros(len(weights), 0)

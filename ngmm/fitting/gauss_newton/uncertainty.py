@@ -54,7 +54,7 @@ def within(average: Candidate, information: Tensor) -> Tensor:
     return torch.cholesky_inverse(factor)
 
 
-def robust(jackknife: Jackknife, covariance: Tensor) -> tuple[Tensor, float] | None:
+def robust(jackknife: Jackknife, covariance: Tensor, always: bool) -> tuple[Tensor, float] | None:
     """The covariance by the jackknife and the noise, if that is clearly more than the family's.
 
     It is tested in f as a whole and in each linear coefficient, by the scaled chi-squared law
@@ -73,7 +73,8 @@ def robust(jackknife: Jackknife, covariance: Tensor) -> tuple[Tensor, float] | N
     directions = max(float(spent.trace() ** 2 / (spent * spent.T).sum()) / 2, 1)
     df = jackknife.count - 1
     by_line = len(ratios) * special.chdtrc(df, df * ratios.numpy())
-    if not min([special.chdtrc(df * directions, df * directions * noise), *by_line]) < _DOUBT:
+    overall = special.chdtrc(df * directions, df * directions * noise)
+    if not (always or min([overall, *by_line]) < _DOUBT):
         return None
     found, noise = covariance.clone(), max(noise, 1.0)
     found[places], found[:, places] = 0, 0

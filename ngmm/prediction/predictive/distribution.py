@@ -23,7 +23,7 @@ from ngmm.prediction.rows import RowIndex
 class Predictive:
     """The Bayes predictive distribution of each row's response.
 
-    It averages over the random effects, and takes the fitted parameters as known. For a binomial
+    It averages over the random effects, and over the parameters if asked to. For a binomial
     row the response is the number of successes in that row's trials; labels and bools count as 0
     and 1. Arguments are one value for all rows, or one for each. Rows with missing inputs get NaN.
 

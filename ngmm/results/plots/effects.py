@@ -22,6 +22,7 @@ from ngmm.results.plots.canvas import (
     positions,
 )
 from ngmm.results.plots.categories import draw_categories
+from ngmm.results.plots.varying import varying_effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,13 @@ def plot_effects(
     other = _counterpart(linear) if linear and lined and not by_category else None
     # Everything is computed first, so that a failure leaves no empty figure open.
     frames = [_effect(view, names, level, by_category) for view, names in shown]
-    figure, axes = panels(len(shown))
+    varying = [] if by_category else varying_effects([fit._view(x) for x in parts], columns, level)
+    figure, axes = panels(len(shown) + len(varying))
+    for panel, (view, name, label, frame) in zip(axes[len(shown) :], varying, strict=True):
+        panel.axhline(0, color="0.8", linewidth=0.8)
+        _curve(panel, view, name, frame, COLOUR)
+        panel.set_ylabel(plain(label, 36))
+    axes = axes[: len(shown)]
     for place, (panel, (view, names), frame) in enumerate(zip(axes, shown, frames, strict=True)):
         panel.set_ylabel("probability" if by_category else _scale(view))
         if by_category:

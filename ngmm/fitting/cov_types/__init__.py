@@ -1,0 +1,32 @@
+"""Other covariances of the estimates than the likelihood's own."""
+
+from ngmm.fitting.cov_types.kenward_roger import kenward_roger
+from ngmm.fitting.cov_types.robust import cluster_robust, outermost
+from ngmm.fitting.degrees import Degrees
+from ngmm.fitting.estimate import Settings, Solution
+from ngmm.fitting.reml import satterthwaite
+from ngmm.fitting.source import Source
+
+
+def refuse(source: Source, settings: Settings) -> None:
+    """Before any time is spent on the fit."""
+    if settings.cov_type == "kenward-roger" and not settings.reml:
+        raise ValueError(
+            "cov_type='kenward-roger' is for linear Gaussian models fitted with reml=True. Add "
+            "that, or use cov_type='cluster'."
+        )
+    if settings.cov_type == "cluster":
+        outermost(source)
+
+
+def adjusted(
+    source: Source, solution: Solution, settings: Settings
+) -> tuple[Solution, Degrees | None]:
+    """The solution with the covariance that was asked for, and its degrees of freedom."""
+    if settings.cov_type == "cluster":
+        return cluster_robust(source, solution, settings.method)
+    if settings.cov_type == "kenward-roger":
+        return kenward_roger(solution, source.sample)
+    if settings.reml:
+        return solution, satterthwaite(solution.model, source.sample, solution.params)
+    return solution, None

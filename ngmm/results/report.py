@@ -1,0 +1,60 @@
+"""A frame of results that prints as a table for reading."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import pandas as pd
+
+from ngmm.results import formatting
+from ngmm.results.render import Panel, Summary
+
+_ESTIMATES = ("estimate", "se", "lower", "upper")  # these share their decimals
+
+
+def _df(x: float) -> str:
+    return "inf" if x == float("inf") else formatting.parameters(round(x, 6))
+
+
+class Report(pd.DataFrame):
+    """A frame that prints rounded and with its notes. `summary()` gives it in four forms."""
+
+    _formats: ClassVar[dict[str, Callable[[Any], str]]] = {
+        "statistic": lambda x: formatting.number(x, 2),
+        "df": _df,
+        "den_df": _df,
+        "pvalue": formatting.p_value,
+        "pvalue_linear": formatting.p_value,
+    }
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, title: str, notes: Iterable[str] = ()) -> Self:
+        found = cls(frame)
+        found.attrs = {"title": title, "notes": tuple(dict.fromkeys(notes))}
+        return found
+
+    def summary(self) -> Summary:
+        """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
+        sizes = self["se"].dropna() if "se" in self else ()
+        places = formatting.decimals(sizes if len(sizes) else self.get("estimate", ()))
+        formats = dict.fromkeys(_ESTIMATES, lambda x: formatting.number(x, places, x))
+        formats |= self._formats
+        levels = map(self.index.get_level_values, range(self.index.nlevels))
+        columns = [[_label(x) for x in level] for level in levels]
+        columns += [
+            ["" if pd.isna(x) else formats.get(name, str)(x) for x in values]
+            for name, values in self.items()
+        ]
+        headers = [*(str(name or "") for name in self.index.names), *map(str, self.columns)]
+        panel = Panel("", headers, list(zip(*columns, strict=True)), self.index.nlevels)
+        title, facts, notes = (self.attrs.get(key, "") for key in ("title", "models", "notes"))
+        return Summary(title, facts, [panel], notes)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _label(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""The tables that go into a paper."""
