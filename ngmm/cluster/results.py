@@ -17,8 +17,8 @@ from ngmm.formula import Design, Table
 from ngmm.prediction import Posteriors, condition, merge
 from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
+from ngmm.results.checks.checker import ROWS, Checker
 from ngmm.results.fitted import network_spreads
-from ngmm.results.tables.check import ROWS, Checker
 
 
 class ClusterResults(NGMMResults):

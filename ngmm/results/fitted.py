@@ -22,7 +22,7 @@ from ngmm.terms.linear import RandomLinear
 if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
     from ngmm.prediction import Forecaster, Posteriors
     from ngmm.prediction.estimability import Estimability, NullSpace
-    from ngmm.results.tables.check import Checker
+    from ngmm.results.checks.checker import Checker
 
 
 class Fitted(Criteria):
@@ -251,7 +251,7 @@ class Fitted(Criteria):
 
     @cached_property
     def _checker(self) -> "Checker":
-        from ngmm.results.tables.check import Checker
+        from ngmm.results.checks.checker import Checker
 
         return Checker(self._estimate, self._encoder, self._design)
 

@@ -18,6 +18,7 @@ from ngmm.likelihood.precision.arrays import sum_by
 
 _LEAST_WEIGHT = 0.03  # a candidate with less would cost more time than it could save error
 _LEAST_LINEAR = 0.1  # less is the pessimism of leaving rows out, and would only flatten curves
+_DIVERGED = 1e6  # a row's loss beyond the best candidate's, which is about 1
 _LINEAR_ODDS = math.log(30)  # beforehand; a linear truth then keeps its GLMM 19 times in 20
 
 
@@ -91,7 +92,12 @@ class Stacking:
         noise = self._noise(etas)
         optimism = torch.stack([c.prior.choices(c.edf).sum() for c in candidates])
         totals = torch.stack([self._loss(eta, noise)[0].sum() for eta in etas]) + optimism
-        return totals.nan_to_num(torch.inf), etas, noise, optimism
+        totals = totals.nan_to_num(torch.inf)
+        # One that diverged would spoil every sum, so it stands as a dearer copy of the best.
+        best, cost = totals.argmin(), float(etas.shape[-1])
+        diverged = totals > totals[best] + _DIVERGED * cost
+        etas[diverged], optimism[diverged] = etas[best].clone(), optimism[best] + cost
+        return totals, etas, noise, optimism
 
     def _noise(self, etas: Tensor) -> Tensor:
         """(ways, 1): the dispersion of the best held-out predictions, times the number of ways."""

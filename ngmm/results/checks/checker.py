@@ -11,7 +11,7 @@ from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
 from ngmm.prediction import Forecaster, condition
 from ngmm.prediction.estimability import Estimability
-from ngmm.results.tables import residual_tests as tests
+from ngmm.results.checks import residual_tests as tests
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
 
