@@ -172,7 +172,7 @@ class CompoundPoisson(Conditional):
 
 
 class Categories(Conditional):
-    """Places from 0, with link(P(y <= j)) = cuts[j] - eta."""
+    """Places from 0, with link(P(y <= j)) = cuts[..., j] - eta."""
 
     def __init__(self, link: Link, cuts: np.ndarray, eta: np.ndarray) -> None:
         self.link, self.cuts, self.eta = link, cuts, eta
@@ -185,9 +185,15 @@ class Categories(Conditional):
 
     def rvs(self, size: Any, random_state: np.random.Generator) -> np.ndarray:
         noise = self.link(torch.from_numpy(random_state.random(size))).numpy()
-        return np.searchsorted(self.cuts, self.eta + noise)
+        latent = self.eta + noise
+        return np.asarray(sum(latent > cut for cut in np.moveaxis(self.cuts, -1, 0)))
 
     def _tail(self, y: Any, log_tail: Any, before: float) -> np.ndarray:
-        cut = self.cuts[np.clip(np.nan_to_num(y), 0, len(self.cuts) - 1).astype(np.int64)]
+        count = self.cuts.shape[-1]
+        place = np.clip(np.nan_to_num(y), 0, count - 1).astype(np.int64)
+        if self.cuts.ndim == 1:
+            cut = self.cuts[place]
+        else:
+            cut = np.take_along_axis(self.cuts, place[..., None], axis=-1)[..., 0]
         inside = log_tail(torch.as_tensor(cut - self.eta)).exp().numpy()
-        return np.where(np.less(y, 0), before, np.where(y < len(self.cuts), inside, 1 - before))
+        return np.where(np.less(y, 0), before, np.where(y < count, inside, 1 - before))

@@ -11,6 +11,7 @@ from ngmm.families.arguments import MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 
 _UPPER, _LOWER = "upper", "lower"  # the predictors that hold the thresholds around a row's category
+_CUT = "cut"
 
 
 class Ordinal(Family):
@@ -52,17 +53,17 @@ class Ordinal(Family):
 
     def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
         """Of the category's place."""
-        return self._above(at.eta).sum(dim=-1)
+        return self._above(at).sum(dim=-1)
 
     def row_variance(self, weight: Tensor, at: Arguments) -> Tensor:
-        above = self._above(at.eta)
+        above = self._above(at)
         odd = 2 * torch.arange(above.shape[-1], dtype=above.dtype) + 1
         return (above @ odd - above.sum(dim=-1).square()).clamp(min=0)
 
     def row_distribution(self, weight: Tensor, at: Arguments) -> Any:
         from ngmm.families.distributions import Categories
 
-        return Categories(self.link, self._known_cuts.numpy(), at.eta.numpy())
+        return Categories(self.link, self._cuts_at(at).numpy(), at.eta.numpy())
 
     def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
         raise NotImplementedError("No mean fixes an ordinal response. Use fit.predictive().")
@@ -105,8 +106,22 @@ class Ordinal(Family):
     def _around(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
         if _UPPER in at:
             return at[_UPPER], at[_LOWER]
-        upper, lower = (self._known_cuts[places] for places in self._places(y).values())
+        if (cuts := self._cuts_at(at)).ndim == 1:
+            upper, lower = (cuts[places] for places in self._places(y).values())
+        else:
+            places = (x[..., None] for x in self._places(y).values())
+            upper, lower = (cuts.take_along_dim(x, dim=-1)[..., 0] for x in places)
         return upper, lower
+
+    def _cut_predictors(self) -> dict[str, Tensor]:
+        """The thresholds as predictors. Where rows have these, they replace the known ones."""
+        return {f"{_CUT} {j}": cut for j, cut in enumerate(self._known_cuts)}
+
+    def _cuts_at(self, at: Arguments) -> Tensor:
+        """The thresholds, on a last axis."""
+        if f"{_CUT} 0" not in at:
+            return self._known_cuts
+        return torch.stack([at[name] for name in self._cut_predictors()], dim=-1)
 
     def _logistic(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
         """F(u) and 1 - F(l). Beyond an end category, the threshold is out of any eta's reach."""
@@ -131,9 +146,9 @@ class Ordinal(Family):
             pairs |= {(MAIN, _UPPER): -first, (MAIN, _LOWER): -second}
         return Expansion(below.log_().add_(above.log_()), slopes, pairs)
 
-    def _above(self, eta: Tensor) -> Tensor:
+    def _above(self, at: Arguments) -> Tensor:
         """P(y > j), with j on a new last axis."""
-        return self.link.log_complement(self._known_cuts - eta[..., None]).exp()
+        return self.link.log_complement(self._cuts_at(at) - at.eta[..., None]).exp()
 
 
 def _cuts(shape: Tensor) -> Tensor:

@@ -26,20 +26,24 @@ from ngmm.terms.smooth.ensemble import Held
 
 _POINTS, _PILOT = 64, 32  # of a Sobol sequence; each is used twice, with its mirror image
 _MANY_GROUPS = 100  # with so many in every factor, the normal law serves the variances too
+_LEAST_GAP = 0.02  # between drawn thresholds, as a share of the estimate
 _TAILS = 6  # the degrees of freedom of the proposal
 
 
 def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple[Tensor, Tensor]:
-    """(draws, parameters), and their weights. Shape parameters stay at their estimates."""
+    """(draws, parameters), and their weights. Student's df and Tweedie's power are held."""
     model, params, covariance = solution.model, solution.params, solution.covariance
     assert covariance is not None
-    is_moved = torch.ones_like(model.is_variance)
-    is_moved[model.shape_slice] = False
+    is_moved, is_drawn = torch.ones_like(model.is_variance), model.is_variance.clone()
+    is_moved[model.shape_slice] = model.family.support == "ordinal"
+    is_drawn[model.shape_slice] = False
     values, vectors = torch.linalg.eigh(covariance)
     noise = _normal(model.size, 0) * values.clamp(min=0).sqrt().flip(0) @ vectors.flip(1).T
-    draws = params + torch.cat([noise, -noise]) * is_moved
+    noise = torch.cat([noise, -noise]) * is_moved
+    # The thresholds are what is nearly normal, and not the logs of the gaps between them.
+    noise[:, model.shape_slice] = noise[:, model.shape_slice].clamp(min=_LEAST_GAP - 1).log1p()
+    draws = params + noise
     weights = torch.full((len(draws),), 1 / len(draws), dtype=torch.float64)
-    is_drawn = model.is_variance & is_moved
     if (
         not is_drawn.any()
         or min(map(len, model.layout.groups.values()), default=len(design)) >= _MANY_GROUPS

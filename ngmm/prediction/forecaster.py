@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
+from ngmm.families.support import WITH_ZERO
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
@@ -142,9 +143,9 @@ class Forecaster:
         return Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
 
     def conditional_sd(self, design: Design) -> Tensor:
-        """Of each response, with the main predictor's effects at their posterior means."""
-        rows = self._predictive(design, "posterior")
-        variance = rows.response.variance(torch.arange(len(design)), rows.linear[:, None])[:, 0]
+        """Of each response, with the effects at their posterior means."""
+        rows = self._predictive(design, "posterior").as_normal()
+        variance = rows.response.variance(torch.arange(len(design)), rows.fixed[:, None])[:, 0]
         return (variance if self._reads_weights else variance / as_tensor(design.weight)).sqrt()
 
     def encode_means(self, data: Any, offset: Any, exposure: Any) -> tuple[Design, RowIndex]:
@@ -198,6 +199,24 @@ class Forecaster:
             for total, z in zip(by_loadings, rows.loadings_on(part), strict=True):
                 total += z * ratio
         return {part: slope(part, is_sd=False) for part in fixed}, by_loadings
+
+    def shape_slopes(self, design: Design, effects: str) -> Tensor:
+        """(rows, shapes and any shared dispersion): the derivatives of each row's mean in those."""
+        model, params = self.solution.model, self.solution.params
+        found = params.new_zeros(len(design), model.size - model.shape_slice.start)
+        for k in range(found.shape[1] if self.shapes_move_mean else 0):
+            step = 1e-3 * (torch.arange(model.size) == model.shape_slice.start + k).double()
+            moved = (replace(self.solution, params=params + x) for x in (step, -step))
+            above, below = (replace(self, solution=x).mean(design, effects) for x in moved)
+            found[:, k] = (above - below) / 2e-3
+        return found
+
+    @property
+    def shapes_move_mean(self) -> bool:
+        """Whether the mean depends on the dispersion or the shapes, as a truncated one does."""
+        model = self.solution.model
+        is_truncated = "hurdle" in model.layout.arguments and model.family.support not in WITH_ZERO
+        return is_truncated or model.family.name in ("lognormal", "ordinal")
 
     def mean_reads_weights(self, which: str = "mean") -> bool:
         """A truncated mean depends on the trials or the weight, and so does the lognormal's."""

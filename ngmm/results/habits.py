@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ngmm.families.links import LINKS
 from ngmm.results import hypotheses
 from ngmm.results.coefficients import check_share
 from ngmm.results.effects import Averages
@@ -67,10 +66,8 @@ class MeanPrediction:
         for part, slope in forecaster.mean_slopes(design, "zero")[0].items():
             tangents, by = model.fixed_tangents(params, rows, part)
             gradients.index_add_(1, by, slope[:, None] * tangents)
+        gradients[:, model.shape_slice.start :] = forecaster.shape_slopes(design, "zero")
         link = model.family.link
-        if model.family.name == "lognormal":
-            link = LINKS["log"]
-            gradients[:, -1] += mean * model.has_dispersion * fit._dispersion / 2
         eta = link(mean)
         averages = Averages(eta, gradients / link.slope(eta)[:, None])
         found = averages.table(fit, 1 - alpha, averages.df(fit))

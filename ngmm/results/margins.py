@@ -1,7 +1,7 @@
 """Average slopes and contrasts of the response's mean."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION
-from ngmm.families.support import WITH_ZERO
 from ngmm.formula import Design, Table
 from ngmm.results import columns as known
 from ngmm.results.coefficients import check_share, two_sided
@@ -61,16 +60,7 @@ class _Averager:
             slopes = (slope for each in by_loadings for slope in each.unbind(1))
             for slope, span in zip(slopes, tangents.loading_spans, strict=True):
                 total.index_add_(0, index[span], (weight * slope) @ tangents.matrix[:, span])
-        for place in (
-            range(model.shape_slice.start, model.size) if _shapes_move_mean(self.fit) else ()
-        ):
-            step = 1e-3 * (torch.arange(model.size) == place).double()
-            moved = (
-                replace(forecaster, solution=replace(solution, params=params + x))
-                for x in (step, -step)
-            )
-            above, below = (weight @ x.mean(design, self.effects) for x in moved)
-            total[place] = (above - below) / 2e-3
+        total[model.shape_slice.start :] = weight @ forecaster.shape_slopes(design, self.effects)
         return total
 
     def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
@@ -108,7 +98,9 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     averaged = effects == "marginal" and bool(fit.n_groups) and not fit._is_gaussian
     averager = _Averager(fit, "marginal" if averaged else "zero")
     views = [
-        fit._view(x) for x in fit._model.part_slices if x != DISPERSION or _shapes_move_mean(fit)
+        fit._view(x)
+        for x in fit._model.part_slices
+        if x != DISPERSION or fit._forecaster.shapes_move_mean
     ]
     movers = [name for view in views for name in known.fixed_columns(view)]
     for view in views if averaged else ():
@@ -137,13 +129,6 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     frame.insert(0, "contrast", kinds)
     frame["pvalue"] = two_sided((frame["estimate"] / frame["se"]).to_numpy(), df)
     return frame
-
-
-def _shapes_move_mean(fit: Fitted) -> bool:
-    """Whether the mean depends on the dispersion or the shapes, as a truncated one does."""
-    model = fit._model
-    is_truncated = "hurdle" in model.layout.arguments and model.family.support not in WITH_ZERO
-    return is_truncated or model.family.name in ("lognormal", "ordinal")
 
 
 def _show(value: Any) -> str:

@@ -13,10 +13,13 @@ import torch
 from scipy.special import ndtri_exp
 from torch import Tensor
 
+from ngmm.errors import DataWarning, warn
+from ngmm.families import Ordinal
 from ngmm.families.arguments import DISPERSION
 from ngmm.prediction.predictive.mixture import Mixture
 from ngmm.prediction.predictive.rows import PredictiveRows
-from ngmm.prediction.random_part.rows import normal_moments
+
+_RARE, _RULING = 20, 0.1  # draws of over 20 times a moment may make up a tenth of it
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,19 @@ class Draws:
     @cached_property
     def long(self) -> PredictiveRows:
         """Draw after draw, with every group new and one effect for each random predictor."""
-        each = [_as_normal(self.rows(k)) for k in range(len(self.weights))]
+        each = [self.rows(k).as_normal() for k in range(len(self.weights))]
         response, fixed = each[0].response, torch.cat([x.fixed for x in each])
         others = {k: torch.cat([x.response.others[k] for x in each]) for k in response.others}
         if len({float(x.response.dispersion) for x in each}) > 1:
             others[DISPERSION] = torch.cat(
                 [x.response.dispersion.log().expand_as(x.fixed) for x in each]
             )
+        if isinstance(response.family, Ordinal):
+            cuts = [x.response.family._cut_predictors() for x in each]  # type: ignore[attr-defined]
+            size = len(each[0].fixed)
+            others |= {
+                k: torch.stack([x[k] for x in cuts]).repeat_interleave(size) for k in cuts[0]
+            }
         response = replace(response, weight=response.weight.repeat(len(each)), others=others)
         loadings = (torch.cat([x.loadings[0] for x in each]),)
         return PredictiveRows(
@@ -48,6 +57,21 @@ class Draws:
     def mean(self, values: Tensor) -> Tensor:
         return self.weights @ values.view(len(self.weights), -1)
 
+    def moment(self, values: Tensor, name: str) -> Tensor:
+        """Under a log link it is truly infinite, so it is given only if no rare draw rules it."""
+        found, response = self.mean(values), self.long.response
+        if response.link.name != "log" or response.is_binomial:
+            return found
+        is_rare = values > _RARE * found.repeat(len(self.weights))
+        if (is_ruled := self.mean(values * is_rare) > _RULING * found).any():
+            warn(
+                f"The {name} is NaN for {int(is_ruled.sum()):,} of {len(found):,} rows. Under the "
+                "log link, with parameters='uncertain', it is ruled by unlikely values of them. "
+                "Use ppf(0.5) and interval(), or parameters='known'.",
+                DataWarning,
+            )
+        return found.masked_fill(is_ruled, torch.nan)
+
     def log_mean(self, logs: Tensor) -> Tensor:
         return (logs.view(len(self.weights), -1) + self.weights.log()[:, None]).logsumexp(dim=0)
 
@@ -60,12 +84,13 @@ class AveragedMixture(Mixture):
 
     @cached_property
     def mean(self) -> Tensor:
-        return self.draws.mean(self.draws.long.mean)
+        return self.draws.moment(self.draws.long.mean, "mean")
 
     @cached_property
     def variance(self) -> Tensor:
-        gaps = self.draws.long.mean - self.mean.repeat(len(self.draws.weights))
-        return self.draws.mean(self.draws.long.mixture.variance + gaps.square())
+        draws, means = self.draws, self.draws.long.mean
+        gaps = means - draws.mean(means).repeat(len(draws.weights))
+        return draws.moment(draws.long.mixture.variance + gaps.square(), "variance")
 
     def score(self, rows: Tensor, y: Tensor, target: Tensor | None = None) -> tuple[Tensor, Tensor]:
         draws, count = self.draws, len(self.draws.weights)
@@ -81,7 +106,7 @@ class AveragedRows(PredictiveRows):
 
     @classmethod
     def of(cls, estimated: PredictiveRows, draws: Draws) -> "AveragedRows":
-        rows = _as_normal(estimated)
+        rows = estimated.as_normal()
         return cls(
             rows.response, rows.fixed, rows.loadings, rows.codes, None, rows.parts, draws=draws
         )
@@ -105,26 +130,3 @@ class AveragedRows(PredictiveRows):
         for k, count in zip(*np.unique(chosen, return_counts=True), strict=True):
             result[chosen == k] = self.draws.rows(int(k)).sample(int(count), generators)
         return result
-
-
-def _as_normal(rows: PredictiveRows) -> PredictiveRows:
-    """With each random predictor's posterior mean in its fixed part, and its sd as a loading."""
-    zero, parts = torch.zeros_like(rows.fixed), rows.random_predictors
-    moments = [
-        normal_moments(rows.posteriors, rows.loadings_on(part), rows.codes)
-        if rows.loadings
-        else (zero, zero)
-        for part in parts
-    ]
-    shifts = {part: mean for part, (mean, _) in zip(parts, moments, strict=True)}
-    others = {name: x + shifts.get(name, 0) for name, x in rows.response.others.items()}
-    loadings = torch.stack([variance.sqrt() for _, variance in moments], dim=1)
-    response, codes = replace(rows.response, others=others), torch.arange(len(zero))
-    return PredictiveRows(
-        response,
-        rows.fixed + moments[0][0],
-        (loadings,),
-        (codes,),
-        None,
-        (parts,) if rows.parts else (),
-    )

@@ -16,7 +16,7 @@ from ngmm.prediction.numerics.batches import chunks, where
 from ngmm.prediction.predictive.mixture import Mixture, report
 from ngmm.prediction.predictive.response import Response
 from ngmm.prediction.random_part.joint import JointParts
-from ngmm.prediction.random_part.rows import RandomParts, of_rows, posterior_mean
+from ngmm.prediction.random_part.rows import RandomParts, normal_moments, of_rows, posterior_mean
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,24 @@ class PredictiveRows:
         else:
             random = of_rows(self.posteriors, self.loadings, self.codes)
         return Mixture(self.response, self.fixed, random)
+
+    def as_normal(self) -> "PredictiveRows":
+        """With each predictor's posterior mean in its fixed part, and its sd as a loading."""
+        zero, parts = torch.zeros_like(self.fixed), self.random_predictors
+        moments = [
+            normal_moments(self.posteriors, self.loadings_on(part), self.codes)
+            if self.loadings
+            else (zero, zero)
+            for part in parts
+        ]
+        shifts = {part: mean for part, (mean, _) in zip(parts, moments, strict=True)}
+        others = {name: x + shifts.get(name, 0) for name, x in self.response.others.items()}
+        loadings = torch.stack([variance.sqrt() for _, variance in moments], dim=1)
+        response, codes = replace(self.response, others=others), torch.arange(len(zero))
+        targets = (parts,) if self.parts else ()
+        return PredictiveRows(
+            response, self.fixed + shifts[MAIN], (loadings,), (codes,), None, targets
+        )
 
     def logp(self, y: Tensor) -> Tensor:
         response = self.response

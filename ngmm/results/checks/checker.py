@@ -6,14 +6,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ngmm.fitting.cov_types.robust import holding_factor
 from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
 from ngmm.prediction import Forecaster, condition
 from ngmm.prediction.estimability import Estimability
 from ngmm.results.checks import residual_tests as tests
+from ngmm.results.checks.remedies import Remedies
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
+_FEW_COUNTS = 20  # counts under this are few enough to be ordered categories
 
 
 class Checker:
@@ -24,25 +28,38 @@ class Checker:
         posteriors = condition(solution, estimate.settings.method, self.design)
         forecaster = Forecaster(solution, encoder, posteriors, Estimability(self.model, None))
         self.rows = forecaster.residuals(self.design, seed=0)
+        layout = self.model.layout
+        is_plain = self.model.family.support == "count" and not self.model.parts
+        self.remedies = Remedies(
+            self.model,
+            estimate.settings,
+            encoder.part_formulas,
+            can_cluster=holding_factor(LocalSource(layout, design)) is not None,
+            can_be_ordinal=is_plain
+            and all([design.y.max() < _FEW_COUNTS, not design.offset.any()]),
+        )
 
     @cached_property
     def dispersion(self) -> tests.Check:
-        return tests.dispersion(self.model, self.rows)
+        # A bare family's remedy names no input, and its check runs after every fit.
+        inputs = {} if self.remedies.is_bare else self._inputs
+        return tests.dispersion(self.rows, inputs, self.remedies)
 
     def table(self) -> pd.DataFrame:
-        model, rows = self.model, self.rows
+        rows, remedies = self.rows, self.remedies
         found = {
             "dispersion": self.dispersion,
-            "zeros": tests.zeros(model, rows),
-            "tails": tests.tails(model, rows),
-            "unequal variance": tests.unequal_variance(model, rows, self._inputs()),
+            "zeros": tests.zeros(rows, remedies),
+            "tails": tests.tails(rows, remedies),
+            "unequal variance": tests.unequal_variance(rows, self._inputs, remedies),
             "correlation": tests.Check()
             if self.is_counted
-            else tests.correlation(rows, self.design.codes),
+            else tests.correlation(rows, self.design.codes, remedies),
         }
         columns = ["statistic", "pvalue", "advice"]
         return pd.DataFrame(map(astuple, found.values()), pd.Index(found, name="check"), columns)
 
+    @cached_property
     def _inputs(self) -> dict[str, np.ndarray]:
         """Each data column that a term reads on its own, as that term has it."""
         layout, design, found = self.model.layout, self.design, {}
@@ -51,7 +68,8 @@ class Checker:
             for read in dict.fromkeys(x for x in sources if len(x) == 1):
                 columns = fixed[:, [x == read for x in sources]]
                 levels, codes = np.unique(columns, axis=0, return_inverse=True)
-                found[read[0]] = codes if len(levels) <= columns.shape[1] + 1 else columns[:, 0]
+                is_factor = len(levels) <= columns.shape[1] + 1
+                found[read[0]] = codes if is_factor else columns[:, 0]
         specs = [*layout.networks, *(spec.network for spec in layout.random)]
         for spec, inputs in zip(specs, (*design.networks, *design.random), strict=True):
             if spec is not None and isinstance(inputs, NetworkInputs):

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ngmm.families.arguments import DISPERSION, ZERO
-from ngmm.formula.scanner import quote
 from ngmm.prediction.predictive.residuals import Residuals
-from ngmm.terms.model import Model
+from ngmm.results.checks.remedies import Remedies, advised
 
 CLEARLY = 0.005  # the p-value under which a check fails, if its fault is also large enough
 _OVER, _UNDER = 1.25, 0.6  # dispersions at which standard errors are off by 12% and 29%
@@ -23,6 +21,8 @@ _KURTOSIS = 1.0  # that of Student's t on 10 degrees of freedom
 _VARIANCES = 2.0  # the largest over the smallest, among quarters of the rows
 _CORRELATION = 0.15
 _FEWEST = 20  # rows, or pairs of rows, for a test
+_MOST_NAMED = 3  # inputs, in a remedy for a variance that follows no one of them
+_NO_REMEDY = "Another family may suit better."
 
 
 @dataclass(frozen=True)
@@ -36,39 +36,34 @@ class Check:
         return cls(statistic, pvalue, advice if matters and pvalue < CLEARLY else "")
 
 
-def is_bare(model: Model) -> bool:
-    """Whether the family has no dispersion to absorb extra variance."""
-    return model.family.name in ("poisson", "binomial")
-
-
-def dispersion(model: Model, rows: Residuals) -> Check:
+def dispersion(rows: Residuals, inputs: dict[str, np.ndarray], remedies: Remedies) -> Check:
     """Pearson's statistic over its mean. Rows of tiny variance count less, or they would rule."""
     if rows.is_categorical or not np.isfinite(rows.variance).all():
         return Check()
     scale = rows.variance + 0.1 * rows.is_discrete
     squares, expected = (rows.y - rows.mean) ** 2 / scale, rows.variance / scale
     spread = np.sum((rows.variance * rows.is_discrete + 2 * rows.variance**2) / scale**2)
-    if not is_bare(model):
+    if not remedies.is_bare:
         spread = max(spread, np.sum((squares - expected) ** 2))
     ratio, df = squares.sum() / expected.sum(), 2 * expected.sum() ** 2 / spread
     pvalue = 2 * min(special.chdtrc(df, df * ratio), special.chdtr(df, df * ratio))
-    name = model.family.name.replace("_", " ").replace("poisson", "Poisson")
+    name = remedies.model.family.name.replace("_", " ").replace("poisson", "Poisson")
     if ratio < 1:
         advice = (
             f"Underdispersion: the responses vary {ratio:.1f} times as much as the {name} family "
-            "says, so intervals are too wide. Try cov_type='cluster', or family='ordinal'."
+            f"says, so intervals are too wide. {advised(remedies.underdispersion(), _NO_REMEDY)}"
         )
-        return Check.of(ratio, pvalue, ratio < _UNDER and is_bare(model), advice)
-    remedy = {"poisson": "family='negative_binomial'", "binomial": "family='beta_binomial'"}
+        return Check.of(ratio, pvalue, ratio < _UNDER and remedies.is_bare, advice)
+    calls = remedies.overdispersion({x: _are_levels(inputs[x]) for x in list(inputs)[:_MOST_NAMED]})
     advice = (
         f"Overdispersion: the responses vary {ratio:.1f} times as much as the {name} family says, "
-        "so the standard errors and predictive intervals that it implies are too small. Refit with "
-        f"{remedy.get(model.family.name, 'a formula for dispersion=')}."
+        "so the standard errors and predictive intervals that it implies are too small. "
+        + advised(calls, _NO_REMEDY)
     )
     return Check.of(ratio, pvalue, ratio > _OVER, advice)
 
 
-def zeros(model: Model, rows: Residuals) -> Check:
+def zeros(rows: Residuals, remedies: Remedies) -> Check:
     """Those observed over those expected."""
     if rows.is_categorical or (chance := rows.zero_chance()) is None:
         return Check()
@@ -76,39 +71,31 @@ def zeros(model: Model, rows: Residuals) -> Check:
     # A sum of unequal chances has lighter tails than the binomial with their mean.
     size, share = len(chance), min(expected / len(chance), 1.0)
     tails = special.bdtr(seen, size, share), special.bdtrc(seen - 1, size, share) if seen else 1.0
-    remedy = "zero_inflation='~ 1' or hurdle='~ 1'" if seen > expected else "hurdle='~ 1'"
-    if ZERO in model.parts:
-        remedy = "more terms in the zero part, or hurdle="
+    remedy = advised(remedies.zeros(bool(seen > expected)), "Add terms to the hurdle's formula.")
     advice = (
         f"Too {'many' if seen > expected else 'few'} zeros: {seen / size:.0%} of the responses, "
-        f"where the model expects {share:.0%}. Refit with {remedy}."
+        f"where the model expects {share:.0%}. {remedy}"
     )
     matters = abs(seen - expected) > max(_ZEROS * size, expected / 10)
     return Check.of(seen / expected, min(2 * min(tails), 1.0), matters, advice)
 
 
-def tails(model: Model, rows: Residuals) -> Check:
+def tails(rows: Residuals, remedies: Remedies) -> Check:
     """The excess kurtosis of the quantile residuals."""
     from scipy import stats
 
     if rows.is_categorical or len(rows.y) < _FEWEST:
         return Check()
     excess, pvalue = stats.kurtosis(rows.quantile), stats.kurtosistest(rows.quantile).pvalue
-    other = {
-        "gaussian": "student_t",
-        "poisson": "negative_binomial",
-        "binomial": "beta_binomial",
-        "gamma": "lognormal",
-    }.get(model.family.name)
-    remedy = f"Refit with family='{other}', or look" if other else "Look"
     advice = (
         f"Heavy tails: the residuals' excess kurtosis is {excess:.1f}, so extreme responses are "
-        f"likelier than the model says. {remedy} for outliers with plot_diagnostics()."
+        "likelier than the model says. Look for outliers with fit.plot_diagnostics(). "
+        + advised(remedies.tails(), _NO_REMEDY)
     )
     return Check.of(float(excess), float(pvalue), excess > _KURTOSIS, advice)
 
 
-def unequal_variance(model: Model, rows: Residuals, inputs: dict[str, np.ndarray]) -> Check:
+def unequal_variance(rows: Residuals, inputs: dict[str, np.ndarray], remedies: Remedies) -> Check:
     """Levene's test along the mean and along each input; the worst, by Bonferroni's bound."""
     from scipy import stats
 
@@ -122,20 +109,16 @@ def unequal_variance(model: Model, rows: Residuals, inputs: dict[str, np.ndarray
     if not found:
         return Check()
     pvalue, ratio, name = min(found, key=lambda x: x[0])
-    named = [quote(x[2]) for x in sorted(found, key=lambda x: x[0]) if x[2]]
-    terms = f"nn({', '.join(named[: 1 if name else 3])})" if named else "1"
-    remedy = f"dispersion={f'~ {terms}'!r}" + " among its terms" * (DISPERSION in model.parts)
-    if is_bare(model):
-        other = "negative_binomial" if model.family.name == "poisson" else "beta_binomial"
-        remedy = f"family='{other}', {remedy}"
+    named = [x[2] for x in sorted(found, key=lambda x: x[0]) if x[2]][: 1 if name else _MOST_NAMED]
+    calls = remedies.unequal_variance({x: _are_levels(inputs[x]) for x in named})
     advice = (
         f"Unequal variance: that of the residuals changes {ratio:.1f}-fold with "
-        f"{repr(name) if name else 'the mean'}. Refit with {remedy}."
+        f"{repr(name) if name else 'the mean'}. {advised(calls, _NO_REMEDY)}"
     )
     return Check.of(ratio, min(pvalue * len(found), 1.0), ratio > _VARIANCES, advice)
 
 
-def correlation(rows: Residuals, codes: dict[str, np.ndarray]) -> Check:
+def correlation(rows: Residuals, codes: dict[str, np.ndarray], remedies: Remedies) -> Check:
     """Between each row and the next of its group, in the order of the data; the worst factor."""
     scores, found = rows.centred, []
     for name, own in codes.items() or [("", np.zeros(len(scores)))]:
@@ -147,14 +130,19 @@ def correlation(rows: Residuals, codes: dict[str, np.ndarray]) -> Check:
     if not found:
         return Check()
     pvalue, size, name = min(found)
-    remedy = "Add a term for what orders them, such as nn(time)."
-    if name:
-        remedy = f"Add (nn(time) | {name}) for what orders them, or use cov_type='cluster'."
+    term = f"(nn(time) | {name})" if name else "nn(time)"
+    remedy = (
+        f"Add a term for what orders them, such as {term}. {advised(remedies.correlation(), '')}"
+    )
     advice = (
         f"Correlated rows: the residuals of neighbours{f' within {name!r}' if name else ''} "
         f"correlate by {size:.2f}, so standard errors may be wrong. {remedy}"
     )
-    return Check.of(size, min(pvalue * len(found), 1.0), abs(size) > _CORRELATION, advice)
+    return Check.of(size, min(pvalue * len(found), 1.0), abs(size) > _CORRELATION, advice.strip())
+
+
+def _are_levels(values: np.ndarray) -> bool:
+    return values.dtype.kind != "f" or len(np.unique(values)) <= 2
 
 
 def _bins(values: np.ndarray) -> list[np.ndarray]:

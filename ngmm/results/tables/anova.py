@@ -28,6 +28,9 @@ def anova(fit: Fitted, kind: int) -> Report:
     if fit._is_neural:
         tests, remarks = network_tests(fit)
         frame, notes = pd.concat([frame, tests]) if len(frame) else tests, notes + remarks
+    if fit._part == MAIN and fit._model.parts:
+        others = " and ".join(f"parts[{part!r}].anova()" for part in fit._model.parts)
+        notes.append(f"These are the main formula's terms. For the others, use {others}.")
     degrees = coefficients.degrees
     title = f"Type {kind} Wald {'F' if degrees else 'chi-squared'} tests"
     return Report.of(

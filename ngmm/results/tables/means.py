@@ -10,6 +10,7 @@ import torch
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.links import LINKS, Link
+from ngmm.families.support import WITH_ZERO
 from ngmm.results.coefficients import check_share, two_sided
 from ngmm.results.effects import Averages
 from ngmm.results.fitted import Fitted
@@ -26,6 +27,9 @@ def means(
     check_share("level", level, 0.95)
     link, names = _link(fit, scale), [*names_of(by), *names_of(column)]
     grid, averages, notes = marginal_means(fit, names, _values(column, at), weights)
+    if fit._model.layout.categories and fit._part == MAIN:
+        averages = _from_mean_threshold(fit, averages)
+        notes.append("Zero is the mean of the thresholds.")
     frame = _frame(fit, averages, level, notes).set_axis(_index(grid))
     if link is not None:
         frame = _back_transformed(frame, link)
@@ -83,6 +87,17 @@ def contrasts(
     return Report.of(frame, title, [*notes, *adjusted[0][1], *_cautions(fit)])
 
 
+def _from_mean_threshold(fit: Fitted, averages: Averages) -> Averages:
+    """A latent mean has no error but as a distance from the thresholds. This is emmeans' choice."""
+    own = fit._model.shape_slice
+    gaps = fit._solution.params[own].exp()
+    shares = gaps * torch.arange(len(gaps), 0, -1) / (len(gaps) + 1)
+    gradients = averages.gradients.clone()
+    gradients[:, own] -= shares
+    values = averages.values + fit._hidden_intercept - shares.sum()
+    return Averages(values, gradients, averages.columns)
+
+
 def _values(column: Any, at: Any) -> dict[str, Any]:
     if at is not None and not isinstance(at, Mapping) and len(names_of(column)) != 1:
         raise ValueError(f"at= must map columns to values, as in {{'age': [20, 40]}}, not {at!r}.")
@@ -97,9 +112,8 @@ def _link(fit: Fitted, scale: str) -> Link | None:
         raise ValueError(
             "An ordinal response has no mean. Use scale='link', or effect(which='probabilities')."
         )
-    name = {ZERO: "logit", DISPERSION: "log"}.get(fit._part, fit.family.link.name)
-    name = "log" if fit.family.name == "lognormal" else name
-    return LINKS["logit" if fit._part == ZERO else name] if scale == "response" else None
+    link = {ZERO: LINKS["logit"], DISPERSION: LINKS["log"]}.get(fit._part, fit.family.link)
+    return link if scale == "response" else None
 
 
 def _frame(
@@ -128,10 +142,18 @@ def _back_transformed(frame: pd.DataFrame, link: Link) -> pd.DataFrame:
 def _cautions(fit: Fitted) -> list[str]:
     notes = [fit._coefficients.degrees.note] if fit._coefficients.degrees else []
     if fit._part == MAIN and ZERO in fit._model.parts:
-        notes.append("These are of the main formula alone, and leave out the zero part.")
+        what = "its truncation and the hurdle" if _is_truncated(fit) else "the zero part"
+        notes.append(
+            f"These are of the main formula alone, and leave out {what}. For the mean of the "
+            "response, use get_prediction() or marginal_effects()."
+        )
     if fit._part == MAIN and fit.family.name == "lognormal":
         notes.append("On the response scale, a lognormal's are geometric means.")
     return notes
+
+
+def _is_truncated(fit: Fitted) -> bool:
+    return "hurdle" in fit._model.layout.arguments and fit.family.support not in WITH_ZERO
 
 
 def _index(labels: pd.DataFrame) -> pd.Index:
