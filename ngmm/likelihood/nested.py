@@ -26,16 +26,13 @@ from ngmm.likelihood.base import (
 from ngmm.likelihood.grids.adapted import guarded
 from ngmm.likelihood.grids.blocks import make_blocks
 from ngmm.likelihood.grids.inner import InnerGroups
-from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
-from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes, newton_modes
-from ngmm.likelihood.grids.multimodal import Frame, cover, search
+from ngmm.likelihood.grids.outer import OuterModes
 from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
 from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
-
-_OUTER_STARTS = (-3.0, 0.0, 3.0)  # of the searches for other modes
 
 
 @dataclass(frozen=True)
@@ -81,8 +78,7 @@ class NestedIntegrator(Integrator):
         self.follows_posterior = method.adaptive
         self.exact_information = not family._restricted
         self._rows = torch.bincount(self.outer.codes, minlength=self.outer.size)
-        self._inner_starts = torch.zeros(self.inner.size, 2, dtype=torch.float64)
-        self._starts = torch.zeros(self.outer.size, 1, dtype=torch.float64)
+        self.modes = OuterModes(self.outer.size, self.inner.size, method.adaptive)
 
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
@@ -152,22 +148,22 @@ class NestedIntegrator(Integrator):
     def _tiers(self, predictor: Predictor, draft: bool = False) -> Iterator[_Tier]:
         """The outer groups, each under the first rule that agrees with the one before."""
         inner = [
-            InnerGroups.of(integrand, self.parents[integrand.block.groups], self._inner_starts)
+            InnerGroups.of(integrand, self.parents[integrand.block.groups], self.modes.inner_starts)
             for integrand in Integrand.all_of(self, self.blocks, predictor, self.flipped)
         ]
         chosen, nodes = self._rows > 0, self.method.nodes
         if nodes is not None or draft:
             rule = gauss_hermite(nodes, 1) if nodes else draft_rule(1)
-            yield self._apply(rule, inner, chosen, self._frame(rule, inner, chosen))
+            yield self._apply(rule, inner, chosen, self.modes.frame(rule, inner, chosen))
             return
         budget = affordable_nodes(self.family, len(predictor.fixed)) * len(predictor.fixed)
         tolerance = torch.full_like(
-            self._starts[:, 0], group_tolerance(self.family, self.outer.size)
+            self.modes.starts[:, 0], group_tolerance(self.family, self.outer.size)
         )
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
-        rules, frame = ladder(1), self._frame(draft_rule(1), inner, chosen)
-        covering = self._covering(inner, chosen) if self.family._multimodal else None
+        rules, frame = ladder(1), self.modes.frame(draft_rule(1), inner, chosen)
+        covering = self.modes.covering(inner, chosen) if self.family._multimodal else None
         if covering is not None:
             frame = covering.unless_several(*frame)
             inner = [
@@ -179,7 +175,7 @@ class NestedIntegrator(Integrator):
         while True:
             coarse = tier.joint.logsumexp(dim=1)
             if len(rule) > 2 * len(draft_rule(1)):  # the draft was too rough to have found the mode
-                frame = self._frame(rule, inner, chosen)
+                frame = self.modes.frame(rule, inner, chosen)
                 frame = frame if covering is None else covering.unless_several(*frame)
             tier = self._apply(rule, inner, chosen, frame)
             change = (tier.joint.logsumexp(dim=1) - coarse).abs()
@@ -206,65 +202,6 @@ class NestedIntegrator(Integrator):
                 joint.index_add_(0, some.parents, some.loglik())
                 placed.append(some)
         return _Tier(chosen, rule, points[:, :, 0], joint, placed)
-
-    def _frame(self, rule: Rule, inner: list[InnerGroups], chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The mode and scale of each outer effect, with the inner ones integrated out.
-
-        The joint mode would not do: with many small inner groups it is far from this one.
-        """
-        centre, scale = torch.zeros_like(self._starts), torch.ones_like(self._starts)[:, :, None]
-        if not self.follows_posterior:
-            return centre, scale
-        places, starts = chosen.nonzero()[:, 0], self._inner_starts.clone()
-
-        def expand(moving: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return self._expand(rule, inner, places[moving], effects, starts)
-
-        modes = newton_modes(expand, self._starts[places], 10 * MODE_TOLERANCE)
-        self._starts = self._starts.index_copy(
-            0, places, modes.point.where(modes.point.abs() < 30, 0)
-        )
-        self._inner_starts = starts.where(starts.abs() < 30, 0)
-        centre[places], scale[places] = modes.point, modes.scale()
-        return centre, scale
-
-    def _covering(self, inner: list[InnerGroups], chosen: Tensor) -> Frame:
-        """A frame around all the modes of each outer effect: `_frame`'s, and any others."""
-        places, spare = chosen.nonzero()[:, 0], self._inner_starts.clone()
-
-        def expand(groups: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return self._expand(draft_rule(1), inner, groups, effects, spare)
-
-        def is_near(groups: Tensor, effects: Tensor) -> Tensor:
-            gap = (effects - known.point[groups]) / known.scale()[groups, 0]
-            return (gap[:, 0].abs() < 3) | ~chosen[groups]
-
-        peak, curvature = (
-            torch.zeros_like(self._starts[:, 0]),
-            torch.ones_like(self._starts[:, None]),
-        )
-        peak[places], _, curvature[places] = expand(places, self._starts[places])
-        known = Modes(self._starts, peak, curvature)
-        starts = (torch.full_like(curvature, start) for start in _OUTER_STARTS)
-        groups, others = zip(*(search(expand, known, x, is_near) for x in starts), strict=True)
-        return cover(known, torch.cat(groups), Modes.join(list(others)))
-
-    def _expand(
-        self, rule: Rule, inner: list[InnerGroups], groups: Tensor, effects: Tensor, starts: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The log integrand at an effect for each of some outer groups, its slope and curvature.
-
-        It leaves the inner modes in `starts`.
-        """
-        points = torch.zeros_like(self._starts).index_copy_(0, groups, effects)
-        mask = torch.zeros(len(points), dtype=torch.bool).index_fill_(0, groups, True)
-        sums = points.new_zeros(len(points), 3)
-        for part in (some for part in inner if len(some := part.within(mask))):
-            for some in part.placed(points, rule, adaptive=True):
-                sums.index_add_(0, some.parents, some.expand())
-                starts[some.integrand.block.groups] = torch.cat([some.outer, some.centre], 1)
-        value, slope, curvature = sums[groups, :, None].unbind(1)
-        return value[:, 0] + log_prior(effects), slope - effects, curvature[:, None].abs() + 1
 
 
 def _outer_nodes(tier: _Tier) -> Nodes:

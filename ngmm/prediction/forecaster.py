@@ -138,8 +138,9 @@ class Forecaster:
         design, index = self._encode(data, "posterior", response=True)
         return index.series(torch.from_numpy(self.residuals(design, seed).quantile), "residual")
 
-    def residuals(self, design: Design, seed: Any) -> Residuals:
+    def residuals(self, design: Design, seed: Any, as_normal: bool = False) -> Residuals:
         rows = self._predictive(design, "posterior")
+        rows = rows.as_normal() if as_normal else rows
         return Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
 
     def conditional_sd(self, design: Design) -> Tensor:

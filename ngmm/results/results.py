@@ -154,7 +154,7 @@ class NGMMResults(Inference, Habits):
             return "" if self._checks is None else _if_over(*self._checks.loc["dispersion"])
         if name == "binomial" and (self._design.weight == 1).all():
             return ""
-        return _if_over(*astuple(self._checker.dispersion))
+        return _if_over(*astuple(self._checker.overdispersion()))
 
     @cached_property
     def _linear(self) -> "NGMMResults":

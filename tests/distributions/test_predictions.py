@@ -1,5 +1,6 @@
 """Predictions from the new models, against sums over dense grids of their random effects."""
 
+import re
 import warnings
 
 import numpy as np
@@ -77,18 +78,21 @@ def test_the_predictive_matches_sums_over_the_effects(case, terms, part, tmp_pat
         values = np.exp(case.log_density(np.array([y]), *at)), cdf, mean, other + 0 * eta
         expected.append([weights @ x[:, 0] for x in values])
 
-    def found(fit):
-        predictive, which = fit.predictive(new), "zero" if case.zeros else "dispersion"
-        values = np.exp(predictive.logp(new.y)), predictive.cdf(new.y), fit.predict(new)
-        return np.column_stack([*values, fit.predict(new, which=which)])
-
-    np.testing.assert_allclose(found(fit), expected, rtol=5e-5)
+    calls = [
+        lambda fit: np.exp(fit.predictive(new).logp(new.y)),
+        lambda fit: fit.predictive(new).cdf(new.y),
+        lambda fit: fit.predict(new),
+        lambda fit: fit.predict(new, which="zero" if case.zeros else "dispersion"),
+    ]
     fit.save(tmp_path / "fit.ngmm", data=False)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        stored = found(ngmm.load(tmp_path / "fit.ngmm"))
-    warned = sum("approximate for 1 rows" in str(x.message) for x in caught)
-    assert (~np.isclose(stored, expected, rtol=1e-3, atol=0)).sum() <= warned
+    stored = ngmm.load(tmp_path / "fit.ngmm")
+    for call, values in zip(calls, np.transpose(expected), strict=True):
+        np.testing.assert_allclose(call(fit), values, rtol=5e-5)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            wrong = ~np.isclose(call(stored), values, rtol=1e-3, atol=0)
+        counts = re.findall(r"approximate for (\d+) rows", str([x.message for x in caught]))
+        assert wrong.sum() <= sum(map(int, counts))
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -13,10 +13,12 @@ from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
 from ngmm.prediction import Forecaster, condition
 from ngmm.prediction.estimability import Estimability
+from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.results.checks import residual_tests as tests
 from ngmm.results.checks.remedies import Remedies
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
+_NO_EXCESS = 1.1  # well under the dispersion at which the check fails
 _FEW_COUNTS = 20  # counts under this are few enough to be ordered categories
 
 
@@ -26,8 +28,7 @@ class Checker:
         self.is_counted = bool((design.count != 1).any())
         self.design = _unfolded(design) if self.is_counted else subsample(design, ROWS, 0)
         posteriors = condition(solution, estimate.settings.method, self.design)
-        forecaster = Forecaster(solution, encoder, posteriors, Estimability(self.model, None))
-        self.rows = forecaster.residuals(self.design, seed=0)
+        self.forecaster = Forecaster(solution, encoder, posteriors, Estimability(self.model, None))
         layout = self.model.layout
         is_plain = self.model.family.support == "count" and not self.model.parts
         self.remedies = Remedies(
@@ -40,10 +41,18 @@ class Checker:
         )
 
     @cached_property
+    def rows(self) -> Residuals:
+        return self.forecaster.residuals(self.design, seed=0)
+
+    @cached_property
     def dispersion(self) -> tests.Check:
-        # A bare family's remedy names no input, and its check runs after every fit.
-        inputs = {} if self.remedies.is_bare else self._inputs
-        return tests.dispersion(self.rows, inputs, self.remedies)
+        return tests.dispersion(self.rows, self._inputs, self.remedies)
+
+    def overdispersion(self) -> tests.Check:
+        """`dispersion`, unless normal draws of the effects, which cost little, show no excess."""
+        rough = self.forecaster.residuals(self.design, seed=0, as_normal=True)
+        ratio = tests.dispersion(rough, {}, self.remedies).statistic
+        return self.dispersion if ratio > _NO_EXCESS else tests.Check()
 
     def table(self) -> pd.DataFrame:
         rows, remedies = self.rows, self.remedies

@@ -131,9 +131,8 @@ def correlation(rows: Residuals, codes: dict[str, np.ndarray], remedies: Remedie
         return Check()
     pvalue, size, name = min(found)
     term = f"(nn(time) | {name})" if name else "nn(time)"
-    remedy = (
-        f"Add a term for what orders them, such as {term}. {advised(remedies.correlation(), '')}"
-    )
+    remedy = f"Add what neighbours share: a finer group, or a curve such as {term}. "
+    remedy += advised(remedies.correlation(), "")
     advice = (
         f"Correlated rows: the residuals of neighbours{f' within {name!r}' if name else ''} "
         f"correlate by {size:.2f}, so standard errors may be wrong. {remedy}"
