@@ -11,8 +11,8 @@ from torch import Tensor
 from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 from ngmm.families.discrete import Binomial
-from ngmm.families.links import FLOOR
-from ngmm.families.stirling import gamma_slopes, log_rising, rising_slopes
+from ngmm.families.links import FLOOR, Link
+from ngmm.families.stirling import gamma_expansion, log_gamma, log_rising, rising_expansion
 
 _LINKS = ("logit", "probit", "cloglog")
 
@@ -24,13 +24,10 @@ class Beta(Family):
     _links, _weight_multiplies, _multimodal = _LINKS, False, True
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
-        log_size = (weight / at.dispersion).log()
-        log_a, log_b = (
-            f(at.eta) + log_size for f in (self.link.log_mean, self.link.log_complement)
-        )
+        log_a, log_b = _log_shapes(self.link, at.eta, (weight / at.dispersion).log())
         a, b = log_a.exp(), log_b.exp()
         # lgamma(a) = lgamma(a + 1) - log a, which survives an a that underflows.
-        normaliser = log_a + log_b - (a + 1).lgamma() - (b + 1).lgamma()
+        normaliser = log_a + log_b - log_gamma(a + 1) - log_gamma(b + 1)
         return normaliser + a * y.log() + b * (-y).log1p()
 
     def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
@@ -52,13 +49,16 @@ class Beta(Family):
     ) -> Expansion | None:
         if self.link.name != "logit":
             return None
-        shares, sides = (at.eta.sigmoid(), (-at.eta).sigmoid()), []
-        for share, log_y in zip(shares, (y.log(), (-y).log1p()), strict=True):
-            shape = share * (weight / at.dispersion)
-            digamma, trigamma = gamma_slopes(shape + 1)
-            first = (log_y - digamma).mul_(shape)
-            sides.append((first + 1, first.addcmul_(trigamma, shape.square(), value=-1)))
-        return _by_logit(self.row_kernel(y, weight, at), shares, sides, names)
+        logs, sides = _log_shapes(self.link, at.eta, (weight / at.dispersion).log()), []
+        for log_shape, log_y in zip(logs, (y.log(), (-y).log1p()), strict=True):
+            shape = log_shape.exp()
+            value, digamma, trigamma = gamma_expansion(shape + 1)
+            value, first = (
+                log_shape.sub_(value).addcmul_(shape, log_y),
+                (log_y - digamma).mul_(shape),
+            )
+            sides.append((value, first + 1, first.addcmul_(trigamma, shape.square_(), value=-1)))
+        return _by_logit(at.eta, sides, names)
 
 
 class BetaBinomial(Family):
@@ -69,11 +69,9 @@ class BetaBinomial(Family):
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
         log_size, successes = -at.dispersion.log(), (y * weight).round()
-        return (
-            log_rising(self.link.log_mean(at.eta) + log_size, successes)
-            + log_rising(self.link.log_complement(at.eta) + log_size, weight - successes)
-            - log_rising(log_size, weight)
-        )
+        log_a, log_b = _log_shapes(self.link, at.eta, log_size)
+        found = log_rising(log_a, successes) + log_rising(log_b, weight - successes)
+        return found - log_rising(log_size, weight)
 
     log_constant = Binomial.log_constant
 
@@ -94,27 +92,29 @@ class BetaBinomial(Family):
     ) -> Expansion | None:
         if self.link.name != "logit":
             return None
-        shares, successes = (at.eta.sigmoid(), (-at.eta).sigmoid()), (y * weight).round()
-        counts = zip(shares, (successes, weight - successes), strict=True)
-        sides = [rising_slopes(share / at.dispersion, n) for share, n in counts]
-        found = _by_logit(self.row_kernel(y, weight, at), shares, sides, names)
+        log_size, successes = -at.dispersion.log(), (y * weight).round()
+        logs, counts = _log_shapes(self.link, at.eta, log_size), (successes, weight - successes)
+        found = _by_logit(at.eta, list(map(rising_expansion, logs, counts)), names)
+        value, first, second = rising_expansion(log_size, weight)
+        found.value.sub_(value)
         if DISPERSION in names:
-            first, second = rising_slopes(
-                (1 / at.dispersion).expand_as(weight * at.dispersion), weight
-            )
             found.slopes[DISPERSION] += first
             found.curvatures[DISPERSION, DISPERSION] += second
         return found
 
 
+def _log_shapes(link: Link, eta: Tensor, log_size: Tensor) -> tuple[Tensor, Tensor]:
+    """log a and log b. Under the logit link they differ by eta."""
+    log_a = link.log_mean(eta) + log_size
+    return log_a, log_a - eta if link.name == "logit" else link.log_complement(eta) + log_size
+
+
 def _by_logit(
-    kernel: Tensor,
-    shares: tuple[Tensor, Tensor],
-    sides: list[tuple[Tensor, Tensor]],
-    names: tuple[str, ...],
+    eta: Tensor, sides: list[tuple[Tensor, Tensor, Tensor]], names: tuple[str, ...]
 ) -> Expansion:
-    """From the mean and its complement, and two derivatives in each of log a and log b."""
-    (mean, rest), ((a1, a2), (b1, b2)) = shares, sides
+    """From two terms of the kernel, each with two derivatives: one in log a, and one in log b."""
+    (a0, a1, a2), (b0, b1, b2) = sides
+    kernel, mean, rest = a0.add_(b0), eta.sigmoid(), (-eta).sigmoid_()
     total, by_a, by_b = a1 + b1, rest * a2, mean * b2
     slopes = {MAIN: (rest * a1).addcmul_(mean, b1, value=-1)}
     pairs = {(MAIN, MAIN): (mean * total).sub_(by_a).mul_(rest).addcmul_(mean, by_b, value=-1)}

@@ -11,7 +11,7 @@ from torch import Tensor
 from ngmm.families.arguments import DISPERSION, MAIN, Arguments, Expansion
 from ngmm.families.base import Family
 from ngmm.families.links import FLOOR, bounded_exp
-from ngmm.families.stirling import log_rising, rising_slopes, stirling_error
+from ngmm.families.stirling import log_rising, rising_expansion, stirling_error
 
 
 class NegativeBinomial(Family):
@@ -125,7 +125,7 @@ class LinearNegativeBinomial(NegativeBinomial):
             return None
         alpha, log_size = at.dispersion, at.eta - at.dispersion.log()
         size = log_size.clamp(max=200).exp()
-        first, second = rising_slopes(size, y)
+        rising, first, second = rising_expansion(log_size, y)
         loss = size * alpha.log1p()
         slopes, pairs = {MAIN: first - loss}, {(MAIN, MAIN): loss - second}
         if DISPERSION in names:
@@ -133,7 +133,7 @@ class LinearNegativeBinomial(NegativeBinomial):
             slopes[DISPERSION] = (size * -share).sub_(slopes[MAIN])
             pairs[MAIN, DISPERSION] = cross = (size * share).sub_(pairs[MAIN, MAIN])
             pairs[DISPERSION, DISPERSION] = (size * -share.square()).sub_(cross)
-        return Expansion(log_rising(log_size, y).sub_(loss), slopes, pairs)
+        return Expansion(rising.sub_(loss), slopes, pairs)
 
     def __repr__(self) -> str:
         return super().__repr__().removeprefix("Linear")[:-1] + ", variance='linear')"

@@ -1,6 +1,7 @@
 """Log-gamma without the cancellation that large arguments bring."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 _SERIES_FROM = 30.0
 _HUGE = 1e4  # from here on, one term of the series is exact to rounding
 _MOST_LOG = 200.0
-_SHIFT, _BERNOULLI = 6, (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66)
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+_FEW = 2000  # values, for which one slow pass of torch's beats twenty quick ones
 
 
 def stirling_error(x: Tensor) -> Tensor:
@@ -21,44 +23,78 @@ def stirling_error(x: Tensor) -> Tensor:
 
 def log_rising(log_x: Tensor, n: Tensor) -> Tensor:
     """lgamma(x + n) - lgamma(x) for whole n, from a tiny x to a huge one."""
-    start, more = log_x.clamp(max=_MOST_LOG).exp() + 1, (n - 1).clamp(min=0)
-    rest = (start + more).lgamma() - start.lgamma()
+    log_x = log_x.clamp(max=_MOST_LOG)
+    start, more = log_x.exp() + 1, (n - 1).clamp(min=0)
+    rest = log_gamma(start + more) - log_gamma(start)
     if (huge := start > _HUGE).any():
-        end = start + more
-        series = (end - 0.5) * (more / start).log1p() + more * (start.log() - 1)
-        rest = torch.where(huge, series - more / (12 * start * end), rest)
-    return torch.addcmul(rest, log_x.clamp(max=_MOST_LOG), n.clamp(max=1))
+        rest = torch.where(huge, _huge_rising(start, more), rest)
+    return torch.addcmul(rest, log_x, n.clamp(max=1))
 
 
-def rising_slopes(x: Tensor, n: Tensor) -> tuple[Tensor, Tensor]:
-    """The first and second derivatives of `log_rising` in log x."""
-    start, more = x + 1, (n - 1).clamp(min=0)
-    (first, second), (low_first, low_second) = gamma_slopes(start + more), gamma_slopes(start)
-    first, second = first.sub_(low_first), second.sub_(low_second)
+def rising_expansion(log_x: Tensor, n: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`log_rising`, and its first and second derivatives in log x."""
+    log_x = log_x.clamp(max=_MOST_LOG)
+    x, more, is_some = log_x.exp(), (n - 1).clamp(min=0), n.clamp(max=1)
+    start = x + 1
+    pairs = zip(gamma_expansion(end := start + more), gamma_expansion(start), strict=True)
+    rest, first, second = (high.sub_(low) for high, low in pairs)
     if (huge := start > _HUGE).any():
-        end = start + more
         gap, total = more / (start * end), 1 / start + 1 / end
+        rest = torch.where(huge, _huge_rising(start, more), rest)
         first = torch.where(huge, (more / start).log1p() + gap * (0.5 + total / 12), first)
         second = torch.where(huge, -gap * (1 + total / 2), second)
     first.mul_(x)
-    return first + n.clamp(max=1), second.mul_(x.square()).add_(first)
+    return rest.addcmul_(log_x, is_some), first + is_some, second.mul_(x.square()).add_(first)
 
 
-def gamma_slopes(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Digamma and trigamma to 1e-11, for x from 1 up, in a fraction of torch's time.
+def _huge_rising(start: Tensor, more: Tensor) -> Tensor:
+    end = start + more
+    series = (end - 0.5) * (more / start).log1p() + more * (start.log() - 1)
+    return series - more / (12 * start * end)
 
-    The recurrence takes x to where the asymptotic series serve.
+
+def log_gamma(x: Tensor) -> Tensor:
+    """For x from 1 up. On many values it takes half of torch's time."""
+    return x.lgamma() if x.requires_grad or x.numel() < _FEW else _Shifted(x).value()
+
+
+def gamma_expansion(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """lgamma, digamma and trigamma to 1e-12, for x from 1 to 1e50."""
+    shifted = _Shifted(x)
+    return x.lgamma() if x.numel() < _FEW else shifted.value(), *shifted.slopes()
+
+
+class _Shifted:
+    """Stirling's series at s = x + 6, where it serves, and the recurrence back to x.
+
+    Gamma(s) = Gamma(x) u (u + 4) (u + 6), with u = x (x + 5).
     """
-    first, second = torch.zeros_like(x), torch.zeros_like(x)
-    for step in range(_SHIFT):
-        inverse = (x + step).reciprocal_()
-        first -= inverse
-        second.addcmul_(inverse, inverse)
-    inverse = (x + _SHIFT).reciprocal_()
-    square = inverse.square()
-    once, twice = torch.zeros_like(x), torch.zeros_like(x)
-    for order, bernoulli in reversed(list(enumerate(_BERNOULLI, 1))):
-        once.add_(bernoulli / (2 * order)).mul_(square)
-        twice.add_(bernoulli).mul_(square)
-    second.addcmul_(twice.add_(1), inverse).add_(square, alpha=0.5)
-    return first.sub_(once).sub_(inverse, alpha=0.5).sub_(inverse.log_()), second
+
+    def __init__(self, x: Tensor) -> None:
+        self.s, self.u = x + 6, (x + 5).mul_(x)
+        self.log, self.inverse = self.s.log(), self.s.reciprocal()
+        self.square = self.inverse.square()
+
+    def value(self) -> Tensor:
+        product = (self.u + 10).mul_(self.u).add_(24).mul_(self.u)
+        found = self._series(lambda k: 2 * k * (2 * k - 1)).mul_(self.inverse).sub_(product.log_())
+        return found.addcmul_(self.s - 0.5, self.log - 1).add_(math.log(2 * math.pi) / 2 - 0.5)
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        a, b, c = ((self.u + step).reciprocal_() for step in (0, 4, 6))
+        total, slope = (a + b).add_(c), (self.s * 2).sub_(7)  # the slope is that of u
+        first = self._series(lambda k: -2 * k).mul_(self.square).add_(self.log)
+        first.sub_(self.inverse, alpha=0.5).addcmul_(slope, total, value=-1)
+        second = self._series(lambda _: 1).mul_(self.inverse).add_(0.5).mul_(self.square)
+        squares = a.square_().addcmul_(b, b).addcmul_(c, c)
+        return first, second.add_(self.inverse).sub_(total, alpha=2).addcmul_(
+            slope.square_(), squares
+        )
+
+    def _series(self, divisor: Callable[[int], int]) -> Tensor:
+        """The sum from k = 1 of B(2k) / divisor(k) / s^(2k - 2)."""
+        *terms, last = (b / divisor(k) for k, b in enumerate(_BERNOULLI, 1))
+        found = self.square * last
+        for term in terms[:0:-1]:
+            found.add_(term).mul_(self.square)
+        return found.add_(terms[0])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families import Family
+from ngmm.families import Family, StudentT
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO, Arguments, Expansion
 from ngmm.families.derivatives import differentiate
 
@@ -46,13 +46,12 @@ class Constants:
     @cached_property
     def _distinct(self) -> tuple[Tensor, Tensor] | None:
         """A row for each value that occurs, and each row's place among those."""
-        if (
-            self.family.support not in ("count", "ordinal")
-            or len(self.y) < 2000
-            or (self.weight != 1).any()
-        ):
+        is_same = type(self.family) is StudentT  # whatever y is
+        is_few = is_same or self.family.support in ("count", "ordinal")
+        if not is_few or len(self.y) < 2000 or (self.weight != 1).any():
             return None
-        _, rows, places = np.unique(self.y.numpy(), return_index=True, return_inverse=True)
+        values = self.y.numpy() * (not is_same)
+        _, rows, places = np.unique(values, return_index=True, return_inverse=True)
         return torch.from_numpy(rows), torch.from_numpy(places)
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import ngmm
 from ngmm.families.arguments import Arguments
 from ngmm.families.derivatives import differentiate, expand
 from ngmm.families.lookup import as_family
 from ngmm.families.parts import with_parts
+from ngmm.families.stirling import gamma_expansion, log_gamma
 from tests.distributions.catalogue import ALL, CUTS, SHAPES, TRIALS, Case
 
 OLD = [Case("nbinom2"), Case("gamma"), Case("gaussian")]
@@ -152,3 +153,11 @@ def test_a_truncated_count_with_a_tiny_mean_is_one():
         assert float(family.row_density(one, one, at)) == pytest.approx(0, abs=1e-3)
         draws = family.row_distribution(one, at).rvs((50, 1), np.random.default_rng(0))
         assert (draws == 1).all()
+
+
+def test_the_quick_gamma_functions_match_scipys():
+    x = np.geomspace(1, 1e40, 5000)
+    expected = special.gammaln(x), special.digamma(x), special.polygamma(1, x)
+    for found, truth in zip(gamma_expansion(torch.tensor(x)), expected, strict=True):
+        np.testing.assert_allclose(found, truth, rtol=1e-13, atol=1e-12)
+    np.testing.assert_allclose(log_gamma(torch.tensor(x)), expected[0], rtol=1e-13, atol=1e-13)

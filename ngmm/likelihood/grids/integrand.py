@@ -85,7 +85,9 @@ class Integrand:
         return self if chosen.all() else self.take(chosen.nonzero()[:, 0])
 
     def group_chunks(self, cells_a_group: int) -> list[slice]:
-        return _slices(len(self), max(1, CHUNK // cells_a_group))
+        # Such densities hold many temporaries, whose memory would go back to the system each time.
+        cells = CHUNK // 4 if self.family._multimodal else CHUNK
+        return _slices(len(self), max(1, cells // cells_a_group))
 
     def node_chunks(self, nodes: int) -> list[slice]:
         """More than one only where a single group is too large for a chunk."""
