@@ -27,8 +27,8 @@ def review_integral(source: Source, solution: Solution) -> tuple[list[str], list
         )
     if _was_left_to_laplace(source, solution):
         notes.append(
-            "Only Laplace's approximation serves several grouping factors with this link, or with "
-            "random effects outside the main formula. Its error is unknown."
+            "Expectation propagation does not serve this model, so it got Laplace's "
+            "approximation, whose error is unknown."
         )
     if is_iterative or solution.method == "ep":
         allowed = _APPROXIMATION_ERROR * max(math.sqrt(groups), 10)
@@ -59,4 +59,6 @@ def _was_left_to_laplace(source: Source, solution: Solution) -> bool:
     model = solution.model
     if solution.method != "laplace" or len(model.layout.groups) < 2:
         return False
+    if solution.trainer != "newton" and model.density._multimodal:
+        return True
     return not Propagation.serves(model.density, model.observations(source.sample))

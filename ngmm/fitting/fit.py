@@ -76,6 +76,8 @@ def train_networks(
     """`debias` has Adam free the linear coefficients of the networks' bias, at some cost."""
     from ngmm.fitting import gauss_newton
 
+    if settings.method == "auto" and baseline.method == "ep" and baseline.model.density._multimodal:
+        settings = replace(settings, method="laplace")  # sweeps could fail in mid-training
     trainer, refusal = settings.training.trainer, gauss_newton.refusal(source, settings)
     if trainer == "gauss-newton" and refusal:
         raise ValueError(f"The Gauss-Newton trainer cannot serve. {refusal} Use trainer='adam'.")

@@ -138,7 +138,7 @@ def test_a_fit_that_cannot_go_beyond_laplace_says_so(monkeypatch):
     formula = "y ~ 1 + (1 | a) + (1 | b)"
     with pytest.raises(ValueError, match="method='ep' needs"):
         ngmm.glmm(formula, data, families.Poisson("sqrt"), method="ep")
-    assert "Only Laplace's" in str(ngmm.glmm(formula, data, families.Poisson("sqrt")).summary())
+    assert "does not serve" in str(ngmm.glmm(formula, data, families.Poisson("sqrt")).summary())
     monkeypatch.setattr(propagation, "_MOST_SWEEPS", 0)
     fit, expected = (ngmm.glmm(formula, data, "poisson", method=x) for x in ("auto", "laplace"))
     assert fit.method == "laplace" and "propagation did not converge" in str(fit.summary())

@@ -21,6 +21,7 @@ from ngmm.likelihood.propagation.tilted import RowQuadrature
 
 _MOST_SWEEPS = 80
 _LEAST_DAMPING = 0.1
+_MOST_FAILURES = 4  # with several modes to a posterior, after which it gives up
 _SETTLED = 1e-8  # a step of the sites that rounding could make
 _SHARE = 0.01  # of the correction, by which it is differenced
 
@@ -37,7 +38,7 @@ class Propagation(GaussianPosterior):
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
-        self.quadrature, self._damping = RowQuadrature(self), 1.0
+        self.quadrature, self._damping, self._failures = RowQuadrature(self), 1.0, 0
         self._previous: Mode | None = None
         self._offset = self.mass.new_zeros(2, len(self.mass))  # from one fixed point to the other
 
@@ -47,7 +48,9 @@ class Propagation(GaussianPosterior):
         return set(observations.parts) <= {MAIN} and not family._restricted
 
     def mode(self, predictor: Predictor) -> Mode:
-        return self._settle(predictor, draft=False).mode
+        """Laplace's, should the sweeps fail from a cold start where the fit's did not."""
+        found = self._settle(predictor, draft=False)
+        return found.mode if math.isfinite(found.mismatch) else Search(self, predictor, None).run()
 
     def integrate(
         self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
@@ -65,7 +68,9 @@ class Propagation(GaussianPosterior):
             scores.lerp_(self._scores(pushed, names, correction), 1 / _SHARE)
             scores[len(names) :] += correction.loading_scores(mode.curvature).T
             by_row += correction.terms
-            error = correction.error + found.tilted.error + found.mismatch + mode.precision.error
+            # A second mode that the normal posterior misses shows only in part.
+            error = correction.error * (3 if self.family._multimodal else 1)
+            error += found.tilted.error + found.mismatch + mode.precision.error
         by_factor, by_name = (
             self.pattern.unjoin(scores[len(names) :].T),
             dict(zip(names, scores, strict=False)),
@@ -122,8 +127,9 @@ class Propagation(GaussianPosterior):
         """Until the step has fallen by a factor, which is then the error in differences."""
         size, self._damping = here.size(here.step), 1.0
         goal, loadings = max(fall * size, _SETTLED), here.mode.precision.loadings
-        for _ in range(_MOST_SWEEPS):
-            if size <= goal and here.mismatch < (1e-2 if draft else 1e-4):
+        most = _MOST_SWEEPS if self._failures < _MOST_FAILURES else 0
+        for count in range(most):
+            if (size <= goal or count == most - 1) and here.mismatch < (1e-2 if draft else 1e-4):
                 self._previous = here.mode
                 return here
             if self._damping < _LEAST_DAMPING or not math.isfinite(size):
@@ -136,6 +142,7 @@ class Propagation(GaussianPosterior):
             turned = following > 0.6 * size and (there.step * here.step / here.units**2).sum() < 0
             self._damping *= 0.7 if turned or not math.isfinite(following) else 1
             here, size = (there, following) if math.isfinite(following) else (here, size)
+        self._failures += self.family._multimodal
         return replace(
             here, mode=replace(here.mode, gammas=here.mode.gammas * math.nan), mismatch=math.nan
         )
