@@ -122,8 +122,9 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
             "vary within its groups."
         )
     if family.support in DISCRETE:
-        trials = sum(source.map(lambda design: float(design.weight @ design.count)))
-        events = sum(source.map(lambda design: float(design.y @ (design.weight * design.count))))
+        # Not dot products: numpy's BLAS threads would then spin, and hold up torch's.
+        trials = sum(source.map(lambda x: float((x.weight * x.count).sum())))
+        events = sum(source.map(lambda x: float((x.y * x.weight * x.count).sum())))
         for group, size in sizes.items():
             scarce = 4 * events if family.support == "count" else trials
             if solution.method == "laplace" and scarce < _FEW_ROWS * size:

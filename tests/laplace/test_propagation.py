@@ -143,3 +143,19 @@ def test_a_fit_that_cannot_go_beyond_laplace_says_so(monkeypatch):
     fit, expected = (ngmm.glmm(formula, data, "poisson", method=x) for x in ("auto", "laplace"))
     assert fit.method == "laplace" and "propagation did not converge" in str(fit.summary())
     np.testing.assert_allclose(fit.predict(data), expected.predict(data))
+
+
+@pytest.mark.filterwarnings("ignore:Overdispersion")
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial"])
+def test_frequency_weights_give_the_fit_and_the_error_of_repeated_rows(family):
+    rng = np.random.default_rng(0)
+    a, b, x = rng.integers(40, size=150), rng.integers(8, size=150), rng.normal(size=150)
+    mean = np.exp(x + rng.normal(size=40)[a] + rng.normal(size=8)[b])
+    y = rng.poisson(mean * rng.gamma(2, 0.25, 150))
+    data = pd.DataFrame({"a": a, "b": b, "x": x, "n": rng.integers(1, 5, size=150)})
+    data["y"], formula = y > 0 if family == "binomial" else y, "y ~ x + (1 | a) + (1 | b)"
+    fit = ngmm.glmm(formula, data, family, freq_weights="n")
+    repeated = ngmm.glmm(formula, data.loc[data.index.repeat(data.n)], family)
+    assert fit.method == "ep"
+    np.testing.assert_allclose([fit.llf, fit.llf_error], [repeated.llf, repeated.llf_error], 1e-6)
+    np.testing.assert_allclose([fit.params, fit.bse], [repeated.params, repeated.bse], atol=1e-6)

@@ -31,9 +31,7 @@ class Correction:
     terms: Tensor  # (rows,) they sum to C
     error: float
     coefficients: Tensor  # (degrees, rows) of the tilted densities
-    influence: (
-        Tensor  # (degrees, rows) C's influence function on each of those, as a Hermite series
-    )
+    influence: Tensor  # (degrees, rows) C's influence function on each, as a Hermite series
     response: Response
     loadings: Tensor
 
@@ -52,8 +50,9 @@ class Correction:
 
 
 class Pairs:
-    def __init__(self, pattern: Pattern) -> None:
-        self.partitions, self.moebius = partitions([pattern.factors[k] for k in pattern.order])
+    def __init__(self, pattern: Pattern, copies: Tensor) -> None:
+        factors, self.copies = [pattern.factors[k] for k in pattern.order], copies
+        self.partitions, self.moebius = partitions(factors, copies)
 
     def correction(self, at: Sweep) -> Correction:
         """At a fixed point, where each c_1 and c_2 is zero."""
@@ -68,8 +67,9 @@ class Pairs:
             slopes.append((link, slope))
             unlinked = (1 - link.r.square().sum(dim=0)).abs_()
             left = own[0].abs().add_(unlinked, alpha=_SHARE_UNLINKED).add_(_SHARE_LEFT[degree])
-            error += float((own.mul_(c) @ left).abs().sum()) / 2
-        terms, response = (fields * c).sum(dim=0) / 2, Response.of(precision, at.solves, sd, slopes)
+            error += float((own.mul_(c) @ left.mul_(self.copies)).abs().sum()) / 2
+        terms = (fields * c).sum(dim=0) * self.copies / 2
+        response = Response.of(precision, at.solves, sd, slopes)
         influence = _influence(fields, c)
         return Correction(terms, error, series, influence, response, precision.loadings.values)
 
@@ -81,7 +81,7 @@ class Pairs:
         fields, slopes = torch.zeros_like(c), torch.zeros_like(r)
         for chosen, count, monomial in _monomials(r, degree):
             values = monomial * c[len(chosen) - 3]
-            others = values * -sum(weights)
+            others, values = values * -sum(weights), values.mul_(self.copies)
             for x, w in cells:
                 sums = sum_by(x.codes, len(x.examples), values)
                 others.add_(sums.index_select(0, x.codes), alpha=w)

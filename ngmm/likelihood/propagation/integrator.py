@@ -89,7 +89,7 @@ class Propagation(GaussianPosterior):
 
     @cached_property
     def _pairs(self) -> Pairs:
-        return Pairs(self.pattern)
+        return Pairs(self.pattern, self.quadrature.copies)
 
     def _scores(
         self, at: Sweep, names: tuple[str, ...], correction: Correction | None = None

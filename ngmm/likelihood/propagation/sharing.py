@@ -23,22 +23,22 @@ class Partition:
     effects: Tensor  # the places of those factors' among a row's effects
     codes: Tensor  # (rows,) each one's cell
     examples: Tensor  # (cells,) a row of each
-    counts: Tensor  # (rows,) the size of each one's cell
+    counts: Tensor  # (rows,) the copies in each one's cell
 
 
-def partitions(factors: Sequence[Factor]) -> tuple[list[Partition], np.ndarray]:
+def partitions(factors: Sequence[Factor], copies: Tensor) -> tuple[list[Partition], np.ndarray]:
     """By each factor, and by those combinations of them that hold many pairs.
 
     With them comes the Moebius function m. If each pair of rows is to count once, as a pair of the
     finest partition that holds it, then s must count the pairs of t with the weight m[s, t].
     """
-    own = [_partition(factors, f.codes) for f in factors]
-    found = {x.factors: x for x in own if len(x.examples) < len(x.codes)}
+    own = [_partition(factors, copies, f.codes) for f in factors]
+    found = {x.factors: x for x in own if x.counts.max() > 1}
 
     def importance(partition: Partition) -> float:
         """A row's skewness falls as its group's size to the power 3 / 2."""
         sizes = reduce(torch.minimum, (own[k].counts for k in partition.factors))
-        return float(((partition.counts - 1) / sizes.double() ** 3).sum())
+        return float((partition.counts - 1) / sizes**3 @ copies)
 
     least, tried = _NEGLIGIBLE * max(map(importance, found.values()), default=0), set(found)
     for _ in range(2):
@@ -49,7 +49,7 @@ def partitions(factors: Sequence[Factor]) -> tuple[list[Partition], np.ndarray]:
                 x is a or x is b for x in weighty
             ):
                 tried.add(both)
-                finer.append(_partition(factors, a.codes * len(b.examples) + b.codes))
+                finer.append(_partition(factors, copies, a.codes * len(b.examples) + b.codes))
         for x in sorted(finer, key=importance, reverse=True):
             if importance(x) > least and len(found) < len(factors) + _MOST_INTERSECTIONS:
                 found[x.factors] = x
@@ -57,10 +57,10 @@ def partitions(factors: Sequence[Factor]) -> tuple[list[Partition], np.ndarray]:
     return list(found.values()), np.linalg.inv(within).round()
 
 
-def _partition(factors: Sequence[Factor], keys: Tensor) -> Partition:
-    found = np.unique(keys.numpy(), return_inverse=True, return_counts=True)
-    codes, sizes = map(torch.from_numpy, found[1:])
-    examples = torch.empty_like(sizes).scatter_(0, codes, torch.arange(len(codes)))
+def _partition(factors: Sequence[Factor], copies: Tensor, keys: Tensor) -> Partition:
+    codes = torch.from_numpy(np.unique(keys.numpy(), return_inverse=True)[1])
+    sizes = torch.bincount(codes, copies)
+    examples = codes.new_empty(len(sizes)).scatter_(0, codes, torch.arange(len(codes)))
     shared = [k for k, f in enumerate(factors) if torch.equal(f.codes[examples][codes], f.codes)]
     starts = list(accumulate((f.rank for f in factors), initial=0))
     effects = torch.cat([torch.arange(starts[k], starts[k + 1]) for k in shared])

@@ -61,20 +61,22 @@ def sweep(
     eta, slope = eta.add_(moved), slope.addcmul_(curvature, moved, value=-1)
 
     # Moments say nothing of a site over no width at all, and so little width changes no value.
-    typical, variance = float(curvature.abs().mean()) + 1e-300, row_dots(solves, loadings.values)
+    copies, variance = quadrature.copies, row_dots(solves, loadings.values)
+    typical = float(curvature.abs().sum() / copies.sum()) + 1e-300
     least = 1e-7 / typical if quadrature.family.support == "real" else min(1e-7 / typical, 1e-5)
     variance = (variance if push is None else variance + push.marginal_variance).clamp_(min=least)
-    marginals = Marginals(predictor.arguments(eta), variance.sqrt(), slope, curvature)
+    site = slope / copies, curvature / copies
+    marginals = Marginals(predictor.arguments(eta), variance.sqrt(), *site)
     tilted = quadrature.tilted(marginals, adapt=push is None)
     mean, square = tilted.coefficients(slice(1, 3))
     excess = (square * 2**0.5).addcmul_(mean, mean, value=-1)
     if push is not None:
         mean, excess = mean + push.mean, excess.add_(push.variance)
-    mismatch = float(mean @ mean + excess @ excess / 2)
+    mismatch = float(mean.square().addcmul_(excess, excess, value=0.5) @ copies)
 
-    spread = excess.clamp_(-0.8, 4) + 1
+    spread = excess.clamp_(-0.8, 4).add(1).div_(copies)
     step = torch.stack([mean.clamp(-FAR, FAR).div_(marginals.sd), excess.div_(variance).neg_()])
-    scale = curvature.abs().add_(0.3 * typical)
+    scale = marginals.curvature.abs().add_(0.3 * typical)
     mode = Mode(sites.gammas + shift, eta, tilted.log_area, slope, curvature, precision)
-    units = torch.stack([scale.sqrt(), scale])
+    units = torch.stack([scale.sqrt(), scale]).mul_((copies * copies.mean()).sqrt_())
     return Sweep(mode, solves, marginals, tilted, step.div_(spread), units, mismatch)

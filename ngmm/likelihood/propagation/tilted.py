@@ -28,7 +28,7 @@ _CHUNK = 1 << 16
 
 @dataclass(frozen=True)
 class Marginals:
-    """Each row's predictor under the normal posterior, and its site there. All are (rows,)."""
+    """Each row's predictor under the normal posterior, and one copy's site. All are (rows,)."""
 
     at: Arguments  # with the mean of the main predictor
     sd: Tensor
@@ -38,7 +38,7 @@ class Marginals:
 
 @dataclass(frozen=True)
 class Tilted:
-    log_area: Tensor  # (rows,) log E[likelihood / site], where the site is 1 at the mean
+    log_area: Tensor  # (rows,) log E[likelihood / site] of all copies; a site is 1 at the mean
     error: float  # of its sum
     # Some rows with their coefficients. Later parts overrule earlier ones.
     parts: list[tuple[Tensor | slice, Tensor]]
@@ -49,10 +49,14 @@ class Tilted:
 
 
 class RowQuadrature:
-    """It remembers how many nodes each row needs."""
+    """It remembers how many nodes each row needs.
+
+    A row with a frequency weight stands for so many copies, each with a site of its own.
+    """
 
     def __init__(self, integrator: Integrator) -> None:
-        self.family, self.mass = integrator.family, integrator.mass
+        self.family, self.copies = integrator.family, integrator.observations.count.clamp(min=1)
+        self.mass = integrator.mass / self.copies
         self.y, self.weight = integrator.observations.y, integrator.observations.weight
         self.levels = self._wanted = torch.zeros(len(self.y), dtype=torch.int8)
         self._spare, self.usual = self.levels > 0, 0
@@ -60,7 +64,7 @@ class RowQuadrature:
     def tilted(self, marginals: Marginals, adapt: bool) -> Tilted:
         """If it may `adapt`, a row whose rule was too coarse gets the next one in the next call."""
         if adapt:
-            counts = np.bincount(self._wanted.numpy()).cumsum()
+            counts = np.bincount(self._wanted.numpy(), self.copies.numpy()).cumsum()
             self.usual = int(counts.searchsorted(_USUAL_SHARE * counts[-1]))
             self.levels = self._wanted.clamp(min=self.usual)
         parts, summaries = [], []
@@ -74,7 +78,8 @@ class RowQuadrature:
         if adapt:
             self._wanted = (self.levels + (trouble > _MOST_TROUBLE)).clamp_(max=len(_RULES) - 1)
             self._spare = trouble.maximum(before) < _MOST_TROUBLE / 3
-        return Tilted(log_area, float(trouble.square().clamp_(max=0.1).sum()), parts)
+        error = float(trouble.square().clamp_(max=0.1) @ self.copies)
+        return Tilted(log_area * self.copies, error, parts)
 
     def relax(self) -> None:
         """Go back to coarser rules where they serve. Not between sweeps, which must converge."""
@@ -97,7 +102,7 @@ class RowQuadrature:
                 weights *= 1 + hermite[:, : len(series)] @ series[:, rows]
             for name in found.keys() & kernel.slopes.keys():
                 found[name][rows] = (weights * kernel.slopes[name]).sum(dim=0) * self.mass[rows]
-        return list(found.values())
+        return [x * self.copies for x in found.values()]
 
     def _chunks(self) -> Iterator[tuple[int, Tensor | slice]]:
         """All rows in order by the usual rule, which is quick; then those that need a finer one."""
