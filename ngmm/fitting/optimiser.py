@@ -43,7 +43,8 @@ class _StoppingRules:
         """For a search whose result only starts another."""
         if self.rough and (gain < 1e-2 or length < 0.1):
             return True
-        return self.draft and gain < 0.1 and length < 0.03
+        # What a step leaves is about its square, however many rows make its gain large.
+        return self.draft and length < (0.03 if gain < 0.1 else 0.01)
 
     def is_stationary(self, gain: float, length: float) -> bool:
         return gain < (1e-4 if self.draft else 1e-12) or (gain < 0.05 and length < self.precision)

@@ -15,13 +15,19 @@ from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.support import DISCRETE
 from ngmm.fitting.conditioning import Roots, whitening
 from ngmm.fitting.optimiser import maximise
-from ngmm.fitting.source import Source
+from ngmm.fitting.source import LocalSource, Source
+from ngmm.fitting.subsample import subsample
+from ngmm.fitting.variances import diagonals, long_step
 from ngmm.formula.design import Design, Layout, RandomSpec
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.base import Term
 from ngmm.terms.linear import Linear, RandomLinear
 from ngmm.terms.model import Model
 from ngmm.terms.placeholders import Constant
+
+_PILOT_SHARE, _FEWEST_PILOT_ROWS = 1 / 8, 5000
+_PILOT_ERROR = 0.3  # a larger standard error, as of a rare level, could make a bad start
+_LEAST_SD = 0.1  # zero is always stationary, so a search is slow to leave it
 
 
 def start(source: Source, family: Family) -> tuple[Model, Tensor]:
@@ -71,16 +77,43 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
     last = shape.new_tensor([levels[DISPERSION]] * model.has_dispersion)
     plain = torch.cat([coefficients / unit, *others, shape, last])
 
-    size = model.linear.size
-    if random and not has_closed_form(model.density):
-        objective = source.objective(without_random(model), "auto")
-        plain = maximise(objective, plain, rough=True).params
-        if not layout.categories:  # the random effects have been taken for tails
-            plain[without_random(model).shape_slice] = shape
-    if random and model.has_dispersion:  # they will take some of the dispersion too
-        floor = math.log(0.1) if family.support in DISCRETE else -math.inf
+    piloted = _from_pilot(source, model, plain)
+    return model, _with_effects(source, model, plain) if piloted is None else piloted
+
+
+def _with_effects(source: Source, model: Model, guess: Tensor) -> Tensor:
+    """From a guess at the parameters of the model without random effects."""
+    plain, size = guess.clone(), model.linear.size
+    if model.random and not has_closed_form(model.density):
+        simple = without_random(model)
+        plain = maximise(source.objective(simple, "auto"), plain, rough=True).params
+        if not model.layout.categories:  # the random effects have been taken for tails
+            plain[simple.shape_slice] = guess[simple.shape_slice]
+    if model.random and model.has_dispersion:  # they will take some of the dispersion too
+        floor = math.log(0.1) if model.family.support in DISCRETE else -math.inf
         plain[-1] = plain[-1].clamp(min=floor) - math.log(2)
-    return model, torch.cat([plain[:size], random_start(model, 0.7), plain[size:]])
+    return torch.cat([plain[:size], random_start(model, 0.7), plain[size:]])
+
+
+def _from_pilot(source: Source, model: Model, guess: Tensor) -> Tensor | None:
+    """A rough fit to some groups of a large table, if they determine every parameter."""
+    design = source.sample
+    is_large = source.is_local and len(design) * _PILOT_SHARE >= _FEWEST_PILOT_ROWS
+    if not is_large or len(design.codes) != 1 or has_closed_form(model.density):
+        return None
+    design = subsample(design, len(design) * _PILOT_SHARE, seed=0)
+    ((group, labels),) = model.layout.groups.items()
+    kept, codes = np.unique(design.codes[group], return_inverse=True)
+    model = replace(model, layout=replace(model.layout, groups={group: labels[kept]}))
+    pilot = LocalSource(model.layout, replace(design, codes={group: codes}))
+    objective, params = pilot.objective(model, "auto"), _with_effects(pilot, model, guess)
+    found = maximise(objective, params, draft=True, rough=True, propose=partial(long_step, model))
+    excess = found.information - torch.eye(len(params)) / _PILOT_ERROR**2
+    if not math.isfinite(found.value) or torch.linalg.cholesky_ex(excess).info:
+        return None
+    places = diagonals(model)[0]
+    sds = found.params[places]
+    return found.params.index_copy(0, places, sds.abs().clamp(min=_LEAST_SD).copysign(sds))
 
 
 class _Columns:
