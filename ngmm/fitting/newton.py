@@ -23,6 +23,7 @@ from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
+_GOOD_DRAFT = 0.1  # an error with which a draft that runs away can be believed
 _MANY_ROWS = 2000
 # The error a group at which expectation propagation's correction is under 1% of the curvature.
 _SMALL_CORRECTION = 1.5e-4
@@ -115,7 +116,8 @@ def _maximise(
     if objective.method in ("ode", "quadrature"):
         drafted = search(params, draft=True)
         values = drafted.values[:-1]
-        params = params if _runs_away(model, drafted.params) else drafted.params
+        is_misled = _runs_away(model, drafted.params) and not drafted.error < _GOOD_DRAFT
+        params = params if is_misled else drafted.params
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
     if objective.method == "ep":

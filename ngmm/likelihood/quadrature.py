@@ -20,6 +20,8 @@ TOLERANCE = 1e-3  # of the whole log-likelihood, or of each `MANY_GROUPS` groups
 MANY_GROUPS = 5000  # past these a group is held to no more, so that time keeps pace with the rows
 MOST_EFFECTS = 4
 _GOOD_DERIVATIVES = 1e-6
+_DRAFT_TOLERANCE, _DRAFT_CELLS = 3e-3, 4e5  # of a group; and nodes times rows that cost little
+_FEWEST_DRAFT_NODES = 1000
 
 
 def group_tolerance(family: Family, groups: int) -> float:
@@ -42,11 +44,24 @@ class QuadratureIntegrator(GridIntegrator):
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._refine(integrand))
 
+    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
+        """A fixed rule in three or four dimensions is very crude, so few rows get a better one."""
+        nodes = _DRAFT_CELLS / len(self.observations.y)
+        if not self._is_by_axis or nodes < _FEWEST_DRAFT_NODES:
+            yield from super().place_draft(integrands)
+            return
+        for x in integrands:
+            yield from refine_by_axis(x, self.modes(x), _DRAFT_TOLERANCE, nodes * len(x))
+
+    @property
+    def _is_by_axis(self) -> bool:
+        return self.factor.rank > 2 and not self.family._multimodal
+
     def _refine(self, integrand: Integrand) -> Iterator[AdaptedRule]:
         tolerance = group_tolerance(self.family, self.factor.size)
         budget = affordable_nodes(self.family, len(self.observations.y)) * len(integrand)
         modes, rules = self.modes(integrand), ladder(self.factor.rank)
-        if self.factor.rank > 2 and not self.family._multimodal:
+        if self._is_by_axis:
             yield from refine_by_axis(integrand, modes, tolerance, budget)
             return
         frame = cover(modes, *other_modes(integrand, modes) if self.family._multimodal else ())
