@@ -2,14 +2,17 @@
 
 sparse: four Gaussian factors, mostly nested, with levels of very unequal size.
 random: two large logistic factors that meet at random. It runs first, for the peak memory.
+accuracy: the likelihood of 120 persons with three binary rows and 10 items, against sampling.
 persons: the bias in the standard deviation of persons with three binary rows, and its price.
 few: four correlated binary effects in ten groups of eight rows.
 """
 
+import itertools
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import ngmm
 from benchmarks.grouped import draw_response
@@ -69,12 +72,46 @@ def random(scale: float, peers: list[str], repeats: int) -> pd.DataFrame:
     return against_peers(*simulate(codes, [1.0, 0.7], "binomial", rng), "binomial", peers)
 
 
+def sampled_loglik(fit: ngmm.NGMMResults, data: pd.DataFrame, fixed: np.ndarray) -> float:
+    """The items by importance sampling, and for each draw the persons on an even grid.
+
+    A person's three binary rows are adjacent. The fit's posterior serves only as the proposal.
+    """
+    person_sd, item_sd = (fit.cov_re[x].iloc[0, 0] ** 0.5 for x in ("person", "item"))
+    draws = fit.posterior("item").sample(4000, seed=0).reshape(4000, -1)
+    proposal = stats.multivariate_normal(draws.mean(axis=0), 1.1 * np.cov(draws.T))
+    items = stats.qmc.MultivariateNormalQMC(proposal.mean, proposal.cov, seed=0).random(1024)
+    grid, spacing = np.linspace(-6, 6, 31, retstep=True)
+    eta = fixed[:, None] + items[:, data.item, None] + person_sd * grid
+    rows = special.log_expit((2 * data.y.to_numpy() - 1)[:, None] * eta)
+    joint = rows.reshape(len(items), -1, 3, len(grid)).sum(axis=2) + stats.norm.logpdf(grid)
+    logs = special.logsumexp(joint, axis=2, b=spacing).sum(axis=1)
+    logs += stats.norm(0, item_sd).logpdf(items).sum(axis=1) - proposal.logpdf(items)
+    return special.logsumexp(logs, b=1 / len(items))
+
+
+def persons_by_items(count: int, items: int, seed: int) -> tuple[pd.DataFrame, str]:
+    rng, rows = np.random.default_rng(seed), np.arange(3 * count)
+    codes = {"person": rows // 3, "item": rng.integers(items, size=len(rows))}
+    return simulate(codes, [1.8, 0.7], "binomial", rng)
+
+
+def accuracy(scale: float, peers: list[str], repeats: int) -> pd.DataFrame:
+    records = []
+    for seed, method in itertools.product(range(repeats), ("laplace", "auto")):
+        data, formula = persons_by_items(120, 10, seed)
+        fit = ngmm.glmm(formula, data, "binomial", method=method, progress=False)
+        fixed = fit.params["Intercept"] + fit.params["x"] * data.x.to_numpy()
+        gap = abs(fit.llf - sampled_loglik(fit, data, fixed))
+        records.append({"method": fit.method, "gap": gap, "gap / llf_error": gap / fit.llf_error})
+    table = pd.DataFrame(records).groupby("method", sort=False).agg(["mean", "max"])
+    return table.set_axis([f"{name}, {kind}" for name, kind in table], axis=1).reset_index()
+
+
 def persons(scale: float, peers: list[str], repeats: int) -> pd.DataFrame:
-    records, rows = [], np.arange(max(300, int(18_000 * scale)))
+    records, count = [], max(100, int(6000 * scale))
     for seed in range(repeats):
-        rng = np.random.default_rng(seed)
-        codes = {"person": rows // 3, "item": rng.integers(len(rows) // 60, size=len(rows))}
-        data, formula = simulate(codes, [1.8, 0.7], "binomial", rng)
+        data, formula = persons_by_items(count, count // 20, seed)
         for method in ("laplace", "auto"):
             fit, seconds = timed(
                 ngmm.glmm, formula, data, "binomial", method=method, progress=False
@@ -99,14 +136,14 @@ def few(scale: float, peers: list[str], repeats: int) -> pd.DataFrame:
     return pd.DataFrame(records)
 
 
-DESIGNS = {"random": random, "sparse": sparse, "persons": persons, "few": few}
+DESIGNS = {"random": random, "sparse": sparse, "accuracy": accuracy, "persons": persons, "few": few}
 
 
 def main(argv: list[str] | None = None) -> dict[str, pd.DataFrame]:
     parser = Options("crossed", __doc__)
-    parser.subset("--designs", DESIGNS, quick=["sparse", "persons"])
+    parser.subset("--designs", DESIGNS, quick=list(DESIGNS))
     parser.subset("--peers", ["gpboost", "lme4"], quick=[])
-    parser.count("--repeats", 10, quick=1, about="data sets for persons and few")
+    parser.count("--repeats", 10, quick=1, about="data sets for accuracy, persons and few")
     args = parser.read(argv)
     peers = [x for x in args.peers if (r.has_package if x == "lme4" else has_module)(x)]
     sparse(0.01, peers, 1)  # the first calls pay for imports

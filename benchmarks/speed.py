@@ -96,7 +96,7 @@ def network(packages: list[str], rows: int) -> list[dict]:
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("speed", __doc__)
-    parser.subset("--models", [*CASES, "network"], quick=["gaussian-slope"])
+    parser.subset("--models", [*CASES, "network"], quick=[*CASES, "network"])
     parser.subset("--peers", ["glmm", "gpboost", "statsmodels", "glmmTMB"], quick=["statsmodels"])
     parser.count("--rows", 100_000, quick=400)
     parser.count("--repeats", 5, quick=1)

@@ -47,6 +47,11 @@ def fit_linear(
             return replace(rough, notes=(*rough.notes, _FELL_BACK))
     if not math.isfinite(best.value):  # large effects may have pushed a mean out of its range
         best = _maximise(objective, model, _with_sd(model, params, 0.05), source.nobs, progress)
+    if not math.isfinite(best.value) and settings.method == "ep":
+        raise DataError(
+            f"Expectation propagation does not converge for these data with {model.family!r}, as "
+            "happens where a posterior has several modes. Use method='auto'."
+        )
     if not math.isfinite(best.value):
         raise DataError(
             f"The likelihood cannot be evaluated for these data with {model.family!r}. Check the "

@@ -9,6 +9,7 @@ import torch
 from scipy import special, stats
 
 import ngmm
+from benchmarks.crossed import persons_by_items, sampled_loglik
 from ngmm import families
 from ngmm.likelihood.base import Factor, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator
@@ -38,22 +39,9 @@ def on_grid(sd, points=41):
 
 
 def test_fit_of_few_rows_a_person_is_within_its_error_of_importance_sampling():
-    person, item = ROWS // 3, np.random.default_rng(1).integers(10, size=360)
-    y = simulate(families.Binomial(), [person, item], [1.8, 0.7])[0].y.numpy()
-    data = pd.DataFrame({"y": y, "person": person, "item": item})
-    fit = ngmm.glmm("y ~ 1 + (1 | person) + (1 | item)", data, "binomial")
-    sds = [fit.cov_re[group].iloc[0, 0] ** 0.5 for group in ("person", "item")]
-
-    # The persons are integrated on a grid, given each draw of the items.
-    draws = fit.posterior("item").sample(4000, seed=0).reshape(-1, 10)
-    proposal = stats.multivariate_normal(draws.mean(axis=0), 1.1 * np.cov(draws.T))
-    sobol = stats.qmc.MultivariateNormalQMC(proposal.mean, proposal.cov, seed=0)
-    items, (effects, log_weights) = sobol.random(1024), on_grid(sds[0], 31)
-    eta = fit.params.iloc[0] + items[:, item, None] + effects
-    rows = special.log_expit((2 * y - 1)[:, None] * eta).reshape(1024, 120, 3, -1)
-    logs = special.logsumexp(rows.sum(axis=2) + log_weights, axis=2).sum(axis=1)
-    logs += stats.norm(0, sds[1]).logpdf(items).sum(axis=1) - proposal.logpdf(items)
-    expected = special.logsumexp(logs) - math.log(1024)
+    data, formula = persons_by_items(120, 10, seed=0)
+    fit = ngmm.glmm(formula, data, "binomial")
+    expected = sampled_loglik(fit, data, fit.params.iloc[0] + fit.params.x * data.x.to_numpy())
     assert abs(fit.llf - expected) < min(0.05, fit.llf_error)
     assert fit.method == "ep" and "expectation propagation" in str(fit.summary())
 
@@ -140,6 +128,8 @@ def test_a_fit_that_cannot_go_beyond_laplace_says_so(monkeypatch):
         ngmm.glmm(formula, data, families.Poisson("sqrt"), method="ep")
     assert "does not serve" in str(ngmm.glmm(formula, data, families.Poisson("sqrt")).summary())
     monkeypatch.setattr(propagation, "_MOST_SWEEPS", 0)
+    with pytest.raises(ngmm.DataError, match="propagation does not converge.*method='auto'"):
+        ngmm.glmm(formula, data, "poisson", method="ep")
     fit, expected = (ngmm.glmm(formula, data, "poisson", method=x) for x in ("auto", "laplace"))
     assert fit.method == "laplace" and "propagation did not converge" in str(fit.summary())
     np.testing.assert_allclose(fit.predict(data), expected.predict(data))
