@@ -3,6 +3,8 @@
 from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ngmm.families import StudentT, Tweedie
 from ngmm.families.arguments import DISPERSION, ZERO
@@ -13,6 +15,7 @@ from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 
 _FAR = 14.0  # a log or logit past this is on its way to infinity
+INFINITE_SE = 300.0  # so is one with such an error, for a typical change in a column
 
 
 def boundary_notes(source: Source, solution: Solution) -> list[str]:
@@ -54,6 +57,24 @@ def is_log_series(source: Source, solution: Solution) -> bool:
     if "hurdle" not in model.layout.arguments or model.family.name != "negative_binomial":
         return False
     return bool(_ends(source, solution).get(DISPERSION, (0, 0))[1])
+
+
+def vague_directions(solution: Solution, design: Design, se: float = INFINITE_SE) -> Tensor:
+    """The projection on directions with a larger error, in a part, a shape or the dispersion.
+
+    A part's error is that of its predictor, in the rows that the direction moves.
+    """
+    model, covariance = solution.model, solution.covariance
+    assert covariance is not None
+    is_tail = torch.arange(model.size) >= model.shape_slice.start
+    found = (is_tail & (covariance.diagonal() > se**2)).double().diag()
+    for part, linear in model.parts.items():
+        own = model.part_slices[part]
+        variances, axes = torch.linalg.eigh(covariance[own, own])
+        squares = (linear.prepare(design.parts[part].fixed) @ axes).square()
+        variances = variances * squares.square().sum(dim=0) / squares.sum(dim=0)
+        found[own, own] = axes * (variances > se**2) @ axes.T
+    return found
 
 
 def _zero_notes(argument: str, low: int, high: int, rows: int) -> list[str]:

@@ -14,6 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from ngmm.fitting.boundaries import vague_directions
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.gauss_newton.rows import RowLoglik
 from ngmm.fitting.source import LocalSource
@@ -26,6 +27,9 @@ from ngmm.terms.smooth.ensemble import Held
 
 _POINTS, _PILOT = 64, 32  # of a Sobol sequence; each is used twice, with its mirror image
 _MANY_GROUPS = 100  # with so many in every factor, the normal law serves the variances too
+# Near a boundary the likelihood is flat on one side only, and a normal law would put half its mass
+# on the other. So a logit or a log with a larger standard error than this is held at its estimate.
+_VAGUE, _PINNED = 1.5, 1e8
 _LEAST_GAP = 0.02  # between drawn thresholds, as a share of the estimate
 _TAILS = 6  # the degrees of freedom of the proposal
 
@@ -37,7 +41,9 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     is_moved, is_drawn = torch.ones_like(model.is_variance), model.is_variance.clone()
     is_moved[model.shape_slice] = model.family.support == "ordinal"
     is_drawn[model.shape_slice] = False
-    values, vectors = torch.linalg.eigh(covariance)
+    held = vague_directions(solution, design, _VAGUE)
+    moved = (torch.eye(model.size) - held) * is_moved
+    values, vectors = torch.linalg.eigh(moved @ covariance @ moved.T)
     noise = _normal(model.size, 0) * values.clamp(min=0).sqrt().flip(0) @ vectors.flip(1).T
     noise = torch.cat([noise, -noise]) * is_moved
     # The thresholds are what is nearly normal, and not the logs of the gaps between them.
@@ -49,8 +55,8 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
         or min(map(len, model.layout.groups.values()), default=len(design)) >= _MANY_GROUPS
     ):
         return draws, weights
-    variances, weights, spreads = _Variances(solution, design, method).draw()
     lines = torch.cat([torch.arange(x.start, x.stop) for x in model.part_slices.values()])
+    variances, weights, spreads = _Variances(solution, design, method, held[lines][:, lines]).draw()
     extra = (spreads @ _normal(len(lines), 1)[..., None])[..., 0]
     draws[:, lines] += torch.cat([extra, -extra])
     draws[:, is_drawn] = variances.repeat(2, 1)
@@ -60,7 +66,8 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
 class _Variances:
     """Their posterior with the networks held, in coordinates u where a scale is sqrt(v) sinh(u)."""
 
-    def __init__(self, solution: Solution, design: Design, method: Method) -> None:
+    def __init__(self, solution: Solution, design: Design, method: Method, held: Tensor) -> None:
+        self.pins = _PINNED * held  # added to the coefficients' information
         self.model, self.params = model, params = _with_networks_held(solution)
         self.objective = LocalSource(model.layout, design).objective(model, method)
         self.lines, is_drawn = ~model.is_variance, model.is_variance.clone()
@@ -76,7 +83,7 @@ class _Variances:
         self.is_scale = self.noise[self.index] > 0
         self.top = self.objective.evaluate(params, draft=True)
         assert self.top.information is not None
-        self.bread = torch.linalg.inv(self.top.information[self.lines][:, self.lines])
+        self.bread = torch.linalg.inv(self.top.information[self.lines][:, self.lines] + self.pins)
         # A neural fit's dispersion allows for the networks' edf, so it is not at this maximum.
         self.tilt = self.top.gradient[self.index] * ~self.is_scale * bool(solution.network_edf)
 
@@ -111,7 +118,8 @@ class _Variances:
         params = self.params.index_put((self.index,), point)
         found = self.objective.evaluate(params, draft=True)
         assert found.information is not None
-        factor, failed = torch.linalg.cholesky_ex(found.information[self.lines][:, self.lines])
+        information = found.information[self.lines][:, self.lines] + self.pins
+        factor, failed = torch.linalg.cholesky_ex(information)
         if failed or not math.isfinite(found.value):
             return -math.inf, torch.zeros_like(self.bread)
         bread, gradient = torch.cholesky_inverse(factor), found.gradient[self.lines]

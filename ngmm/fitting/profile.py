@@ -53,6 +53,7 @@ class Profiler:
         se = float(gradient @ self.solution.covariance @ gradient) ** 0.5
         if math.isfinite(quantity.low) and not 1e-4 * quantity.size < se < quantity.size / 2:
             se = quantity.size / 4  # at or near a boundary, Wald's error is no guide
+        se = min(se, quantity.size)
         root = float(special.ndtri((1 + level) / 2))
         return self._end(quantity, centre, -se, root), self._end(quantity, centre, se, root)
 

@@ -30,6 +30,7 @@ from ngmm.prediction.predictive.response import Response
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex, evaluate
 from ngmm.terms.linear import as_tensor
+from ngmm.terms.linearised import linearised
 
 _EFFECTS = ("posterior", "marginal", "zero")
 
@@ -91,10 +92,9 @@ class Forecaster:
     def _under_draw(
         self, uncertainty: Uncertainty, design: Design, effects: str, draw: int
     ) -> PredictiveRows:
-        solution, groups = (
-            replace(self.solution, params=uncertainty.params[draw]),
-            self.solution.model.layout.groups,
-        )
+        model, groups = self.solution.model, self.solution.model.layout.groups
+        model = linearised(model, self.solution.params)
+        solution = replace(self.solution, model=model, params=uncertainty.params[draw])
         is_seen = any((design.codes[x] < len(labels)).any() for x, labels in groups.items())
         if effects != "posterior" or not is_seen:
             effects = "marginal" if effects == "posterior" else effects

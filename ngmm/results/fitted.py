@@ -12,6 +12,7 @@ import pandas as pd
 
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN
+from ngmm.fitting.boundaries import INFINITE_SE
 from ngmm.fitting.coefficients import THRESHOLDS
 from ngmm.fitting.estimate import Estimate, Solution
 from ngmm.formula import Design, Encoder, Table
@@ -147,6 +148,15 @@ class Fitted(Criteria):
     @cached_property
     def _coefficients(self) -> Coefficients:
         return Coefficients(self._estimate.parts.get(self._part, self._estimate))
+
+    @property
+    def _is_infinite(self) -> np.ndarray:
+        """Which coefficients are on their way to a boundary of a further formula."""
+        if self._part == MAIN:
+            return np.zeros(len(self.params), dtype=bool)
+        linear = self._model.parts[self._part]
+        reach = np.abs(linear.whitening.numpy()).sum(axis=1)[linear.kept]
+        return self.bse.to_numpy() > INFINITE_SE * reach
 
     @property
     def _thresholds(self) -> Coefficients:

@@ -26,7 +26,6 @@ _PARTS = {
     "hurdle": ("Hurdle", "log odds of a zero"),
     "dispersion": ("Dispersion", "log"),
 }
-_INFINITE_SE = 300.0  # of a logit or a log, for a typical change in a column
 _MOST_CORRELATION_COLUMNS = 5
 
 
@@ -90,9 +89,7 @@ def _coefficients(fit: Fitted, title: str, coefficients: Coefficients, alpha: fl
     if not fit.converged:  # Away from a maximum, standard errors would only lend false precision.
         table["se"] = math.nan
     elif fit._part != MAIN:  # and so would those of a coefficient on its way to infinity
-        size = 1 / np.abs(fit._model.parts[fit._part].whitening.numpy()).sum(axis=1).clip(1e-300)
-        lost = table["se"] * size[fit._model.parts[fit._part].kept] > _INFINITE_SE
-        table.loc[lost, ["se", "statistic", "pvalue", "lower", "upper"]] = math.nan
+        table.loc[fit._is_infinite, ["se", "statistic", "pvalue", "lower", "upper"]] = math.nan
     return coefficient_panel(title, table, alpha)
 
 

@@ -153,6 +153,41 @@ def test_uncertain_parameters_widen_intervals_and_may_leave_a_new_group_no_varia
     assert np.isnan(unseen) and 1 < seen / known.var().iloc[0] < 2
 
 
+@pytest.mark.parametrize(
+    ("case", "groups"),
+    [(Case("nbinom2", "zero_inflation"), 12), (Case("nbinom2"), 100), (Case("student_t"), 12)],
+    ids=str,
+)
+def test_at_a_boundary_the_answers_are_those_of_the_simpler_model(case, groups):
+    """These responses have no zeros, less than a Poisson's variance, and light tails."""
+    data = case.data(groups, rows=6)
+    data["y"] = 3 + data.g % 3 * 2 + np.random.default_rng(0).integers(0, 3, len(data))
+    fit = case.fit("x", data, zero="1")
+    simple = ngmm.glmm("y ~ x", data, "poisson" if case.is_discrete else "gaussian")
+    cdfs = (x.predictive(data[:2], parameters="uncertain").cdf([0, 7]) for x in (fit, simple))
+    np.testing.assert_allclose(*cdfs, atol=3e-3)
+
+
+def test_an_infinite_coefficient_has_no_wald_test_but_has_a_profile():
+    case = Case("poisson", "hurdle")
+    data = case.data().assign(level=lambda d: np.where((d.y > 0) & (d.w > 0), "b", "a"))
+    zero = case.fit(data=data, zero="level", cov_type="cluster").parts["zero"]
+    assert zero.bse["level[T.b]"] > 1000 > 1 > zero.bse["Intercept"]
+    assert np.isnan(zero.anova().loc["level", "pvalue"]) and "compare()" in str(zero.anova())
+    fit = case.fit("x", data, zero="level")
+    lower, upper = fit.parts["zero"].conf_int(method="profile").loc["level[T.b]"]
+    held = case.fit("x", data.assign(end=upper * (data.level == "b")), zero="offset(end)")
+    assert lower == -np.inf
+    assert 2 * (fit.llf - held.llf) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.02)
+
+
+def test_uncertain_networks_add_just_the_variance_of_their_bands():
+    data = Case("gaussian").data(groups=25).assign(y=lambda d: d.y + 2 * np.sin(3 * d.x))
+    fit, new = ngmm.glmm("y ~ nn(x, hidden=6)", data), data[:3].assign(x=[-1.0, 0.0, 2.0])
+    variance = fit.predictive(new, parameters="uncertain").var()
+    np.testing.assert_allclose(variance, fit.scale + fit.get_prediction(new).se_mean ** 2, rtol=0.1)
+
+
 @every_case
 def test_update_keeps_the_family_and_every_formula(case, loaded):
     assert loaded.update(". ~ . - (1 | g)").llf == pytest.approx(case.fit("x").llf)

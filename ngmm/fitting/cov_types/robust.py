@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families.arguments import DISPERSION
+from ngmm.fitting.boundaries import vague_directions
 from ngmm.fitting.cov_types.blocks import blocks, with_covariance
 from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees
 from ngmm.fitting.estimate import Solution
@@ -52,7 +53,12 @@ def cluster_robust(source: Source, solution: Solution, method: Method) -> tuple[
         return solution, counted
     if not has_closed_form(model.density):
         meat = sum(source.map(partial(score_products, solution, method, factor)))
-        covariance = solution.covariance @ meat @ solution.covariance * clusters / counted.count
+        # On its way to infinity a parameter has no scores, and the sandwich would call it exact.
+        lost = vague_directions(solution, source.sample)
+        kept = torch.eye(len(lost)) - lost
+        finite = kept @ solution.covariance @ kept
+        covariance = finite @ meat @ finite * clusters / counted.count
+        covariance += lost @ solution.covariance @ lost
         return replace(solution, covariance=covariance), counted
     size, is_small = model.linear.size, clusters * model.linear.size**2 <= _MOST_NUMBERS
     bread = solution.covariance[:size, :size].numpy() * model.unit**2

@@ -21,7 +21,7 @@ def quantiles(mixture: Mixture, q: Tensor) -> Tensor:
         is_zero = mixture.score(rows, least[rows])[0] >= torch.special.ndtri(q[rows]) - _ROUNDING
         result[rows[is_zero]], rows = 0.0, rows[~is_zero]
     result[rows] = _search(mixture, rows, torch.special.ndtri(q[rows]))
-    return result
+    return result + 0.0  # rounding up can give minus zero
 
 
 class _Scale:

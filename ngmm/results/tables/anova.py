@@ -24,6 +24,9 @@ def anova(fit: Fitted, kind: int) -> Report:
         if len(estimable := terms.estimable(matrix, kind)) < len(matrix):
             notes.append(f"The data lack some of '{label}': only what can be estimated is tested.")
         rows[label] = joint_test(coefficients, estimable, estimable @ coefficients.values)
+        if (np.abs(estimable[:, fit._is_infinite]) > 1e-8).any():
+            rows[label] = (np.nan, *rows[label][1:3], np.nan)
+            notes.append(f"'{label}' has an infinite coefficient. Test it with ngmm.compare().")
     frame = pd.DataFrame.from_dict(rows, "index", float, ["statistic", "df", "den_df", "pvalue"])
     if fit._is_neural:
         tests, remarks = network_tests(fit)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,7 @@ from ngmm.results.fitted import Fitted
 from ngmm.results.report import Report
 from ngmm.terms.linear import RandomLinear
 
+_LARGE = 2.0  # a change in a logit or a log
 _ROWS = 20_000  # over which a random network's root mean square is differentiated
 
 
@@ -35,11 +37,17 @@ def profile_coefficients(fit: Fitted, alpha: float) -> pd.DataFrame:
     model, own = fit._model, fit._model.part_slices[fit._part]
     rows = model.linear_of(fit._part).whitening * (model.unit if fit._part == MAIN else 1)
     by_name = dict(zip(model.layout.part(fit._part).fixed_names, rows, strict=True))
+    # A further formula's coefficient may be at infinity, where its standard error is no guide.
+    reach = math.inf if fit._part == MAIN else _LARGE
     quantities = {
-        name: Quantity(lambda params, row=by_name[name]: row @ params[own], 1.0)  # type: ignore[misc]
+        name: Quantity(partial(_along, by_name[name], own), reach * float(by_name[name].norm()))
         for name in fit._coefficients.names
     }
     return _profiles(fit, quantities, 1 - alpha).set_axis(fit._coefficients.names.copy())
+
+
+def _along(row: Tensor, own: slice, params: Tensor) -> Tensor:
+    return row @ params[own]
 
 
 def variance_components(fit: Fitted, level: float) -> Report:
@@ -111,7 +119,7 @@ def _profiles(fit: Fitted, quantities: dict[str, Quantity], level: float) -> pd.
         for name, quantity in quantities.items():
             found[name] = profiler.interval(quantity, level)
             bar.advance()
-    if lost := [name for name, ends in found.items() if math.isnan(sum(ends))]:
+    if lost := [name for name, ends in found.items() if np.isnan(ends).any()]:
         warn(f"The profile of {lost[0]} did not reach an end. Use bootstrap().", ConvergenceWarning)
     return pd.DataFrame.from_dict(found, "index", float, [0, 1])
 

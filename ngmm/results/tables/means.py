@@ -147,6 +147,8 @@ def _cautions(fit: Fitted) -> list[str]:
             f"These are of the main formula alone, and leave out {what}. For the mean of the "
             "response, use get_prediction() or marginal_effects()."
         )
+    if fit._is_infinite.any():
+        notes.append("This formula is at its boundary: rows with huge errors have no valid test.")
     if fit._part == MAIN and fit.family.name == "lognormal":
         notes.append("On the response scale, a lognormal's are geometric means.")
     return notes
