@@ -50,7 +50,8 @@ def compare(name: str, packages: list[str], rows: int, repeats: int) -> list[dic
             mixed.fit(package, case, simulate(case, 400, 20))
         params, errors, seconds = mixed.fit(package, case, data)
         if seconds < 3:
-            seconds = np.median([mixed.fit(package, case, data)[2] for _ in range(repeats)])
+            count = repeats * min(max(int(1 / seconds), 1), 5)  # the shortest times vary most
+            seconds = np.median([mixed.fit(package, case, data)[2] for _ in range(count)])
         if package == "ngmm":
             ours = params, errors, seconds
         records.append(
