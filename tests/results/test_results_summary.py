@@ -42,8 +42,9 @@ def test_summary_prints_the_published_sleepstudy_figures(slopes):
     assert numbers(summary, "Residual") == pytest.approx([25.59], abs=0.01)
     assert numbers(summary, "Days")[:3] == pytest.approx([10.47, 1.50, 6.97], abs=0.01)
     assert re.search(r"Days +5\.717 +0\.08", summary.as_text())
-    (note,) = summary.as_text().split("\n  - ")[1:]
-    assert note.startswith("Heavy tails")  # three residuals are over 3.9 standard deviations
+    # These data have an outlier of five standard deviations, and each day resembles the last.
+    notes = re.findall(r"\n  - ([^:\n]*)", summary.as_text())
+    assert notes == ["Heavy tails", "Correlated rows"]
 
 
 def test_reml_summary_has_degrees_of_freedom(sleep):

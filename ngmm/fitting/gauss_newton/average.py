@@ -41,9 +41,10 @@ def join(
 def _rotations(
     source: Source, candidates: list[Candidate], model_weights: Tensor, place: int
 ) -> Tensor:
-    """What turns each candidate's loadings nearest to those of most rank (orthogonal Procrustes).
+    """What takes each candidate's loadings to the principal axes of their average covariance.
 
-    Unless the rank was given, the average is then cut to its principal axes that are not empty.
+    Loadings have no sign or order, so it is the covariances that are averaged. No more axes are
+    kept than any candidate has; and none that is empty, unless the rank was given.
     """
     k = place - 1 - len(source.layout.networks)
     if k < 0:
@@ -52,16 +53,14 @@ def _rotations(
     for candidate in candidates:
         term = candidate.model.terms[place]
         values.append(term.value(candidate.own(place), term.prepare(inputs)))
-    ranks = [x.shape[1] for x in values]
-    padded = torch.stack([torch.nn.functional.pad(x, (0, max(ranks) - x.shape[1])) for x in values])
-    left, _, right = torch.linalg.svd(padded.mT @ padded[ranks.index(max(ranks))])
-    rotations = left @ right
-    if (spec := source.layout.random[k].network) and "rank" in spec.options:
-        return rotations
-    average = torch.tensordot(model_weights, padded @ rotations, 1)
-    variances, axes = (x.flip(-1) for x in torch.linalg.eigh(average.T @ average))
-    axes = axes[:, : max(int((variances > _FAINT * variances[0]).sum()), 1)]
-    return rotations @ (axes * torch.ones(1).copysign((average @ axes).sum(dim=0)))
+    rank, roots = max(x.shape[1] for x in values), model_weights.sqrt()
+    padded = [torch.nn.functional.pad(x, (0, rank - x.shape[1])) for x in values]
+    joined = torch.cat([root * x for root, x in zip(roots, padded, strict=True)], dim=1)
+    variances, axes = (x.flip(-1)[..., :rank] for x in torch.linalg.eigh(joined.T @ joined))
+    if not ((spec := source.layout.random[k].network) and "rank" in spec.options):
+        axes = axes[:, : max(int((variances > _FAINT * variances[0]).sum()), 1)]
+    axes = axes * torch.ones(1).copysign((joined @ axes).sum(dim=0))
+    return axes.reshape(len(candidates), rank, -1) / roots[:, None, None]
 
 
 def settle(

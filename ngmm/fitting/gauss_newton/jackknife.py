@@ -18,6 +18,7 @@ from torch import Tensor
 from ngmm.fitting.gauss_newton.candidate import Candidate, HeldOut, skip_mask
 from ngmm.fitting.gauss_newton.held_out import held_out
 from ngmm.fitting.gauss_newton.posterior import cholesky
+from ngmm.fitting.gauss_newton.spectrum import random_walk_prior
 from ngmm.fitting.gauss_newton.working import WorkingModel, gram
 from ngmm.likelihood.precision.arrays import sum_by
 
@@ -38,6 +39,7 @@ class Jackknife:
         self.penalty = candidate.prior.precision[working.index]
         information = growth * working.information
         ridge = _RIDGE * information.diagonal() * (self.penalty < _RIDGE) + _RIDGE**2
+        ridge += random_walk_prior(candidate, candidate.params)[2][working.index]
         self.factor = cholesky(information, self.penalty + ridge)
         # Both are (clusters, index). The second neglects that a cluster's information goes too.
         self.moves, self.influences = self._moves()

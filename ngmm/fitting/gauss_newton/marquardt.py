@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import Candidate
 from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.gauss_newton.spectrum import random_walk_prior
 from ngmm.fitting.gauss_newton.variance_correction import reward
 from ngmm.fitting.objective import Evaluation, Objective
 
@@ -31,10 +32,10 @@ class Marquardt:
         """Try one step, and take it if it gains. Returns the gain that it promised."""
         candidate, posterior = self.candidate, self.posterior
         precision = candidate.prior.precision
-        before, slope, curvature = reward(candidate, candidate.params)
+        before, slope, curvature = _further(candidate, candidate.params)
         gradient = self.evaluation.gradient + slope - precision * candidate.params
         move, index = torch.zeros_like(gradient), posterior.index
-        factor = posterior.factorise(precision + self.damping)
+        factor = posterior.factorise(precision + curvature + self.damping)
         move[index] = torch.cholesky_solve(gradient[index, None], factor)[:, 0]
         promised = float(gradient @ move + self.damping * move @ move) / 2
         # The variances take a bounded step of their own, and the weights follow them.
@@ -48,7 +49,7 @@ class Marquardt:
         promised += float(uphill @ move[own]) / 2
         params = candidate.params + move
         trial = self.objective.evaluate(params, draft=self.draft)
-        gain = trial.value - self.evaluation.value + reward(candidate, params)[0] - before
+        gain = trial.value - self.evaluation.value + _further(candidate, params)[0] - before
         gain -= float(precision @ (params**2 - candidate.params**2)) / 2
         assert trial.information is not None
         if gain > 0 and math.isfinite(gain + float(trial.information.sum())):
@@ -59,6 +60,12 @@ class Marquardt:
             self.failures += 1
             self.damping = max(self.damping, 0.1) * 2 ** (1 + self.failures)
         return promised
+
+
+def _further(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:
+    """The objective's terms besides the likelihood and the normal prior, with derivatives."""
+    first, second = reward(candidate, params), random_walk_prior(candidate, params)
+    return first[0] + second[0], first[1] + second[1], first[2] + second[2]
 
 
 def _bounded_step(information: Tensor, gradient: Tensor) -> Tensor:

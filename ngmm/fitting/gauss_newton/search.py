@@ -70,6 +70,8 @@ class Search:
             glmm = lines = trainer.train(replace(glmm, losses=()), _STEPS, np.inf)
         if curved and not self.learn:
             found, weights = self.stacking.average(curved)
+        elif any(architect.is_rank_free for architect in self.starts.architects.values()):
+            found, weights = self.stacking.smoothed_average([*curved, glmm])
         else:
             found, weights = self.stacking.guarded_average(curved, glmm, lines.evidence)
         # A network that the user stopped early may have lost for that reason alone.

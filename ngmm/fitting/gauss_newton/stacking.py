@@ -18,6 +18,7 @@ from ngmm.likelihood.precision.arrays import sum_by
 
 _LEAST_WEIGHT = 0.03  # a candidate with less would cost more time than it could save error
 _LEAST_LINEAR = 0.1  # less is the pessimism of leaving rows out, and would only flatten curves
+_TEMPERATURE = 3.0  # a difference in the total loss that luck often makes
 _DIVERGED = 1e6  # a row's loss beyond the best candidate's, which is about 1
 _LINEAR_ODDS = math.log(30)  # beforehand; a linear truth then keeps its GLMM 19 times in 20
 
@@ -53,6 +54,15 @@ class Stacking:
     def average(self, candidates: list[Candidate]) -> tuple[list[Candidate], Tensor]:
         """The candidates that count, heaviest first, and their model weights."""
         return _heaviest_first(candidates, self.weights(candidates))
+
+    def smoothed_average(self, candidates: list[Candidate]) -> tuple[list[Candidate], Tensor]:
+        """As `average`, drawn halfway to weights that fall gently with each one's own loss.
+
+        This is for random networks. Their candidates err alike, so that stacking would pick one
+        by luck, and a rank too many costs less than a rank too few.
+        """
+        gentle = torch.softmax(-self._losses(candidates)[0] / _TEMPERATURE, dim=0)
+        return _heaviest_first(candidates, _rounded((self.weights(candidates) + gentle) / 2))
 
     def guarded_average(
         self, curved: list[Candidate], glmm: Candidate, baseline: tuple[float, float]
