@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from benchmarks import made_up
+from benchmarks import league, made_up
 from benchmarks.paper import images
 from examples.inputs import InputError, read_assessment, read_cells, read_rxrx1
 
@@ -55,6 +55,21 @@ def test_a_missing_rxrx1_picture_is_named(rxrx1):
     (rxrx1 / "images" / "RPE-09" / "Plate2" / "B02_s1.png").unlink()
     with pytest.raises(InputError, match="B02_s1.png"):
         images.rxrx1_task(read_rxrx1(rxrx1), pixels=8, seed=0)
+
+
+def test_the_league_reads_a_folder_and_names_what_it_lacks(tmp_path, capsys):
+    rng, g = np.random.default_rng(0), np.arange(200) // 10
+    data = pd.DataFrame({"g": g, "t": rng.uniform(-2, 2, len(g))})
+    data["y"] = data.t**2 + rng.normal(0, 0.3, len(g))
+    (tmp_path / "tasks.json").write_text('[{"name": "bowl", "family": "gaussian"}]')
+    options = ["--quick", "--no-peer", "--data", str(tmp_path)]
+    with pytest.raises(InputError, match="bowl.csv.gz does not exist"):
+        league.main(options)
+    data.to_csv(tmp_path / "bowl.csv.gz", index=False)
+    truth = (data.t**2).where(data.index % 4 == 1)
+    data.assign(set="bowl", mgcv0=truth).to_csv(tmp_path / "curves.csv.gz", index=False)
+    assert league.main(options)["over GLMM"].item() < 0.2  # the noise is 0.06 of the variance
+    assert 0.9 < float(capsys.readouterr().out.split("|")[-2]) < 1.3
 
 
 def test_cells_are_read_as_saved_and_other_files_refused(tmp_path):

@@ -1,5 +1,7 @@
 """The default network under noise that is not the family's, judged by a known truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,6 +87,20 @@ def test_a_random_network_learns_its_rank(rank):
     if rank == 3:
         fixed = ngmm.glmm("y ~ (nn(t, rank=2) | g)", data, training=ngmm.Training(ensemble=1))
         assert fixed._model.rank("g") == 2
+
+
+def test_a_candidate_that_diverges_changes_nothing(monkeypatch):
+    data = noise.simulate("uneven", seed=0, groups=15).eval("y = y + 2 * sin(2 * b)")
+    expected, explore = ngmm.glmm("y ~ nn(b) + (1 | g)", data, training=SCREENS), Search._explore
+
+    def with_a_wreck(search):
+        found = explore(search)
+        held_out = replace(found[0].held_out, predictors=found[0].held_out.predictors * np.nan)
+        return [*found, replace(found[0], held_out=held_out)]
+
+    monkeypatch.setattr(Search, "_explore", with_a_wreck)
+    fit = ngmm.glmm("y ~ nn(b) + (1 | g)", data, training=SCREENS)
+    np.testing.assert_allclose(fit.fittedvalues, expected.fittedvalues, atol=0.02)
 
 
 def test_few_groups_are_cut_into_runs_of_neighbouring_rows():

@@ -1,5 +1,6 @@
 """The networks that are tried for one `nn` term."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import accumulate, combinations
@@ -25,6 +26,12 @@ _FIRST_LAYER = 320  # weights, beyond which the hidden layer is made narrower
 _SURFACE_SIZE = 80  # features of the surfaces together
 _LARGEST_PRODUCT = 50  # features
 _ALL_PRODUCTS = 220  # their features in one network
+_LEAST_SURFACE = 35  # features; fewer cannot draw a bump
+_FEW_PAIRS = 6  # those of four inputs. With more, each pair's product is coarser
+_BENDS = {"screen": (3, 1), "focused": (5, 2)}  # of a product's margins, for few pairs and for more
+_WIDTHS = (4, 12, 16)  # of a hidden layer: the least, the usual, and that for many rows
+_MANY_ROWS = 5000
+_CURVE_SIZES = ((4, 20), (12, 14), (math.inf, 8))  # up to so many numbers, so many features each
 
 
 @dataclass(frozen=True)
@@ -59,17 +66,17 @@ class Architect:
         self.x, self.numeric = self.columns(inputs), len(spec.numeric)
         self.sources = self.columns.sources
         self.inputs = self.sources.unique().tolist()
-        self.width = max(
-            4, min(12 if source.nobs < 5000 else 16, _FIRST_LAYER // len(self.sources))
-        )
-        size = 20 if self.numeric <= 4 else 14 if self.numeric <= 12 else 8
+        widest = _WIDTHS[1] if source.nobs < _MANY_ROWS else _WIDTHS[2]
+        self.width = max(_WIDTHS[0], min(widest, _FIRST_LAYER // len(self.sources)))
+        size = next(size for most, size in _CURVE_SIZES if self.numeric <= most)
         if (k := place - 1 - len(source.layout.networks)) >= 0:
             group = source.layout.random[k].group
             constant = all(source.map(lambda rows: rows.constant_within(rows.random[k], group)))
             self.rank = spec.options.get("rank", 1 if constant else 2)
             self.is_rank_free = not (constant or "rank" in spec.options)
             self.scale, self.bias = constant and self.rank == 1, True
-            self.width, size = max(4, self.rank), 8  # groups say less than rows do
+            # Groups say less than rows do, so these are the smallest.
+            self.width, size = max(_WIDTHS[0], self.rank), _CURVE_SIZES[-1][1]
         found = (Radial.learn(self.x, torch.tensor([j]), size) for j in range(self.numeric))
         self.curves = {j: curve for j, curve in enumerate(found) if curve}
         self.margins = [
@@ -97,12 +104,13 @@ class Architect:
         """Every curve, with these products or as many as fit, whatever options the term has."""
         blocks = self._screen(self.inputs)
         if pairs is not None:
-            blocks = (*self.curves.values(), *self._products(pairs, 2))
+            blocks = (*self.curves.values(), *self._products(pairs, _BENDS["focused"][1]))
         return Network(self.columns, blocks, None, 1, False, False, False)
 
     def _screen(self, order: list[int]) -> tuple[Block, ...]:
         pairs = [(a, b) for k, b in enumerate(order) for a in order[:k]]
-        return (*self.curves.values(), *self._products(pairs, 1 if len(pairs) > 6 else 3))
+        bends = _BENDS["screen"][len(pairs) > _FEW_PAIRS]
+        return (*self.curves.values(), *self._products(pairs, bends))
 
     def _plan(
         self, recipe: Recipe, found: list[Network], order: list[int]
@@ -133,7 +141,7 @@ class Architect:
             # A sharp peak looks like two curves until finer products are tried.
             if len(alone := [j for j in curved if j not in joint]) <= _FEW:
                 pairs += combinations(alone, 2)
-            products = self._products(pairs, 5 if len(pairs) <= 6 else 2)
+            products = self._products(pairs, _BENDS["focused"][len(pairs) > _FEW_PAIRS])
             if len(wired) == _FEW:
                 a, b, c = (self.margins[j] for j in sorted(wired))
                 if (triple := Product(Product(a, b, 2), c, 2)).size <= _LARGEST_PRODUCT:
@@ -146,14 +154,14 @@ class Architect:
     ) -> tuple[Block, ...]:
         """One surface over the interacting numbers if they are few, or else one for each pair."""
         numbers = tuple(j for j in joint if j < self.numeric)
-        spans = [pair for pair in pairs if pair[1] < self.numeric][:6]
+        spans = [pair for pair in pairs if pair[1] < self.numeric][:_FEW_PAIRS]
         spans = [numbers] if 2 <= len(numbers) <= _FEW else spans
-        size = max(_SURFACE_SIZE // max(len(spans), 1), 35)
+        size = max(_SURFACE_SIZE // max(len(spans), 1), _LEAST_SURFACE)
         surfaces = [s for span in spans if (s := Radial.learn(self.x, torch.tensor(span), size))]
         covered = {j for surface in surfaces for j in self._span(surface.columns)}
         curves = [self.curves[j] for j in curved if j not in covered]
         others = [pair for pair in pairs if pair[1] >= self.numeric] if surfaces else []
-        return (*curves, *surfaces, *self._products(others, 3))
+        return (*curves, *surfaces, *self._products(others, _BENDS["screen"][0]))
 
     def _products(self, pairs: Iterable[Span], bends: int) -> list[Product]:
         products = [Product(self.margins[a], self.margins[b], bends) for a, b in pairs]

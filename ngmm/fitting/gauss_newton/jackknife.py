@@ -23,6 +23,7 @@ from ngmm.fitting.gauss_newton.working import WorkingModel, gram
 from ngmm.likelihood.precision.arrays import sum_by
 
 _RIDGE = 1e-6  # of a coefficient's information: what holds it, if one cluster alone informs it
+_LEAST_NOISE = 0.05  # of the family's, so that constant counts do not lift every penalty
 
 
 class Jackknife:
@@ -81,7 +82,7 @@ class Jackknife:
         if working.model.family.support != "count" or working.model.parts:
             return 1.0
         pearson = (working.score.square() / working.rows.count).sum() / working.weights.sum()
-        return min(1.0, max(2 * float(pearson), 0.05))
+        return min(1.0, max(2 * float(pearson), _LEAST_NOISE))
 
     def held_out(self) -> HeldOut:
         return held_out(self.working, self.moves[self.clusters])

@@ -12,12 +12,13 @@ from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import Part, diagonal, parts
 
 _WEAK = 0.1  # the precision of a linear effect, which is all but free
-_FLAT = 1e-8
+_FLAT = 1e-8  # that of a constant, which only keeps the matrix invertible
 _FEW_LEVELS = 10  # a factor with more has its levels shrunk together
-_RANGE = (1e-6, 1e12)  # of a strength
-_LARGEST_JUMP = 4.0
-_POOLING = 2.0
-_IDLE = 0.05  # degrees of freedom
+_RANGE = (1e-6, 1e12)  # of a strength: from no penalty to no part, short of overflow
+_LARGEST_JUMP = 4.0  # of a strength in one step, so that the weights can follow it
+_POOLING = 2.0  # clusters' worth of the overall noise in each part's, which steadies small parts
+_IDLE = 0.05  # degrees of freedom, under which a part changes nothing
+_SURCHARGE = 0.3  # the share of its cost that an optional part pays while training
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Prior:
         overlap. An optional part is charged a little more than it uses, so weak ones die quickly.
         """
         used = self._used(edf)
-        charged = used * (1 + 0.3 * self.costs / self._by_part(used))
+        charged = used * (1 + _SURCHARGE * self.costs / self._by_part(used))
         wanted = self.noise * charged / (self.patterns @ params**2).clamp(min=1e-300)
         strengths = wanted.clamp(self.strengths / _LARGEST_JUMP, self.strengths * _LARGEST_JUMP)
         return replace(self, strengths=strengths.clamp(*_RANGE))
@@ -150,7 +151,7 @@ class Prior:
 
 
 def _penalties(part: Part, network: Network, inputs: int) -> list[tuple[Tensor, float]]:
-    """Each penalty's pattern, and its first strength."""
+    """Each penalty's pattern, and its first strength, under which its output is of unit size."""
     if part.kind == "curve":
         return [(part.roughness, 1.0)]
     if part.kind == "surface":

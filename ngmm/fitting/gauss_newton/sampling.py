@@ -18,7 +18,8 @@ from ngmm.fitting.subsample import subsample
 from ngmm.formula.design import Design
 from ngmm.likelihood.methods import Method
 
-# The fewest rows to search on; and otherwise the second over the number of inputs.
+# The fewest rows to search on; and otherwise the second over the number of inputs, since a step's
+# work grows with both. A table that is not half as large again is searched whole.
 _SEARCH_ROWS = (10_000, 150_000)
 
 

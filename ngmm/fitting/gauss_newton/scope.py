@@ -7,9 +7,9 @@ from ngmm.fitting.source import Source
 from ngmm.formula.design import Layout, NetworkSpec
 
 _MOST_WEIGHTS = 3000  # each step factorises a square matrix of this side
-_SUITABLE_WEIGHTS = 800
+_SUITABLE_WEIGHTS = 800  # with more, the search's work allows too few steps
 _SUITABLE_INPUTS = 15  # of one term. On real tables with more, Adam's ensemble predicted better
-_USUAL_WIDTH = 12
+_USUAL_WIDTH = 12  # of the hidden layer, for counting weights before there is one
 _ADAM_SETTINGS = ("learning_rate", "batch_size", "rows_per_group")
 
 

@@ -13,7 +13,7 @@ from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import diagonal
 
 _SPREAD = 0.3  # of the log of a standard deviation, about the random walk's
-_TINY = 1e-12
+_TINY = 1e-12  # keeps the log of a zero finite
 
 
 def random_walk_prior(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:

@@ -23,7 +23,7 @@ _LEAST_SD = 0.2  # to start from, as a loading of zero is a stationary point
 # The GLMM's lines run on for this many widths of the training range. Under other links than the
 # identity they level off at once, since an exponential soon gives absurd means.
 _REACH = 1.0
-_FIRST_OUTPUTS = 0.1
+_FIRST_OUTPUTS = 0.1  # the size of a layer's first output weights, so that it starts near the GLMM
 
 
 class Starts:

@@ -21,6 +21,11 @@ _NOISE_AT = (1, 4, 8, 16, 32)  # and the noise, which is as dear as two steps
 _AMPLE_ROWS = 50_000  # with more, what was measured on a subsample will do
 _OVERHEAD = 100  # a step costs what a matrix product would with this many more columns
 _INTEGRAL_WORK = 20_000  # multiplications a row that take as long as an integral on a grid
+_TOLERANCES = (0.05, 0.15)  # a step's gain in evidence that ends a search, and a finish
+_ROW_TOLERANCE = 2e-5  # added a row: such gains are lost in the noise of a large sample
+_CONVERGED = (0.5, 1e-4)  # as those two: a pace above this is reported as unfinished
+_WINDOWS = (4, 2)  # steps over which layers' pace is judged, as it is uneven: when new, and later
+_REVIEWS = (3, 20)  # steps between looks for unearned parts, without layers and with them
 _ROUNDS = 4  # penalty updates a step, where the weights' response to them can be foreseen
 
 
@@ -50,8 +55,7 @@ class Trainer:
         warm_up = _WARM_UP if candidate.has_layers and is_new else int(is_new)
         limit = self.work + work
         losses = [-solver.evaluation.value]
-        # Gains that are small beside the noise of a large sample are not worth a pass over it.
-        tolerance = (0.05 if is_new else 0.15) + 2e-5 * self.rows
+        tolerance = _TOLERANCES[not is_new] + _ROW_TOLERANCE * self.rows
         history = [solver.posterior.evidence(solver.evaluation.value)]
         for step in range(1, steps + 1):
             promised = solver.step()
@@ -62,7 +66,7 @@ class Trainer:
                 history.append(solver.posterior.evidence(solver.evaluation.value))
             taken, candidate = len(history) - 1, solver.candidate
             noise = candidate.prior.typical_noise(solver.posterior.edf)
-            window = (4 if is_new else 2) if candidate.has_layers else 1
+            window = _WINDOWS[not is_new] if candidate.has_layers else 1
             window = max(window, 1 + candidate.has_random_network)
             pace = _pace([fit / noise + volume for fit, volume in history[warm_up:]], window)
             if promised < noise * tolerance / 10 and (solver.failures or not self.learn):
@@ -75,7 +79,7 @@ class Trainer:
             if self.learn and taken >= warm_up:
                 if is_new and taken in _NOISE_AT and candidate.prior.learnt.any():
                     candidate = self._jackknife(candidate, solver).calibrated()
-                review = pace < tolerance or taken % (20 if candidate.has_layers else 3) == 0
+                review = pace < tolerance or taken % _REVIEWS[candidate.has_layers] == 0
                 candidate, idle = _learn(candidate, solver, review)
                 if idle.any() and (smaller := candidate.pruned(idle)) is not candidate:
                     solver = self._solver(smaller, solver.damping)
@@ -87,7 +91,7 @@ class Trainer:
             solver.posterior.candidate,
             edf=solver.posterior.edf,
             evidence=solver.posterior.evidence(solver.evaluation.value),
-            converged=pace < 0.5 + 1e-4 * self.rows,
+            converged=pace < _CONVERGED[0] + _CONVERGED[1] * self.rows,
             damping=solver.damping,
             losses=(*candidate.losses, *losses),
         )

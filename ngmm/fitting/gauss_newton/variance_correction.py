@@ -17,7 +17,8 @@ from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _STEP = 0.1  # in the log of a scale
-_TINY = 1e-24
+_TINY = 1e-24  # keeps the log of a zero scale finite
+_FEW_DEGREES = 0.1  # with less, a rate for each would be a ratio of rounding errors
 
 
 def scales(model: Model) -> list[slice]:
@@ -40,7 +41,7 @@ def measure_rates(objective: Objective, candidate: Candidate, posterior: Posteri
     """The corrections for each degree of freedom, by finite differences of the information."""
     model, learnt = candidate.model, candidate.prior.learnt
     used = float(posterior.edf[learnt].sum())
-    if used < 0.1:
+    if used < _FEW_DEGREES:
         return first_rates(model)
     # Linear coefficients are left out, so that a linear candidate is the maximum-likelihood GLMM.
     plain = (~learnt[posterior.index]).nonzero()[:, 0]

@@ -75,7 +75,8 @@ def _spread_out(points: Tensor, count: int) -> Tensor:
 
     Distance is partly in ranks, so that centres are closer where the rows are dense.
     """
-    distinct = np.unique(points.numpy(), axis=0)
+    rows = points.numpy()
+    distinct = np.unique(rows, axis=0) if rows.shape[1] > 1 else np.unique(rows)[:, None]  # faster
     if len(distinct) <= count:
         return torch.from_numpy(distinct)
     ranks = np.column_stack([np.searchsorted(np.sort(x), x) for x in distinct.T])
