@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 import ngmm
-from benchmarks.harness import Options, progress, run, show
+from benchmarks.harness import Options, positive, progress, run, show
 from benchmarks.peers import r
 
 TRIALS = 10
@@ -109,20 +109,23 @@ def fit_once(model: Model, formula: str, data: pd.DataFrame) -> tuple[ngmm.NGMMR
     return fit, time.process_time() - start
 
 
-def measure(name: str, rows: int, repeats: int, with_peer: bool) -> dict:
+def measure(name: str, rows: int, repeats: int, limit: int | None) -> dict:
+    """`limit` is the seconds that glmmTMB is given, if it is to run."""
     model = MODELS[name]
     fit_once(model, *simulate(model, 400))  # the first call pays for imports
     formula, data = simulate(model, rows)
     fits, times = zip(*(fit_once(model, formula, data) for _ in range(repeats)), strict=True)
     record = {"model": name, "seconds": np.median(times)}
-    if with_peer and model.peer:
+    if limit and model.peer:
         zero = model.parts.get("zero_inflation") or model.parts.get("hurdle") or "~ 0"
         dispersion = model.parts.get("dispersion", "~ 1")
-        found = r.call("distributions", data, formula, model.peer, zero, dispersion)
-        record["over glmmTMB"] = record["seconds"] / found["seconds"]
-        record["largest gap, in SEs"] = (
-            ((fits[0].params - found["params"]) / fits[0].bse).abs().max()
-        )
+        found = r.call("distributions", data, formula, model.peer, zero, dispersion, str(limit))
+        over, under = ("", "") if found["params"] else ("over ", "under ")
+        record["glmmTMB's seconds"] = f"{over}{found['seconds']:.0f}"
+        record["over glmmTMB"] = f"{under}{record['seconds'] / found['seconds']:.3f}"
+        if found["params"]:
+            gaps = (fits[0].params - found["params"]) / fits[0].bse
+            record["largest gap, in SEs"] = gaps.abs().max()
     return record
 
 
@@ -131,12 +134,14 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.subset("--models", MODELS, quick=["hurdle-gamma"])
     parser.count("--rows", 100_000, quick=400)
     parser.count("--repeats", 3, quick=1)
-    parser.add_argument("--glmmTMB", action="store_true", help="time it too: minutes a model")
+    about = "time it too, and stop each fit after so long"
+    parser.add_argument("--glmmTMB", type=positive, metavar="SECONDS", help=about)
     args = parser.read(argv)
-    with_peer = args.glmmTMB and r.has_package("glmmTMB")
+    limit = args.glmmTMB if args.glmmTMB and r.has_package("glmmTMB") else None
     names = progress(dict.fromkeys(["poisson", *args.models]), "models")
     records = pd.DataFrame(
-        measure(name, args.rows, args.repeats, with_peer and name in args.models) for name in names
+        measure(name, args.rows, args.repeats, limit if name in args.models else None)
+        for name in names
     )
     records.insert(2, "over Poisson", records["seconds"] / records["seconds"][0])
     show(f"{args.rows:,} rows in groups of 20, with 10 covariates", records, ".2f")
