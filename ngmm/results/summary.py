@@ -94,7 +94,8 @@ def _coefficients(fit: Fitted, title: str, coefficients: Coefficients, alpha: fl
 
 
 def describe_integral(method: str, error: float) -> str:
-    accuracy = f", error about {error:.0e}" if error > 0 else ""
+    size = f"{error:.0e}" if error < 0.01 else f"{float(f'{error:.1g}'):g}"
+    accuracy = f", error about {size}" if error > 0 else ""
     return _METHODS[method] + accuracy
 
 
@@ -198,6 +199,8 @@ def _failed_checks(fit: Fitted) -> list[str]:
     advice = fit._checks["advice"]
     if advice["dispersion"] or advice["zeros"]:
         advice = advice.drop(["tails", "unequal variance"])
+    if fit._estimate.settings.cov_type == "cluster":  # which is that note's remedy
+        advice = advice.drop("correlation")
     return list(filter(None, advice))
 
 

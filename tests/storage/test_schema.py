@@ -41,8 +41,9 @@ def test_every_class_that_a_stored_field_may_hold_has_a_record():
         hints += typing.get_args(hint)
     held = {hint for hint in hints if isinstance(hint, type) and dataclasses.is_dataclass(hint)}
     held |= {*Term.__subclasses__()}
-    # An expression is stored as its source; the others live only beside the training rows.
-    assert {cls.__name__ for cls in held - stored} <= {"Expression", "LogPosteriors", "Held"}
+    # An expression is stored as its source; the others live only during a computation.
+    unsaved = {"Expression", "LogPosteriors", "Held", "Linearised"}
+    assert {cls.__name__ for cls in held - stored} <= unsaved
 
 
 def test_every_record_of_the_first_format_can_be_read():
