@@ -1,6 +1,7 @@
 """How time and memory grow with the rows, and with the shape of the groups.
 
-Each fit has a process of its own, whose peak memory includes the data and torch.
+Each fit has a process of its own, whose peak memory includes the data and torch. One that takes
+under three seconds is repeated, and the median is shown.
 """
 
 import multiprocessing
@@ -35,6 +36,15 @@ def measure(name: str, rows: int, groups: int) -> dict:
     }
 
 
+def repeated(job: tuple[str, int, int], repeats: int) -> dict:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        runs = [pool.submit(measure, *job).result()]
+        if runs[0]["seconds"] < 3:
+            runs += [pool.submit(measure, *job).result() for _ in range(repeats - 1)]
+    return sorted(runs, key=lambda x: x["seconds"])[len(runs) // 2]
+
+
 def peak_gib() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -46,15 +56,11 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.subset("--models", [name for name in CASES if not CASES[name].crossed], ["logistic"])
     parser.subset("--shapes", SHAPES, quick=["base"])
     parser.count("--rows", 200_000, quick=200, about="rows of the smallest fit")
+    parser.count("--repeats", 3, quick=1)
     args = parser.read(argv)
     shapes = [SHAPES[shape](args.rows) for shape in args.shapes]
     jobs = [(name, *shape) for name in args.models for shape in shapes]
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
-    ) as pool:
-        records = pd.DataFrame(
-            pool.submit(measure, *job).result() for job in progress(jobs, "fits")
-        )
+    records = pd.DataFrame(repeated(job, args.repeats) for job in progress(jobs, "fits"))
     records["over the first"] = records.seconds / records.groupby("model").seconds.transform(
         "first"
     )
