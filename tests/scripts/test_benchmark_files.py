@@ -62,7 +62,7 @@ def test_the_league_reads_a_folder_and_names_what_it_lacks(tmp_path, capsys):
     data = pd.DataFrame({"g": g, "t": rng.uniform(-2, 2, len(g))})
     data["y"] = data.t**2 + rng.normal(0, 0.3, len(g))
     (tmp_path / "tasks.json").write_text('[{"name": "bowl", "family": "gaussian"}]')
-    options = ["--quick", "--no-peer", "--data", str(tmp_path)]
+    options = ["--quick", "--data", str(tmp_path)]
     with pytest.raises(InputError, match="bowl.csv.gz does not exist"):
         league.main(options)
     data.to_csv(tmp_path / "bowl.csv.gz", index=False)
