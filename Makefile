@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 METADATA := setup.cfg pyproject.toml constraints.txt
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
 .PHONY: demo test lint
 
