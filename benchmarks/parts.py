@@ -16,7 +16,7 @@ import pandas as pd
 import ngmm
 from benchmarks.grouped import TESTS, split
 from benchmarks.harness import Options, progress, run, show, summarise
-from examples.inputs import InputError
+from examples.inputs.tables import require_file
 
 SETS = {  # the family, and the argument whose formula is a network
     "reviews": ("negative_binomial", "zero_inflation"),
@@ -41,9 +41,8 @@ def read(folder: Path | None, name: str) -> pd.DataFrame:
         y = rng.negative_binomial(2, 0.3 - t / 5) * (rng.random(len(g)) > t / 2)
         frame = pd.DataFrame({"y": y, "g": g, "t": t})
         return frame.assign(set="soybeans") if name == "curves" else frame
-    if not (path := folder / f"{name}.csv.gz").exists():
-        raise InputError(f"{path} does not exist. See --help for what the folder holds.")
-    return pd.read_csv(path)
+    origin = "See --help for what the folder holds."
+    return pd.read_csv(require_file(folder / f"{name}.csv.gz", origin))
 
 
 def divided(data: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:

@@ -7,7 +7,6 @@ the one under which the intervals of a balanced design are Student's.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -16,6 +15,7 @@ from torch import Tensor
 
 from ngmm.fitting.boundaries import vague_directions
 from ngmm.fitting.estimate import Solution
+from ngmm.fitting.gauss_newton.candidate import hold_networks
 from ngmm.fitting.gauss_newton.rows import RowLoglik
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.variances import diagonals
@@ -23,7 +23,6 @@ from ngmm.formula.design import Design
 from ngmm.likelihood.methods import Method
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
-from ngmm.terms.smooth.ensemble import Held
 
 _POINTS, _PILOT = 64, 32  # of a Sobol sequence; each is used twice, with its mirror image
 _MANY_GROUPS = 100  # with so many in every factor, the normal law serves the variances too
@@ -68,7 +67,8 @@ class _Variances:
 
     def __init__(self, solution: Solution, design: Design, method: Method, held: Tensor) -> None:
         self.pins = _PINNED * held  # added to the coefficients' information
-        self.model, self.params = model, params = _with_networks_held(solution)
+        model, free = hold_networks(solution.model, solution.params)
+        self.params = params = solution.params[free]
         self.objective = LocalSource(model.layout, design).objective(model, method)
         self.lines, is_drawn = ~model.is_variance, model.is_variance.clone()
         is_drawn[model.shape_slice] = False
@@ -128,16 +128,6 @@ class _Variances:
             value -= (params[own].square().sum() + self.noise[own][0]).log() * len(params[own]) / 2
         values, vectors = torch.linalg.eigh(bread - self.bread)
         return float(value - self.tilt @ point), vectors * values.clamp(min=0).sqrt() @ vectors.T
-
-
-def _with_networks_held(solution: Solution) -> tuple[Model, Tensor]:
-    model, params = solution.model, solution.params
-    terms, free = list(model.terms), torch.ones_like(model.is_variance)
-    for place, own in list(enumerate(model.slices))[1:]:
-        if not isinstance(terms[place], RandomLinear):
-            terms[place], free[own] = Held(terms[place], params[own]), False
-    split = 1 + len(model.networks)
-    return replace(model, networks=tuple(terms[1:split]), random=tuple(terms[split:])), params[free]
 
 
 def _noise_of_effects(model: Model, params: Tensor, design: Design) -> Tensor:

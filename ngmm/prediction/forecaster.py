@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
-from ngmm.families.support import WITH_ZERO
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
@@ -216,8 +215,7 @@ class Forecaster:
     def shapes_move_mean(self) -> bool:
         """Whether the mean depends on the dispersion or the shapes, as a truncated one does."""
         model = self.solution.model
-        is_truncated = "hurdle" in model.layout.arguments and model.family.support not in WITH_ZERO
-        return is_truncated or model.family.name in ("lognormal", "ordinal")
+        return model.is_truncated or model.family.name in ("lognormal", "ordinal")
 
     def mean_reads_weights(self, which: str = "mean") -> bool:
         """A truncated mean depends on the trials or the weight, and so does the lognormal's."""

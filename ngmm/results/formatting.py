@@ -34,3 +34,8 @@ def count(n: float, noun: str) -> str:
 def parameters(edf: float) -> str:
     """A count is whole; an effective number has one decimal."""
     return number(edf, 0 if float(edf).is_integer() else 1)
+
+
+def label(value: object) -> str:
+    """A level or a grid point, as it heads a row."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -39,7 +39,7 @@ class Report(pd.DataFrame):
         formats = dict.fromkeys(_ESTIMATES, lambda x: formatting.number(x, places, x))
         formats |= self._formats
         levels = map(self.index.get_level_values, range(self.index.nlevels))
-        columns = [[_label(x) for x in level] for level in levels]
+        columns = [[formatting.label(x) for x in level] for level in levels]
         columns += [
             ["" if pd.isna(x) else formats.get(name, str)(x) for x in values]
             for name, values in self.items()
@@ -54,7 +54,3 @@ class Report(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def _label(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)

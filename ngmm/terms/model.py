@@ -11,6 +11,7 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN
 from ngmm.families.parts import with_parts
+from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.terms.base import Term
@@ -99,6 +100,11 @@ class Model:
     def is_simple(self) -> bool:
         """Whether one predictor and the family's `log_kernel` give the density."""
         return not self.parts and type(self.family).row_kernel is Family.row_kernel
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether a hurdle takes the family's own zeros away."""
+        return "hurdle" in self.layout.arguments and self.family.support not in WITH_ZERO
 
     def outside_columns(self) -> list[int]:
         """The main formula's linear columns that are not built from one network's own inputs."""

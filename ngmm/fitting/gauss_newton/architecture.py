@@ -102,8 +102,9 @@ class Architect:
 
     def probe(self, pairs: list[Span] | None = None) -> Network:
         """Every curve, with these products or as many as fit, whatever options the term has."""
-        blocks = self._screen(self.inputs)
-        if pairs is not None:
+        if pairs is None:
+            blocks = self._screen(self.inputs)
+        else:
             blocks = (*self.curves.values(), *self._products(pairs, _BENDS["focused"][1]))
         return Network(self.columns, blocks, None, 1, False, False, False)
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import (
     Candidate,
+    hold_networks,
     network_places,
     with_terms,
 )
@@ -14,7 +15,7 @@ from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.source import Source
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
-from ngmm.terms.smooth.ensemble import Ensemble, Held
+from ngmm.terms.smooth.ensemble import Ensemble
 from ngmm.terms.smooth.network import Network
 
 _MOST_STEPS = 50  # the variances start near their top, and take about five
@@ -72,13 +73,9 @@ def settle(
     model_weights: Tensor,
 ) -> tuple[Tensor, bool]:
     """Refit the coefficients and variances on the exact likelihood, with the networks held."""
-    terms, free = list(model.terms), torch.ones(model.size, dtype=torch.bool)
-    for place in network_places(model):
-        terms[place] = Held(terms[place], params[model.slices[place]])
-        free[model.slices[place]] = False
+    held, free = hold_networks(model, params)
     if not free.any():
         return params, True
-    held = with_terms(model, terms)
     corrections = model_weights @ torch.stack([candidate.corrections for candidate in candidates])
     corrections = corrections * (corrections > _NEGLIGIBLE)
     candidate = Candidate(held, params[free], Prior.start(held, None), corrections, spent=1.0)

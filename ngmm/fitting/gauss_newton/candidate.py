@@ -9,6 +9,7 @@ from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.terms.base import Term
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
+from ngmm.terms.smooth.ensemble import Held
 from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import without
 
@@ -85,6 +86,15 @@ def with_terms(model: Model, terms: list[Term]) -> Model:
     """`terms` is as `Model.terms`."""
     split = 1 + len(model.networks)
     return replace(model, networks=tuple(terms[1:split]), random=tuple(terms[split:]))
+
+
+def hold_networks(model: Model, params: Tensor) -> tuple[Model, Tensor]:
+    """The model with its networks held at `params`, and which of those are still free."""
+    terms, free = list(model.terms), torch.ones(model.size, dtype=torch.bool)
+    for place in network_places(model):
+        terms[place] = Held(terms[place], params[model.slices[place]])
+        free[model.slices[place]] = False
+    return with_terms(model, terms), free
 
 
 def network_places(model: Model) -> list[int]:

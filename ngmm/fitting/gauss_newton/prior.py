@@ -151,7 +151,7 @@ class Prior:
 
 
 def _penalties(part: Part, network: Network, inputs: int) -> list[tuple[Tensor, float]]:
-    """Each penalty's pattern, and its first strength, under which its output is of unit size."""
+    """Each penalty's pattern, and its first strength."""
     if part.kind == "curve":
         return [(part.roughness, 1.0)]
     if part.kind == "surface":

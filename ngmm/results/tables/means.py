@@ -10,10 +10,10 @@ import torch
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.links import LINKS, Link
-from ngmm.families.support import WITH_ZERO
 from ngmm.results.coefficients import check_share, two_sided
 from ngmm.results.effects import Averages
 from ngmm.results.fitted import Fitted
+from ngmm.results.formatting import label
 from ngmm.results.report import Report
 from ngmm.results.tables.grid import is_factor, marginal_means, mean_of, names_of
 from ngmm.results.tables.multiplicity import adjust_family, check_adjustment
@@ -60,7 +60,7 @@ def contrasts(
         middle = mean_of(fit, table, inner[0])
         at[inner[0]] = [middle, middle + (1 if isinstance(middle, float) else pd.Timedelta(days=1))]
     grid, averages, notes = marginal_means(fit, [*outer, *inner], at, weights)
-    labels = [" ".join(map(_show, row)) for row in grid[inner].drop_duplicates().to_numpy(object)]
+    labels = [" ".join(map(label, row)) for row in grid[inner].drop_duplicates().to_numpy(object)]
     if len(labels) < 2:
         raise ValueError(f"A contrast needs two values of {inner}, but there is one. Give at=.")
     pairs = [(b, a) if is_number else (a, b) for a, b in combinations(range(len(labels)), 2)]
@@ -142,7 +142,7 @@ def _back_transformed(frame: pd.DataFrame, link: Link) -> pd.DataFrame:
 def _cautions(fit: Fitted) -> list[str]:
     notes = [fit._coefficients.degrees.note] if fit._coefficients.degrees else []
     if fit._part == MAIN and ZERO in fit._model.parts:
-        what = "its truncation and the hurdle" if _is_truncated(fit) else "the zero part"
+        what = "its truncation and the hurdle" if fit._model.is_truncated else "the zero part"
         notes.append(
             f"These are of the main formula alone, and leave out {what}. For the mean of the "
             "response, use get_prediction() or marginal_effects()."
@@ -154,13 +154,5 @@ def _cautions(fit: Fitted) -> list[str]:
     return notes
 
 
-def _is_truncated(fit: Fitted) -> bool:
-    return "hurdle" in fit._model.layout.arguments and fit.family.support not in WITH_ZERO
-
-
 def _index(labels: pd.DataFrame) -> pd.Index:
     return pd.MultiIndex.from_frame(labels) if labels.shape[1] > 1 else pd.Index(labels.iloc[:, 0])
-
-
-def _show(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)

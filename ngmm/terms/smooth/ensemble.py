@@ -18,7 +18,7 @@ class Ensemble(Term):
     """
 
     members: tuple[Network, ...]
-    # (members, rank, rank). Loadings mean the same in any rotation, so they are aligned first.
+    # (members, rank, outputs): what takes each member's loadings to the average's axes.
     # A member of lower rank uses the first rows.
     rotations: Tensor
 
