@@ -19,7 +19,7 @@ from ngmm.api import glmm
 from ngmm.errors import DataError, FormulaError
 from ngmm.families.lookup import as_family
 from ngmm.formula import as_table
-from ngmm.formula.scanner import quote
+from ngmm.formula.language.scanner import quote
 
 __all__ = ["NGMMClassifier", "NGMMRegressor"]
 

@@ -14,8 +14,8 @@ from ngmm.families.lookup import as_family
 from ngmm.families.parts import check_parts
 from ngmm.fitting.progress import Progress
 from ngmm.formula import Design, Layout, Table, as_table, learn
-from ngmm.formula.parts import PART_OF
-from ngmm.formula.sides import ARGUMENTS
+from ngmm.formula.encodings.sides import ARGUMENTS
+from ngmm.formula.language.parts import PART_OF
 from ngmm.results.refits import check_count
 from ngmm.results.results import NGMMResults
 

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from ngmm.cluster.survey import select, survey
 from ngmm.errors import DataError
-from ngmm.fitting.objective import Evaluation, Objective, constant_loadings
+from ngmm.fitting.objectives.objective import Evaluation, Objective, constant_loadings
 from ngmm.fitting.source import partition_objective
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, Support, as_table
-from ngmm.formula.rewriting import spell_out
-from ngmm.formula.variables import present
+from ngmm.formula.language.rewriting import spell_out
+from ngmm.formula.values.variables import present
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
 

@@ -13,10 +13,10 @@ import pandas as pd
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn
-from ngmm.formula.ordinal import MOST_CATEGORIES
-from ngmm.formula.parts import parse_all
+from ngmm.formula.encodings.ordinal import MOST_CATEGORIES
+from ngmm.formula.language.parts import parse_all
 from ngmm.formula.rows import RowCounts, usable_rows
-from ngmm.formula.variables import learn_variable, present
+from ngmm.formula.values.variables import learn_variable, present
 
 _ORDINARY_ROWS = 2000  # over all partitions: they show what kind of values a column holds
 

@@ -6,15 +6,16 @@ import torch
 
 from ngmm.families import Family
 from ngmm.families.arguments import MAIN
-from ngmm.fitting import checks, cov_types
-from ngmm.fitting import start as starting
-from ngmm.fitting.boundaries import boundary_notes
+from ngmm.fitting import cov_types
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
-from ngmm.fitting.newton import fit_linear
+from ngmm.fitting.linear import start as starting
+from ngmm.fitting.linear.newton import fit_linear
+from ngmm.fitting.linear.variances import is_singular
 from ngmm.fitting.progress import Progress
+from ngmm.fitting.review import checks
+from ngmm.fitting.review.boundaries import boundary_notes
 from ngmm.fitting.source import Source
-from ngmm.fitting.variances import is_singular
 
 
 def fit(

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from ngmm.fitting.gaussian import Condensed
-from ngmm.fitting.objective import Likelihood, Objective
+from ngmm.fitting.objectives.gaussian import Condensed
+from ngmm.fitting.objectives.objective import Likelihood, Objective
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.grids.blocks import stable_order
 from ngmm.likelihood.methods import Method

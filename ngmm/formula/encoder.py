@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ngmm.errors import DataError, FormulaError
-from ngmm.formula import sides
+from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Layout
-from ngmm.formula.inputs import Inputs
-from ngmm.formula.linear import Linear
-from ngmm.formula.parts import parse_all
+from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.inputs import Inputs
+from ngmm.formula.encodings.linear import Linear
+from ngmm.formula.language.parts import parse_all
+from ngmm.formula.language.syntax import Formula
 from ngmm.formula.plan import Plan, Request, columns_of, find_holes
-from ngmm.formula.syntax import Formula
-from ngmm.formula.table import Table, as_table
 
 
 @dataclass(frozen=True, eq=False)

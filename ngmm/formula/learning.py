@@ -8,24 +8,25 @@ import numpy as np
 from ngmm.errors import DataError, DataWarning, FormulaError, warn
 from ngmm.families.arguments import MAIN
 from ngmm.families.support import WITH_ZERO
-from ngmm.formula import labels, sides
-from ngmm.formula.columns import holes
+from ngmm.formula.data import labels
+from ngmm.formula.data.columns import holes
+from ngmm.formula.data.numeric import disguise, numerals
+from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Support
 from ngmm.formula.encoder import Encoder
-from ngmm.formula.groups import Grouping, learn_grouping
-from ngmm.formula.inputs import Inputs, learn_inputs
-from ngmm.formula.linear import learn_linear
-from ngmm.formula.multiplier import learn_multipliers
-from ngmm.formula.numeric import disguise, numerals
-from ngmm.formula.ordinal import check_order
-from ngmm.formula.parser import require_text
-from ngmm.formula.parts import PART_OF, parse_all
+from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.groups import Grouping, learn_grouping
+from ngmm.formula.encodings.inputs import Inputs, learn_inputs
+from ngmm.formula.encodings.linear import learn_linear
+from ngmm.formula.encodings.multiplier import learn_multipliers
+from ngmm.formula.encodings.ordinal import check_order
+from ngmm.formula.encodings.response import constant, is_count, learn_number, learn_response
+from ngmm.formula.language.parser import require_text
+from ngmm.formula.language.parts import PART_OF, parse_all
+from ngmm.formula.language.rewriting import spell_out
+from ngmm.formula.language.syntax import Formula, Network
 from ngmm.formula.plan import Effects, PartPlan, Plan, Request
-from ngmm.formula.response import constant, is_count, learn_number, learn_response
-from ngmm.formula.rewriting import spell_out
 from ngmm.formula.rows import usable_rows
-from ngmm.formula.syntax import Formula, Network
-from ngmm.formula.table import Table, as_table
 
 
 def learn(

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ngmm.families.arguments import MAIN
-from ngmm.formula import sides
-from ngmm.formula.columns import holes, kind_of
+from ngmm.formula.data.columns import holes, kind_of
+from ngmm.formula.data.table import Table
 from ngmm.formula.design import Design, Layout, PartColumns, PartSpec, RandomSpec
-from ngmm.formula.groups import Grouping
-from ngmm.formula.inputs import Inputs
-from ngmm.formula.linear import Linear
-from ngmm.formula.response import Response
-from ngmm.formula.table import Table
-from ngmm.formula.variables import Variable
+from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.groups import Grouping
+from ngmm.formula.encodings.inputs import Inputs
+from ngmm.formula.encodings.linear import Linear
+from ngmm.formula.encodings.response import Response
+from ngmm.formula.values.variables import Variable
 
 
 @dataclass(frozen=True)

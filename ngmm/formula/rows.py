@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ngmm.errors import DataError
-from ngmm.formula import sides
+from ngmm.formula.data.table import Table
+from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.response import learn_response
+from ngmm.formula.language.syntax import Formula
 from ngmm.formula.plan import find_holes
-from ngmm.formula.response import learn_response
-from ngmm.formula.syntax import Formula
-from ngmm.formula.table import Table
 
 _MOST_COLUMNS_NAMED = 8
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from ngmm.errors import DataWarning, warn
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
-from ngmm.formula import Design, Table, labels
+from ngmm.formula import Design, Table
+from ngmm.formula.data import labels
 from ngmm.terms.linear import Linear, RandomLinear
 from ngmm.terms.model import Model
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
-from ngmm.formula import labels as matching
+from ngmm.formula.data import labels as matching
 from ngmm.prediction.arguments import check_choice, check_draws, generators, tails
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.random_part.rows import RandomParts, of_effect

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 
 from ngmm.errors import ConvergenceWarning, DataWarning, warn
-from ngmm.fitting.checks import dropped_columns
 from ngmm.fitting.estimate import Settings
 from ngmm.fitting.progress import Progress
+from ngmm.fitting.review.checks import dropped_columns
 from ngmm.fitting.training import Training
 from ngmm.formula import learn
 from ngmm.likelihood.methods import Method

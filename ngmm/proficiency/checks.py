@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError, FormulaError
-from ngmm.fitting import checks
-from ngmm.fitting.conditioning import spans_constant
 from ngmm.fitting.estimate import Solution
+from ngmm.fitting.linear.conditioning import spans_constant
+from ngmm.fitting.review import checks
 from ngmm.fitting.source import Source
-from ngmm.formula import Design, Layout, labels
+from ngmm.formula import Design, Layout
+from ngmm.formula.data import labels
 from ngmm.likelihood.methods import Method, Quadrature
 from ngmm.likelihood.quadrature import MOST_EFFECTS
 from ngmm.proficiency.family import Lattice, Proficiency

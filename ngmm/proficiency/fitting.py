@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Gaussian
-from ngmm.fitting.checks import dropped_columns, vanished
 from ngmm.fitting.coefficients import coefficients
-from ngmm.fitting.covariance import invert
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.fit import train_networks
-from ngmm.fitting.newton import fit_linear
-from ngmm.fitting.optimiser import maximise
+from ngmm.fitting.linear.covariance import invert
+from ngmm.fitting.linear.newton import fit_linear
+from ngmm.fitting.linear.optimiser import maximise
+from ngmm.fitting.linear.variances import is_singular
 from ngmm.fitting.progress import Progress
+from ngmm.fitting.review.checks import dropped_columns, vanished
 from ngmm.fitting.source import LocalSource
-from ngmm.fitting.variances import is_singular
 from ngmm.formula import Design, Layout
 from ngmm.likelihood.methods import Quadrature
 from ngmm.proficiency import checks

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ngmm.errors import DataError, DataWarning, warn
-from ngmm.formula import Table, as_table, labels
-from ngmm.formula.columns import holes
-from ngmm.formula.numeric import as_floats
+from ngmm.formula import Table, as_table
+from ngmm.formula.data import labels
+from ngmm.formula.data.columns import holes
+from ngmm.formula.data.numeric import as_floats
 
 MOST_STEPS = 20
 MOST_LOGITS = 30.0

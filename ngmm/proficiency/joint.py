@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import null_space
 from torch import Tensor
 
-from ngmm.fitting.objective import Evaluation, Likelihood, Objective
+from ngmm.fitting.objectives.objective import Evaluation, Likelihood, Objective
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Layout
 from ngmm.likelihood.audited import Audited

@@ -7,8 +7,8 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from ngmm.fitting.conditioning import Roots, whitening
-from ngmm.fitting.start import random_start, random_term
+from ngmm.fitting.linear.conditioning import Roots, whitening
+from ngmm.fitting.linear.start import random_start, random_term
 from ngmm.formula import Design, Layout
 from ngmm.proficiency.family import Proficiency
 from ngmm.proficiency.items import Items

@@ -12,9 +12,9 @@ import pandas as pd
 
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN
-from ngmm.fitting.boundaries import INFINITE_SE
 from ngmm.fitting.coefficients import THRESHOLDS
 from ngmm.fitting.estimate import Estimate, Solution
+from ngmm.fitting.review.boundaries import INFINITE_SE
 from ngmm.formula import Design, Encoder, Table
 from ngmm.results.coefficients import Coefficients
 from ngmm.results.criteria import Criteria

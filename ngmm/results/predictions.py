@@ -63,7 +63,7 @@ class Predictions(Fitted):
 
     @cached_property
     def _uncertainty(self) -> Any:
-        from ngmm.fitting.parameter_draws import parameter_draws
+        from ngmm.fitting.uncertainty.parameter_draws import parameter_draws
         from ngmm.prediction.forecaster import Uncertainty
 
         self._rows("parameters='uncertain'")

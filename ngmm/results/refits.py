@@ -15,10 +15,11 @@ from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit as fit_source
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
-from ngmm.formula import Design, Encoder, Table, labels, learn
-from ngmm.formula.columns import holes
-from ngmm.formula.parts import PART_OF, parse_all
-from ngmm.formula.rewriting import updated
+from ngmm.formula import Design, Encoder, Table, learn
+from ngmm.formula.data import labels
+from ngmm.formula.data.columns import holes
+from ngmm.formula.language.parts import PART_OF, parse_all
+from ngmm.formula.language.rewriting import updated
 from ngmm.results.fitted import Fitted
 from ngmm.results.summary import in_part, network_specs
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from ngmm.errors import ConvergenceWarning, DataWarning, warn
-from ngmm.fitting.checks import dropped_columns
+from ngmm.fitting.review.checks import dropped_columns
 from ngmm.results import refits, variance
 from ngmm.results.effects import PROBABILITIES, effect
 from ngmm.results.habits import Habits

@@ -16,8 +16,8 @@ import torch
 
 from ngmm.families import Family
 from ngmm.families.links import LINKS
-from ngmm.formula.expression import Expression
-from ngmm.formula.table import Table
+from ngmm.formula.data.table import Table
+from ngmm.formula.language.expression import Expression
 from ngmm.storage import labelled, records, schema
 from ngmm.storage.labelled import Parts
 

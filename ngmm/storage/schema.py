@@ -43,16 +43,18 @@ PARTS = {
     ),
     "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
     "Effects": Record("formula.plan:Effects", "group correlated block", added={"part": "main"}),
-    "Response": Record("formula.response:Response", "name support outcomes total"),
-    "LinearColumns": Record("formula.linear:Linear", "variables products"),
-    "Part": Record("formula.linear:Part", "variable suffixes coding"),
+    "Response": Record("formula.encodings.response:Response", "name support outcomes total"),
+    "LinearColumns": Record("formula.encodings.linear:Linear", "variables products"),
+    "Part": Record("formula.encodings.linear:Part", "variable suffixes coding"),
     "Inputs": Record(
-        "formula.inputs:Inputs", "spec variables image_shape image_is_bytes", added={"by": None}
+        "formula.encodings.inputs:Inputs",
+        "spec variables image_shape image_is_bytes",
+        added={"by": None},
     ),
-    "Multiplier": Record("formula.multiplier:Multiplier", "variable level centre spread"),
-    "Grouping": Record("formula.groups:Grouping", "variables labels members"),
+    "Multiplier": Record("formula.encodings.multiplier:Multiplier", "variable level centre spread"),
+    "Grouping": Record("formula.encodings.groups:Grouping", "variables labels members"),
     "Variable": Record(
-        "formula.variables:Variable", "expression kind column_kinds memory suffixes levels"
+        "formula.values.variables:Variable", "expression kind column_kinds memory suffixes levels"
     ),
     "Layout": Record(
         "formula.design:Layout",

@@ -11,7 +11,7 @@ import torch
 from ngmm.families import Family
 from ngmm.families.links import LINKS
 from ngmm.formula import Encoder, Table
-from ngmm.formula.expression import Expression, from_source
+from ngmm.formula.language.expression import Expression, from_source
 from ngmm.storage import labelled, records, schema
 
 

@@ -11,9 +11,9 @@ import torch
 from scipy import stats
 
 import ngmm
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.linear.start import start
+from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.fitting.source import LocalSource, partition_objective
-from ngmm.fitting.start import start
 from ngmm.formula import learn
 from tests.distributions.catalogue import CASES, Case, fitted
 

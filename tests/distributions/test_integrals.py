@@ -7,9 +7,9 @@ import torch
 from scipy import optimize, special, stats
 
 from ngmm.families.lookup import as_family
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.linear.start import start
+from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.fitting.source import LocalSource
-from ngmm.fitting.start import start
 from ngmm.formula import learn
 from tests.distributions.catalogue import ALL, SHAPES, Case
 

@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 
 import ngmm
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.objectives.objective import Likelihood
 from tests.distributions.catalogue import ALL, CASES, Case, fitted
 
 every_case = pytest.mark.parametrize("case", CASES, ids=str)

@@ -6,9 +6,9 @@ import torch
 
 import ngmm
 from ngmm.families.lookup import as_family
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.linear.start import start
+from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.fitting.source import LocalSource
-from ngmm.fitting.start import start
 from ngmm.formula import learn
 
 

@@ -102,7 +102,7 @@ def test_fits_agree_whatever_the_factorisation(monkeypatch, tmp_path, family, op
     data, found = ratings(family), {}
     for kind in ("dense", "sparse", "iterative"):
         force(monkeypatch, kind)
-        monkeypatch.setattr("ngmm.fitting.accuracy.SMALL_REMAINDER", 0)
+        monkeypatch.setattr("ngmm.fitting.review.accuracy.SMALL_REMAINDER", 0)
         fit = ngmm.glmm("y ~ x + (1 | rater) + (1 | item)", data, family, **options)
         assert ("random probes" in " ".join(str(fit.summary()).split())) == (kind == "iterative")
         fit.save(tmp_path / kind, data=False)

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import ngmm
-from ngmm.fitting import start
+from ngmm.fitting.linear import start
 
 
 def simulate(sd):

@@ -8,11 +8,11 @@ from scipy import stats
 
 import ngmm
 from ngmm.families import Gaussian
-from ngmm.fitting.gaussian import Condensed, to_user
-from ngmm.fitting.objective import Likelihood
-from ngmm.fitting.reml import Restricted
+from ngmm.fitting.linear.start import start
+from ngmm.fitting.objectives.gaussian import Condensed, to_user
+from ngmm.fitting.objectives.objective import Likelihood
+from ngmm.fitting.objectives.reml import Restricted
 from ngmm.fitting.source import LocalSource
-from ngmm.fitting.start import start
 from ngmm.formula import learn
 
 

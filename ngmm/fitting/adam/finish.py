@@ -9,7 +9,7 @@ from torch import Tensor
 from ngmm.fitting.adam.orthogonal import Freed
 from ngmm.fitting.adam.validation import Candidate, Judge
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.objective import Evaluation, Likelihood
+from ngmm.fitting.objectives.objective import Evaluation, Likelihood
 from ngmm.terms.deep.ensemble import Ensemble
 from ngmm.terms.model import Model
 

@@ -20,10 +20,10 @@ from ngmm.fitting.adam.validation import Candidate, Judge
 from ngmm.fitting.cov_types.robust import cluster_robust, holding_factor
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.expectation import sparse_expectations
-from ngmm.fitting.newton import fit_linear
+from ngmm.fitting.linear.newton import fit_linear
+from ngmm.fitting.linear.start import start
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
-from ngmm.fitting.start import start
 from ngmm.formula.design import Design, Layout
 
 _MOST_TRAINED = 4  # columns that each get networks of their own, where a cheaper fit can serve

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.start import random_start
+from ngmm.fitting.linear.start import random_start
 from ngmm.formula.design import Design, NetworkInputs
 from ngmm.terms.deep.blueprint import Blueprint, draw_up
 from ngmm.terms.deep.encoding import Feed

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from ngmm.fitting.adam.validation import Candidate, Judge
-from ngmm.fitting.optimiser import maximise
+from ngmm.fitting.linear.optimiser import maximise
 from ngmm.likelihood.methods import Method
 
 _PATIENCE = 4  # looks without a gain, at least

@@ -18,7 +18,7 @@ from ngmm.fitting.adam.scoring import Scorer
 from ngmm.fitting.adam.stopping import Best
 from ngmm.fitting.adam.validation import Judge
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.newton import fit_linear
+from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 

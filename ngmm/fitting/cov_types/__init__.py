@@ -4,7 +4,7 @@ from ngmm.fitting.cov_types.kenward_roger import kenward_roger
 from ngmm.fitting.cov_types.robust import cluster_robust, outermost
 from ngmm.fitting.degrees import Degrees
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.reml import satterthwaite
+from ngmm.fitting.objectives.reml import satterthwaite
 from ngmm.fitting.source import Source
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families.arguments import DISPERSION
-from ngmm.fitting.boundaries import vague_directions
 from ngmm.fitting.cov_types.blocks import blocks, with_covariance
 from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees
 from ngmm.fitting.estimate import Solution
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.objectives.objective import Likelihood
+from ngmm.fitting.review.boundaries import vague_directions
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.likelihood.choice import has_closed_form

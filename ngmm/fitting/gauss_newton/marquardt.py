@@ -10,7 +10,7 @@ from ngmm.fitting.gauss_newton.candidate import Candidate
 from ngmm.fitting.gauss_newton.posterior import Posterior
 from ngmm.fitting.gauss_newton.spectrum import random_walk_prior
 from ngmm.fitting.gauss_newton.variance_correction import reward
-from ngmm.fitting.objective import Evaluation, Objective
+from ngmm.fitting.objectives.objective import Evaluation, Objective
 
 
 class Marquardt:

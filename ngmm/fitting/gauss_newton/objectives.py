@@ -10,7 +10,13 @@ from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import has_random_network
 from ngmm.fitting.gauss_newton.working import WorkingModel
-from ngmm.fitting.objective import Evaluation, Likelihood, Objective, constant_loadings, fold
+from ngmm.fitting.objectives.objective import (
+    Evaluation,
+    Likelihood,
+    Objective,
+    constant_loadings,
+    fold,
+)
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.likelihood.methods import Method

@@ -12,7 +12,7 @@ from ngmm.fitting.gauss_newton.objectives import Scored
 from ngmm.fitting.gauss_newton.scope import network_specs
 from ngmm.fitting.gauss_newton.stacking import Stacking
 from ngmm.fitting.gauss_newton.working import WorkingModel
-from ngmm.fitting.objective import Evaluation, Likelihood
+from ngmm.fitting.objectives.objective import Evaluation, Likelihood
 from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.subsample import subsample
 from ngmm.formula.design import Design

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import MAIN
-from ngmm.fitting.conditioning import spans_constant
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.architecture import Architect, Recipe
 from ngmm.fitting.gauss_newton.candidate import Candidate, network_places, with_terms
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.gauss_newton.scope import network_specs
 from ngmm.fitting.gauss_newton.variance_correction import first_rates, scales
+from ngmm.fitting.linear.conditioning import spans_constant
 from ngmm.fitting.source import Source
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.linear import RandomLinear

@@ -10,7 +10,7 @@ from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.marquardt import Marquardt
 from ngmm.fitting.gauss_newton.posterior import Posterior
 from ngmm.fitting.gauss_newton.variance_correction import measure_rates
-from ngmm.fitting.objective import Evaluation, Objective
+from ngmm.fitting.objectives.objective import Evaluation, Objective
 from ngmm.fitting.progress import Progress
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.model import Model

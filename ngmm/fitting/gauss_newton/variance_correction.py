@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import Candidate
 from ngmm.fitting.gauss_newton.posterior import Posterior
-from ngmm.fitting.objective import Objective
+from ngmm.fitting.objectives.objective import Objective
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 

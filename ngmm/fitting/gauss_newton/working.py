@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.gauss_newton.rows import RowLoglik
-from ngmm.fitting.objective import Likelihood
+from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.likelihood.precision.matrix import Loadings, Precision
 from ngmm.likelihood.precision.pattern import Pattern
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.fitting.estimate import Solution
-from ngmm.fitting.objective import constant_loadings
+from ngmm.fitting.objectives.objective import constant_loadings
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator

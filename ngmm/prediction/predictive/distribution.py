@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.formula import Encoder
-from ngmm.formula.response import is_count
-from ngmm.formula.table import check_aligned
+from ngmm.formula.data.table import check_aligned
+from ngmm.formula.encodings.response import is_count
 from ngmm.prediction.arguments import check_draws, generators, tails
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.predictive.categories import as_labels, category_moments

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ngmm.families.lookup import FAMILIES
 from ngmm.fitting.estimate import Settings
-from ngmm.formula.scanner import quote
+from ngmm.formula.language.scanner import quote
 from ngmm.terms.model import Model
 
 _WITH_DISPERSION = {"poisson": "negative_binomial", "binomial": "beta_binomial"}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ngmm.families.arguments import MAIN
-from ngmm.formula.linear import Linear, Part
+from ngmm.formula.encodings.linear import Linear, Part
 from ngmm.results.fitted import Fitted
 from ngmm.results.hypotheses import joint_test
 from ngmm.results.report import Report

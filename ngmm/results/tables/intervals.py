@@ -12,12 +12,12 @@ from torch import Tensor
 
 from ngmm.errors import ConvergenceWarning, warn
 from ngmm.families.arguments import MAIN
-from ngmm.fitting.covariance import invert
-from ngmm.fitting.objective import Likelihood
-from ngmm.fitting.profile import Profiler, Quantity
+from ngmm.fitting.linear.covariance import invert
+from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
+from ngmm.fitting.uncertainty.profile import Profiler, Quantity
 from ngmm.results.coefficients import check_share, critical
 from ngmm.results.fitted import Fitted
 from ngmm.results.report import Report

@@ -1,0 +1,1 @@
+"""The likelihood and the restricted likelihood, as functions of the parameters."""

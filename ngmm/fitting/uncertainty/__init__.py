@@ -1,0 +1,1 @@
+"""The parameters' uncertainty beyond their covariance: profiles and posterior draws."""

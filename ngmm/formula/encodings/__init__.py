@@ -1,0 +1,1 @@
+"""How each kind of term, and the response, becomes an array."""

@@ -1,0 +1,164 @@
+"""A parsed formula. It holds no data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ngmm.errors import FormulaError
+from ngmm.formula.language.expression import Expression, from_column
+
+Term = tuple[Expression, ...]  # the variables of an interaction; the intercept has none
+
+
+@dataclass(frozen=True)
+class Network:
+    label: str
+    inputs: tuple[Expression, ...]
+    dot: bool  # whether it also takes every column used nowhere else
+    options: tuple[tuple[str, Any], ...]
+    by: Expression | None = None  # what multiplies it
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A sum of linear terms and networks."""
+
+    intercept: bool
+    terms: tuple[Term, ...]  # by degree, then as written
+    networks: tuple[Network, ...]
+
+    def expressions(self) -> Iterator[Expression]:
+        for variables in (*self.terms, *(network.inputs for network in self.networks)):
+            yield from variables
+
+    def with_dot(self, columns: list[str]) -> "Predictor":
+        rest = tuple(from_column(column) for column in columns)
+        networks = [
+            replace(network, inputs=network.inputs + rest, dot=False) if network.dot else network
+            for network in self.networks
+        ]
+        return replace(self, networks=tuple(networks))
+
+
+@dataclass(frozen=True)
+class Bar:
+    """The random effects of one grouping factor in one pair of brackets."""
+
+    effects: Predictor
+    group: Term
+    correlated: bool
+
+    @property
+    def key(self) -> str:
+        return ":".join(variable.name for variable in self.group)
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: str | None  # as written
+    outcomes: tuple[Expression, ...]  # none, the response, or the two arguments of cbind
+    fixed: Predictor
+    offsets: tuple[Expression, ...]
+    bars: tuple[Bar, ...]  # with nesting expanded
+    parts: tuple[tuple[str, "Formula"], ...] = ()  # the further formulas, by `glmm`'s argument
+
+    @property
+    def formulas(self) -> tuple["Formula", ...]:
+        """This one alone, and each further one."""
+        return (replace(self, parts=()), *(formula for _, formula in self.parts))
+
+    @property
+    def predictors(self) -> tuple[Predictor, ...]:
+        """Of every formula, as are the groups, columns and expressions."""
+        return tuple(x for f in self.formulas for x in (f.fixed, *(b.effects for b in f.bars)))
+
+    @property
+    def groups(self) -> dict[str, Term]:
+        return {bar.key: bar.group for formula in self.formulas for bar in formula.bars}
+
+    @property
+    def has_dot(self) -> bool:
+        return any(network.dot for part in self.predictors for network in part.networks)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it names."""
+        return tuple(dict.fromkeys(c for e in self.expressions() for c in e.columns))
+
+    def expressions(self) -> Iterator[Expression]:
+        yield from self.outcomes
+        for part in self.predictors:
+            yield from part.expressions()
+        yield from self.others()
+
+    def others(self) -> Iterator[Expression]:
+        """The offsets and the grouping variables."""
+        for formula in self.formulas:
+            yield from formula.offsets
+            yield from (x for bar in formula.bars for x in bar.group)
+
+    @property
+    def undotted(self) -> list[str]:
+        """The columns that no formula's `.` stands for."""
+        common = {c for x in (*self.outcomes, *self.others()) for c in x.columns}
+        dotted = [formula.columns for formula in self.formulas if formula.has_dot]
+        return [c for c in self.columns if c in common or all(c in own for own in dotted)]
+
+    def with_dot(self, columns: list[str]) -> "Formula":
+        """In each formula, `.` becomes those of the columns that it does not name."""
+        own = self.formulas[0]
+        rest = [name for name in columns if name not in own.columns]
+        if own.has_dot and not rest:
+            raise FormulaError(
+                "nn(.) stands for the columns used nowhere else, and none is left. Name its inputs."
+            )
+        bars = tuple(replace(bar, effects=bar.effects.with_dot(rest)) for bar in self.bars)
+        parts = tuple((argument, formula.with_dot(columns)) for argument, formula in self.parts)
+        return replace(self, fixed=self.fixed.with_dot(rest), bars=bars, parts=parts)
+
+    def written(self) -> str:
+        """The formula as a plain sum of its terms."""
+        parts = _written(self.fixed) + [f"offset({offset.text})" for offset in self.offsets]
+        for bar in self.bars:
+            effects = " + ".join(_written(bar.effects) or ["1"])
+            parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
+        return f"{self.response or ''} ~ {' + '.join(parts or ['1'])}".strip()
+
+    def linear_text(self) -> str:
+        """The formula with each network replaced by the sum of its inputs."""
+        parts = _linear(self.fixed, self.fixed.intercept, set())
+        parts += [f"offset({offset.text})" for offset in self.offsets]
+        taken: dict[str, set[frozenset[Expression]]] = {bar.key: set() for bar in self.bars}
+        for bar in self.bars:
+            if not bar.effects.networks:
+                taken[bar.key].update(map(frozenset, bar.effects.terms))
+        for bar in self.bars:
+            seen = taken[bar.key] if bar.effects.networks else set()
+            intercept = bar.effects.intercept and frozenset() not in seen
+            seen.add(frozenset())
+            effects = " + ".join(_linear(bar.effects, intercept, seen))
+            if effects != "0":
+                parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
+        return f"{self.response or ''} ~ {' + '.join(parts)}".strip()
+
+
+def _written(predictor: Predictor) -> list[str]:
+    networks = [f"{x.by.text}:{x.label}" if x.by else x.label for x in predictor.networks]
+    return ["0"] * (not predictor.intercept) + [*map(_write, predictor.terms), *networks]
+
+
+def _linear(predictor: Predictor, intercept: bool, seen: set[frozenset[Expression]]) -> list[str]:
+    parts = [] if intercept else ["0"]
+    lines = (
+        (x,) if net.by is None else (net.by, x) for net in predictor.networks for x in net.inputs
+    )
+    for term in (*predictor.terms, *(tuple(dict.fromkeys(term)) for term in lines)):
+        if frozenset(term) not in seen:
+            seen.add(frozenset(term))
+            parts.append(_write(term))
+    return parts or ["1"]
+
+
+def _write(term: Term) -> str:
+    return ":".join(variable.text for variable in term)
