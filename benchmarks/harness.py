@@ -95,9 +95,9 @@ def cached(output: Path, peer: str, inputs: Iterable[str | pd.DataFrame], comput
     path = output / "cache" / f"{peer}-{digest.hexdigest()[:24]}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(".part")
-        draft.write_text(json.dumps(compute()))
-        draft.replace(path)
+        coarse = path.with_suffix(".part")
+        coarse.write_text(json.dumps(compute()))
+        coarse.replace(path)
     return json.loads(path.read_text())
 
 

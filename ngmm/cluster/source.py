@@ -62,8 +62,10 @@ class _Summed:
         describe = attrgetter("method", "exact_information")
         self.method, self.exact_information = client.submit(describe, parts[0]).result()
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
-        task = partial(_evaluate, params.numpy(), information, draft)
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
+        task = partial(_evaluate, params.numpy(), information, coarse)
         return reduce(add, self.client.gather(self.client.map(task, self.parts, pure=False)))
 
 
@@ -124,8 +126,8 @@ def _encode(encoder: Encoder, part: pd.DataFrame) -> Design:
     return design
 
 
-def _evaluate(params: np.ndarray, information: bool, draft: bool, part: Objective) -> Evaluation:
-    return part.evaluate(torch.tensor(params), information, draft)
+def _evaluate(params: np.ndarray, information: bool, coarse: bool, part: Objective) -> Evaluation:
+    return part.evaluate(torch.tensor(params), information, coarse)
 
 
 def _sample(most: int, design: Design) -> Design:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, Arguments
 from ngmm.families.derivatives import mass
-from ngmm.likelihood.constants import Constants, Unsplit
+from ngmm.likelihood.constants import Constants, WholeDensity
 from ngmm.likelihood.tangents import Tangents
 
 
@@ -103,8 +103,8 @@ class Integrator(ABC):
     exact_information = True  # False where `Integral.information` only approximates the Hessian
 
     def __init__(self, family: Family, observations: Observations) -> None:
-        if DISPERSION in observations.parts and not isinstance(family, Unsplit):
-            family = Unsplit(family)
+        if DISPERSION in observations.parts and not isinstance(family, WholeDensity):
+            family = WholeDensity(family)
         self.family, self.observations = family, observations
         self.mass = mass(family, observations.weight, observations.count)  # of each row's kernel
         self.constants = Constants(family, observations.y, observations.weight)
@@ -155,9 +155,9 @@ class Integrator(ABC):
 
     @abstractmethod
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
-        """Information comes only with `tangents`. A draft may trade accuracy for speed."""
+        """Information comes only with `tangents`. A coarse call may trade accuracy for speed."""
 
     @abstractmethod
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:

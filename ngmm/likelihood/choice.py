@@ -3,10 +3,10 @@
 from functools import partial
 
 from ngmm.families import Family, Gaussian
-from ngmm.likelihood.audited import Audited
 from ngmm.likelihood.base import Integrator, Observations
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.factorised import Factorised
+from ngmm.likelihood.fixed_grid import FixedGrid
 from ngmm.likelihood.laplace import Laplace, is_gaussian
 from ngmm.likelihood.methods import ODE, Method, Quadrature
 from ngmm.likelihood.nested import NestedIntegrator, parents
@@ -70,7 +70,7 @@ def _on_grid(method: Method, family: Family, observations: Observations) -> Inte
         return OdeIntegrator(family, observations)
     if isinstance(method, ODE):
         chosen = ChosenOdeIntegrator(family, observations, method)
-        return Audited(chosen, OdeIntegrator(family, observations))
+        return FixedGrid(chosen, OdeIntegrator(family, observations))
     assert isinstance(method, Quadrature)
     if nested:
         adaptive: Integrator = NestedIntegrator(family, observations, Quadrature())
@@ -79,7 +79,7 @@ def _on_grid(method: Method, family: Family, observations: Observations) -> Inte
     if method.nodes is None:
         return adaptive
     fixed = NestedIntegrator if nested else GaussHermiteIntegrator
-    return Audited(fixed(family, observations, method), adaptive)
+    return FixedGrid(fixed(family, observations, method), adaptive)
 
 
 def _is_nested(observations: Observations) -> bool:

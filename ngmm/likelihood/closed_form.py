@@ -33,7 +33,7 @@ class ClosedForm(GaussianPosterior):
         return Mode(gammas, eta, -0.5 * score * residual, score, curvature, precision)
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         return self.integral(self.mode(predictor), predictor, tangents)
 

@@ -55,7 +55,7 @@ class Constants:
         return torch.from_numpy(rows), torch.from_numpy(places)
 
 
-class Unsplit(Family):
+class WholeDensity(Family):
     """A family with its constant moved into its kernel, for a dispersion with random effects."""
 
     _weight_multiplies, _multimodal = False, True

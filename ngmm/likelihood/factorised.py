@@ -57,15 +57,15 @@ class Factorised(Integrator):
         self._sure = _SURE * (2 * self.zeros.observations.y - 1)
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         (loadings,), in_zeros = predictor.loadings, self.in_zeros
         first = Predictor(predictor.others[ZERO], (loadings[:, in_zeros],), loadings.new_ones(()))
         others = predictor.others | {ZERO: self._sure}
         second = replace(predictor, loadings=(loadings[:, ~in_zeros],), others=others)
         sides = self._split(tangents)
-        zeros = self.zeros.integrate(first, sides[0][0], draft)
-        rest = self.rest.integrate(second, sides[1][0], draft)
+        zeros = self.zeros.integrate(first, sides[0][0], coarse)
+        rest = self.rest.integrate(second, sides[1][0], coarse)
 
         scores = torch.empty_like(loadings)
         scores[:, in_zeros], scores[:, ~in_zeros] = *zeros.loading_scores, *rest.loading_scores

@@ -37,7 +37,7 @@ class Laplace(GaussianPosterior):
         return mode
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         mode, pattern, stack, data = (
             self.mode(predictor),

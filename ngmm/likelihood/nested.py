@@ -29,7 +29,7 @@ from ngmm.likelihood.grids.inner import InnerGroups
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
 from ngmm.likelihood.grids.outer import OuterModes
-from ngmm.likelihood.grids.rules import Rule, draft_rule, gauss_hermite, ladder
+from ngmm.likelihood.grids.rules import Rule, coarse_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
 from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
@@ -81,7 +81,7 @@ class NestedIntegrator(Integrator):
         self.modes = OuterModes(self.outer.size, self.inner.size, method.adaptive)
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         directions = tangents = self.directions(predictor, tangents)
         order = None
@@ -98,7 +98,7 @@ class NestedIntegrator(Integrator):
         loglik = predictor.fixed.new_zeros(self.outer.size)
         rows, error = RowScores(predictor, self.names(predictor)), 0.0
         information = loglik.new_zeros(size - 1, size - 1)
-        for tier in self._tiers(predictor, draft):
+        for tier in self._tiers(predictor, coarse):
             shares, chosen = tier.joint.softmax(dim=1), tier.chosen
             loglik[chosen] = tier.joint[chosen].logsumexp(dim=1)
             error += torch.nan if tier.error is None else float(tier.error[chosen].sum())
@@ -145,15 +145,15 @@ class NestedIntegrator(Integrator):
         spread = ((direct - shares[:, None] @ direct) * shares.sqrt()[:, :, None]).flatten(0, 1)
         return spread.T @ spread - follow.T @ coupling
 
-    def _tiers(self, predictor: Predictor, draft: bool = False) -> Iterator[_Tier]:
+    def _tiers(self, predictor: Predictor, coarse: bool = False) -> Iterator[_Tier]:
         """The outer groups, each under the first rule that agrees with the one before."""
         inner = [
             InnerGroups.of(integrand, self.parents[integrand.block.groups], self.modes.inner_starts)
             for integrand in Integrand.all_of(self, self.blocks, predictor, self.flipped)
         ]
         chosen, nodes = self._rows > 0, self.method.nodes
-        if nodes is not None or draft:
-            rule = gauss_hermite(nodes, 1) if nodes else draft_rule(1)
+        if nodes is not None or coarse:
+            rule = gauss_hermite(nodes, 1) if nodes else coarse_rule(1)
             yield self._apply(rule, inner, chosen, self.modes.frame(rule, inner, chosen))
             return
         budget = affordable_nodes(self.family, len(predictor.fixed)) * len(predictor.fixed)
@@ -162,7 +162,7 @@ class NestedIntegrator(Integrator):
         )
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
-        rules, frame = ladder(1), self.modes.frame(draft_rule(1), inner, chosen)
+        rules, frame = ladder(1), self.modes.frame(coarse_rule(1), inner, chosen)
         covering = self.modes.covering(inner, chosen) if self.family._multimodal else None
         if covering is not None:
             frame = covering.unless_several(*frame)
@@ -173,12 +173,12 @@ class NestedIntegrator(Integrator):
         tier, rule = self._apply(next(rules), inner, chosen, frame), next(rules)
         previous = (tier.joint.logsumexp(dim=1) - crudest).abs()
         while True:
-            coarse = tier.joint.logsumexp(dim=1)
-            if len(rule) > 2 * len(draft_rule(1)):  # the draft was too rough to have found the mode
+            coarser = tier.joint.logsumexp(dim=1)
+            if len(rule) > 2 * len(coarse_rule(1)):  # the coarse rule may have missed the mode
                 frame = self.modes.frame(rule, inner, chosen)
                 frame = frame if covering is None else covering.unless_several(*frame)
             tier = self._apply(rule, inner, chosen, frame)
-            change = (tier.joint.logsumexp(dim=1) - coarse).abs()
+            change = (tier.joint.logsumexp(dim=1) - coarser).abs()
             error = guarded(change, previous)
             if covering is not None:
                 error = error.maximum(covering.unresolved(rule.spacing) + tier.unresolved())

@@ -110,7 +110,7 @@ class ChosenOdeIntegrator(GridIntegrator):
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._place(integrand))
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
+    def place_coarse(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return self.place(integrands)
 
     def _place(self, integrand: Integrand) -> Iterator[AdaptedRule]:

@@ -8,7 +8,7 @@ class Plain(Integrator):
     name = "closed-form"
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         data, at, names = self.observations, predictor.arguments(), self.names(predictor)
         rows = expand(self.family, data.y, data.weight, at, names)

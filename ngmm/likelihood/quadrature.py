@@ -20,8 +20,8 @@ TOLERANCE = 1e-3  # of the whole log-likelihood, or of each `MANY_GROUPS` groups
 MANY_GROUPS = 5000  # past these a group is held to no more, so that time keeps pace with the rows
 MOST_EFFECTS = 4
 _GOOD_DERIVATIVES = 1e-6
-_DRAFT_TOLERANCE, _DRAFT_CELLS = 3e-3, 4e5  # of a group; and nodes times rows that cost little
-_FEWEST_DRAFT_NODES = 1000
+_COARSE_TOLERANCE, _COARSE_CELLS = 3e-3, 4e5  # of a group; and nodes times rows that cost little
+_FEWEST_COARSE_NODES = 1000
 
 
 def group_tolerance(family: Family, groups: int) -> float:
@@ -44,14 +44,14 @@ class QuadratureIntegrator(GridIntegrator):
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._refine(integrand))
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
+    def place_coarse(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         """A fixed rule in three or four dimensions is very crude, so few rows get a better one."""
-        nodes = _DRAFT_CELLS / len(self.observations.y)
-        if not self._is_by_axis or nodes < _FEWEST_DRAFT_NODES:
-            yield from super().place_draft(integrands)
+        nodes = _COARSE_CELLS / len(self.observations.y)
+        if not self._is_by_axis or nodes < _FEWEST_COARSE_NODES:
+            yield from super().place_coarse(integrands)
             return
         for x in integrands:
-            yield from refine_by_axis(x, self.modes(x), _DRAFT_TOLERANCE, nodes * len(x))
+            yield from refine_by_axis(x, self.modes(x), _COARSE_TOLERANCE, nodes * len(x))
 
     @property
     def _is_by_axis(self) -> bool:
@@ -66,8 +66,8 @@ class QuadratureIntegrator(GridIntegrator):
             return
         frame = cover(modes, *other_modes(integrand, modes) if self.family._multimodal else ())
         crudest = AdaptedRule(integrand, frame.centre, frame.scale, next(rules))
-        coarse = replace(crudest, rule=next(rules))
-        before, centre, scale = _apply(coarse)
+        coarser = replace(crudest, rule=next(rules))
+        before, centre, scale = _apply(coarser)
         previous = (before - _apply(crudest)[0]).abs()
         # A skewed posterior is better framed by its moments than by its mode.
         fine = AdaptedRule(integrand, *frame.unless_several(centre, scale), next(rules))
@@ -85,14 +85,14 @@ class QuadratureIntegrator(GridIntegrator):
                 bool((error[~rough] < _GOOD_DERIVATIVES).all()) and tolerance < _GOOD_DERIVATIVES
             )
             if not rough.all():
-                done = replace(coarse if enough else fine, loglik=loglik, error=error)
+                done = replace(coarser if enough else fine, loglik=loglik, error=error)
                 yield done.where(~rough)
             if following is None or not rough.any():
                 return
-            coarse, before, previous = fine.where(rough), loglik[rough], change[rough]
+            coarser, before, previous = fine.where(rough), loglik[rough], change[rough]
             frame = frame.take(rough)
             centre, scale = frame.unless_several(centre[rough], scale[rough])
-            fine = AdaptedRule(coarse.integrand, centre, scale, following)
+            fine = AdaptedRule(coarser.integrand, centre, scale, following)
 
 
 class GaussHermiteIntegrator(GridIntegrator):
@@ -116,7 +116,7 @@ class GaussHermiteIntegrator(GridIntegrator):
                 scale = identity.expand(len(integrand), -1, -1)
                 yield AdaptedRule(integrand, torch.zeros_like(scale[:, 0]), scale, self.rule)
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
+    def place_coarse(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return self.place(integrands)
 
 

@@ -38,18 +38,18 @@ class Reduced(Integrator):
         self.name, self.exact_information = self.scalar.name, self.scalar.exact_information
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         scalar, direction = _split(predictor)
         if tangents is None:
-            found = self.scalar.integrate(scalar, None, draft)
+            found = self.scalar.integrate(scalar, None, coarse)
             return replace(found, loading_scores=(found.loading_scores[0] * direction,))
         first, last = tangents.widths[0], tangents.loading_spans[-1].stop
         axes, moving = tangents.channels()[first:last] - 1, tangents.matrix[:, first:last]
         along = moving * direction[:, axes]
         matrix = torch.cat([tangents.matrix[:, :first], along, tangents.matrix[:, last:]], dim=1)
         widths = first, len(axes), *tangents.widths[1 + self.factor.rank :]
-        found = self.scalar.integrate(scalar, Tangents(matrix, widths, tangents.others), draft)
+        found = self.scalar.integrate(scalar, Tangents(matrix, widths, tangents.others), coarse)
         assert found.information is not None
         # The norm has its own second derivative: (I - u u') / ||g||.
         bend = found.loading_scores[0] / scalar.loadings[0]

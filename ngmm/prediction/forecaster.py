@@ -25,7 +25,7 @@ from ngmm.prediction.predictive.averaged import AveragedRows, Draws
 from ngmm.prediction.predictive.categories import as_labels
 from ngmm.prediction.predictive.distribution import Predictive
 from ngmm.prediction.predictive.residuals import Residuals
-from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex, evaluate
 from ngmm.terms.linear import as_tensor
@@ -291,7 +291,7 @@ class Forecaster:
         parts = tuple(model.targets(group) for group in groups)
         density = model.fitted_density(self.solution.params)
         return PredictiveRows(
-            Response(density, predictor.dispersion, weight, predictor.others, which),
+            ConditionalResponse(density, predictor.dispersion, weight, predictor.others, which),
             predictor.fixed,
             predictor.loadings,
             tuple(as_tensor(design.codes[group]) for group in groups),

@@ -10,8 +10,8 @@ from torch import Tensor
 from ngmm.fitting.objectives.objective import Evaluation, Likelihood, Objective
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Layout
-from ngmm.likelihood.audited import Audited
 from ngmm.likelihood.base import Integrator
+from ngmm.likelihood.fixed_grid import FixedGrid
 from ngmm.likelihood.methods import Method, Quadrature
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
 from ngmm.proficiency.family import Proficiency
@@ -81,26 +81,28 @@ class Joint:
 
     def _integrator(self, nodes: dict[int, int]) -> Integrator:
         own = self.likelihood.integrator
-        if self.on_prior and isinstance(own, Audited):
+        if self.on_prior and isinstance(own, FixedGrid):
             return own.chosen
         if (rank := sum(factor.rank for factor in own.observations.factors)) in nodes:
             return GaussHermiteIntegrator(own.family, own.observations, Quadrature(nodes[rank]))
         return own
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         model, rows, unknowns = self.likelihood.model, self.likelihood.rows, self.unknowns
         family, own, basis = model.family, params[: model.size], unknowns.basis
         assert isinstance(family, Proficiency)
         family.calibrate(Rasch(unknowns.at(params[model.size :]), family.rasch.answers))
-        found = self.likelihood.evaluate(own, information, draft or self.on_prior)
+        found = self.likelihood.evaluate(own, information, coarse or self.on_prior)
         y = self.fine.observations.y
         steps = Steps(family, unknowns.estimated, y, model.predictor(own, rows))
-        gradient = steps.gradient(self.fair if draft else self.fine) @ basis
+        gradient = steps.gradient(self.fair if coarse else self.fine) @ basis
         found = replace(found, gradient=torch.cat([found.gradient, gradient]))
         if found.information is None:
             return found
         tangents, index = model.tangents(own, rows)
-        among, along = steps.information(self.rough if draft else self.fair, tangents)
+        among, along = steps.information(self.rough if coarse else self.fair, tangents)
         across = among.new_zeros(model.size, len(among)).index_add_(0, index, along[:-1])
         if model.has_dispersion:
             across[-1] = along[-1]
@@ -116,9 +118,11 @@ class Partial:
         self.objective, self.params, self.free = objective, params, free
         self.method, self.exact_information = objective.method, objective.exact_information
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         whole, free = self.params.masked_scatter(self.free, params), self.free
-        found = self.objective.evaluate(whole, information, draft)
+        found = self.objective.evaluate(whole, information, coarse)
         block = None if found.information is None else found.information[free][:, free]
         return replace(found, gradient=found.gradient[free], information=block)
 

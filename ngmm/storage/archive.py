@@ -39,21 +39,21 @@ def write(path: Location, content: dict[str, Any], arrays: list[np.ndarray]) -> 
     members = {_HEADER: json.dumps(header).encode(), **members}
 
     target = Path(path).expanduser().resolve()
-    draft = target.with_name(f".{secrets.token_hex(8)}.ngmm.tmp")
+    coarse = target.with_name(f".{secrets.token_hex(8)}.ngmm.tmp")
     try:
-        with open(draft, "xb") as file:
+        with open(coarse, "xb") as file:
             # A file that was private stays so. Some file systems have no modes.
             with contextlib.suppress(OSError):
-                shutil.copymode(target, draft)
+                shutil.copymode(target, coarse)
             _write_zip(file, members)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(coarse, target)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            coarse.unlink()
 
 
 def _write_zip(file: IO[bytes], members: dict[str, bytes]) -> None:

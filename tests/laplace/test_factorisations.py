@@ -73,7 +73,7 @@ def test_each_factorisation_matches_the_dense_inverse(monkeypatch, ranks, kind, 
     codes = [f.codes.roll(k) for k, f in enumerate(layout.factors)]
     new = dense(*([x[k] for k in layout.order] for x in (layout.factors, loadings, codes)))
     assert_close(precision.refined().variances(loadings, codes), (new @ inverse * new).sum(axis=1))
-    root = precision.factor.correlate(torch.eye(layout.size, dtype=torch.float64)).numpy()
+    root = precision.cholesky.correlate(torch.eye(layout.size, dtype=torch.float64)).numpy()
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-5)
 
 

@@ -90,9 +90,9 @@ def test_gradient_includes_that_of_the_correction(structure, family):
     rows, at = problem(structure, family)
     at = Predictor(at.fixed, tuple(4 * x for x in at.loadings), at.dispersion)
     integrator, tangents = Propagation(family, rows), directions(rows)
-    found, draft = (Propagation(family, rows).integrate(at, draft=x) for x in (False, True))
+    found, coarse = (Propagation(family, rows).integrate(at, coarse=x) for x in (False, True))
     expected = differences(lambda p: integrator.integrate(p).loglik.sum(), at, tangents, 1e-3)
-    gaps = [(gradient(x, tangents) - expected).norm() for x in (found, draft)]
+    gaps = [(gradient(x, tangents) - expected).norm() for x in (found, coarse)]
     assert gaps[0] < 0.1 * gaps[1] and gaps[0] < 1e-3 * expected.norm()
 
 

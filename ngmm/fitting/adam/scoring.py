@@ -73,7 +73,7 @@ class Scorer:
         others |= model.family._shape_predictors(part.y, shape)
         predictor = Predictor(fixed[:, 0], tuple(loadings), model.dispersion(shared), others)
         integrator = choose_integrator(self.method, self.family, part, self.is_constant)
-        found = integrator.integrate(predictor, draft=True)
+        found = integrator.integrate(predictor, coarse=True)
 
         gradient = torch.zeros_like(shared)
         for name, (columns, by) in model.family._shape_tangents(part.y, shape).items():

@@ -65,7 +65,7 @@ class Best:
         likelihood = self.judge.source(candidate).objective(self.judge.model, self.method)
         # Start from the last estimates, but not from a zero, which is always stationary.
         start = self._last.where(self._last.abs() > 0.02, self._first)
-        found = maximise(likelihood, start, draft=True)
+        found = maximise(likelihood, start, coarse=True)
         if not math.isfinite(found.value):
             return math.nan
         self._last = found.params

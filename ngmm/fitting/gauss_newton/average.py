@@ -79,6 +79,6 @@ def settle(
     corrections = model_weights @ torch.stack([candidate.corrections for candidate in candidates])
     corrections = corrections * (corrections > _NEGLIGIBLE)
     candidate = Candidate(held, params[free], Prior.start(held, None), corrections, spent=1.0)
-    solver = Marquardt(in_chunks(source, method, held), candidate, draft=False)
+    solver = Marquardt(in_chunks(source, method, held), candidate, coarse=False)
     converged = any(solver.step() < 1e-6 for _ in range(_MOST_STEPS))
     return params.masked_scatter(free, solver.candidate.params), converged

@@ -42,7 +42,7 @@ def deconfound(
     if not any(weights.numel() for _, weights in found):
         return params, torch.zeros_like(covariance)
     wider, is_old, is_probe, point = _widen(model, params, [probe for probe, _ in found])
-    evaluation = for_inference(sample.whole, sample.method, wider).evaluate(point, draft=True)
+    evaluation = for_inference(sample.whole, sample.method, wider).evaluate(point, coarse=True)
     assert evaluation.information is not None
     directions = torch.block_diag(*(weights for _, weights in found))
     along = evaluation.information[:, is_probe] @ directions

@@ -17,11 +17,11 @@ class Marquardt:
     """`candidate` is the last point that was accepted. Its prior may be changed between steps."""
 
     def __init__(
-        self, objective: Objective, candidate: Candidate, draft: bool, damping: float = 0.0
+        self, objective: Objective, candidate: Candidate, coarse: bool, damping: float = 0.0
     ) -> None:
-        self.objective, self.candidate, self.draft = objective, candidate, draft
+        self.objective, self.candidate, self.coarse = objective, candidate, coarse
         self.damping, self.failures = damping, 0
-        self._arrive(objective.evaluate(candidate.params, draft=draft))
+        self._arrive(objective.evaluate(candidate.params, coarse=coarse))
 
     def _arrive(self, evaluation: Evaluation) -> None:
         assert evaluation.information is not None
@@ -48,7 +48,7 @@ class Marquardt:
         move[index] -= follow @ move[own]
         promised += float(uphill @ move[own]) / 2
         params = candidate.params + move
-        trial = self.objective.evaluate(params, draft=self.draft)
+        trial = self.objective.evaluate(params, coarse=self.coarse)
         gain = trial.value - self.evaluation.value + _further(candidate, params)[0] - before
         gain -= float(precision @ (params**2 - candidate.params**2)) / 2
         assert trial.information is not None

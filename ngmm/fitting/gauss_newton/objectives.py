@@ -32,9 +32,9 @@ class Scored(Evaluation):
 
 
 class Scoring(Likelihood):
-    """Fisher scoring: drafts of the likelihood, with the working model's information."""
+    """Fisher scoring: the coarse likelihood, with the working model's information."""
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = True) -> Scored:
+    def evaluate(self, params: Tensor, information: bool = True, coarse: bool = True) -> Scored:
         working, model = WorkingModel(self, params), self.model
         integral, index, sizes = working.integral, working.index, (model.size, model.has_dispersion)
         found = fold(replace(integral, information=None), working.tangents, working.by, *sizes)
@@ -90,5 +90,7 @@ class _Chunks:
             self.parts.append(kind(own, replace(rows, codes=codes), method, constant))
         self.method, self.exact_information = self.parts[0].method, self.parts[0].exact_information
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
-        return reduce(add, (part.evaluate(params, information, draft) for part in self.parts))
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
+        return reduce(add, (part.evaluate(params, information, coarse) for part in self.parts))

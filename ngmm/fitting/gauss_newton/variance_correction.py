@@ -55,7 +55,7 @@ def measure_rates(objective: Objective, candidate: Candidate, posterior: Posteri
         points[-1][-1] += _STEP
     slopes = []
     for point in points:
-        information = objective.evaluate(point, draft=True).information
+        information = objective.evaluate(point, coarse=True).information
         assert information is not None
         change = posterior.block(information) - posterior.observed
         slopes.append(-float((covariance * change).sum()) / (2 * _STEP))

@@ -37,7 +37,7 @@ class WorkingModel:
         widths = tuple(int(self.is_variance[span].sum()) for span in self.tangents.spans)
         columns = self.tangents.matrix[:, self.is_variance]
         self.variances = replace(self.tangents, matrix=columns, widths=widths)
-        self.integral = likelihood.integrator.integrate(predictor, self.variances, draft=True)
+        self.integral = likelihood.integrator.integrate(predictor, self.variances, coarse=True)
         self.loglik = RowLoglik(model, rows, predictor)
         self.fixed = eta = self.loglik.fixed[: len(self.parts)]  # (formulas, rows)
         scores = {MAIN: self.integral.fixed_score, **self.integral.scores}

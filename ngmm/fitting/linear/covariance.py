@@ -18,20 +18,20 @@ _CHECKS, _CHECKED_ERROR = 2, 0.01  # a standard error is then within half a perc
 
 
 def difference_hessian(
-    objective: Objective, params: Tensor, guess: Tensor, first: int, draft: bool = False
+    objective: Objective, params: Tensor, guess: Tensor, first: int, coarse: bool = False
 ) -> Tensor:
     """Minus the Hessian, from the gradient. `guess` is right among the `first` parameters."""
-    return _Differences(objective, params, guess, draft).hessian(range(first, len(params)))
+    return _Differences(objective, params, guess, coarse).hessian(range(first, len(params)))
 
 
 def checked_hessian(
-    objective: Objective, params: Tensor, guess: Tensor, linear: int, draft: bool
+    objective: Objective, params: Tensor, guess: Tensor, linear: int, coarse: bool
 ) -> Tensor:
     """The same in fewer steps, if `guess` proves right among the linear terms after the first.
 
     Along a random direction of unit standard errors, its error is about the norm of all its errors.
     """
-    differences = _Differences(objective, params, guess, draft)
+    differences = _Differences(objective, params, guess, coarse)
     lower, failed = torch.linalg.cholesky_ex(guess[1:linear, 1:linear])
     if linear <= _CHECKS + 2 or failed:
         return differences.hessian(range(len(params)))
@@ -45,8 +45,8 @@ def checked_hessian(
 
 
 class _Differences:
-    def __init__(self, objective: Objective, params: Tensor, guess: Tensor, draft: bool) -> None:
-        self.objective, self.params, self.guess, self.draft = objective, params, guess, draft
+    def __init__(self, objective: Objective, params: Tensor, guess: Tensor, coarse: bool) -> None:
+        self.objective, self.params, self.guess, self.coarse = objective, params, guess, coarse
 
     def hessian(self, places: Sequence[int]) -> Tensor:
         """The guess, with these rows and columns replaced."""
@@ -71,7 +71,7 @@ class _Differences:
         return self._gradient(torch.zeros_like(self.params))
 
     def _gradient(self, step: Tensor) -> Tensor:
-        return self.objective.evaluate(self.params + step, False, self.draft).gradient
+        return self.objective.evaluate(self.params + step, False, self.coarse).gradient
 
 
 def invert(information: Tensor) -> Tensor:

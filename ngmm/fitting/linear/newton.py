@@ -23,7 +23,7 @@ from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
-_GOOD_DRAFT = 0.1  # an error with which a draft that runs away can be believed
+_TRUSTED_COARSE_ERROR = 0.1  # an error with which a coarse search that runs away can be believed
 _MANY_ROWS = 2000
 # The error a group at which expectation propagation's correction is under 1% of the curvature.
 _SMALL_CORRECTION = 1.5e-4
@@ -107,7 +107,7 @@ def _with_sd(model: Model, params: Tensor, sd: float) -> Tensor:
 def _maximise(
     objective: Objective, model: Model, params: Tensor, rows: float, progress: Progress
 ) -> Optimum:
-    """Drafts first, then the exact likelihood, then if need be its exact Hessian."""
+    """Coarse evaluations first, then the exact likelihood, then if need be its exact Hessian."""
 
     search = partial(
         maximise,
@@ -119,15 +119,17 @@ def _maximise(
     values: list[float] = []
     precision = 1e-6
     if objective.method in ("ode", "quadrature"):
-        drafted = search(params, draft=True)
-        values = drafted.values[:-1]
-        is_misled = _runs_away(model, drafted.params) and not drafted.error < _GOOD_DRAFT
-        params = params if is_misled else drafted.params
+        first_pass = search(params, coarse=True)
+        values = first_pass.values[:-1]
+        is_misled = (
+            _runs_away(model, first_pass.params) and not first_pass.error < _TRUSTED_COARSE_ERROR
+        )
+        params = params if is_misled else first_pass.params
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
     if objective.method == "ep":
-        drafted, precision = search(params, draft=True, rough=True), 3e-3
-        params, search = drafted.params, partial(search, learnt=drafted.learnt)
+        first_pass, precision = search(params, coarse=True, rough=True), 3e-3
+        params, search = first_pass.params, partial(search, learnt=first_pass.learnt)
     best = search(params, precision=precision)
     values += best.values
 
@@ -140,9 +142,9 @@ def _maximise(
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
         progress.stage("Standard errors")
         if objective.method == "ep" and is_clear and rows > _MANY_ROWS:
-            draft = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
+            coarse = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
             hessian = checked_hessian(
-                objective, best.params, best.information, model.linear.size, draft
+                objective, best.params, best.information, model.linear.size, coarse
             )
         else:
             hessian = difference_hessian(objective, best.params, best.information, first)

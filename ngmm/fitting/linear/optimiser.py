@@ -35,7 +35,7 @@ class Optimum:
 class _StoppingRules:
     """`gain` is twice the rise that Newton's step promises, and `length` is the step's."""
 
-    draft: bool
+    coarse: bool
     rough: bool
     precision: float
 
@@ -44,10 +44,10 @@ class _StoppingRules:
         if self.rough and (gain < 1e-2 or length < 0.1):
             return True
         # What a step leaves is about its square, however many rows make its gain large.
-        return self.draft and length < (0.03 if gain < 0.1 else 0.01)
+        return self.coarse and length < (0.03 if gain < 0.1 else 0.01)
 
     def is_stationary(self, gain: float, length: float) -> bool:
-        return gain < (1e-4 if self.draft else 1e-12) or (gain < 0.05 and length < self.precision)
+        return gain < (1e-4 if self.coarse else 1e-12) or (gain < 0.05 and length < self.precision)
 
     def is_within_error(self, gain: float, here: Evaluation) -> bool:
         """Converged, as far as so rough an integral can tell."""
@@ -66,7 +66,7 @@ def maximise(
     objective: Objective,
     params: Tensor,
     *,
-    draft: bool = False,
+    coarse: bool = False,
     rough: bool = False,
     precision: float = 1e-6,
     hessian: Tensor | None = None,
@@ -82,7 +82,10 @@ def maximise(
     an earlier search's `learnt` adds to it.
     `propose(params, gradient, information, step)` may improve on Newton's step.
     """
-    path, rules = _Path(objective, params, draft, hessian), _StoppingRules(draft, rough, precision)
+    path, rules = (
+        _Path(objective, params, coarse, hessian),
+        _StoppingRules(coarse, rough, precision),
+    )
     if hessian is None and learnt is not None:
         path.correction = learnt
     if not is_finite(path.here):
@@ -120,10 +123,10 @@ class _Path:
     """Where a search is, and what it has learnt on the way."""
 
     def __init__(
-        self, objective: Objective, params: Tensor, draft: bool, hessian: Tensor | None
+        self, objective: Objective, params: Tensor, coarse: bool, hessian: Tensor | None
     ) -> None:
-        self.objective, self.params, self.draft = objective, params, draft
-        self.here = objective.evaluate(params, draft=draft)
+        self.objective, self.params, self.coarse = objective, params, coarse
+        self.here = objective.evaluate(params, coarse=coarse)
         self.values, self.is_slow = [self.here.value], False
         self.radius = 1.0  # the longest step that is trusted
         self.is_trusted = objective.exact_information or hessian is not None
@@ -134,14 +137,16 @@ class _Path:
         """Leave a saddle, if this is one."""
         if downhill is None or not self.is_trusted:
             return False
-        found = leave_saddle(self.objective, self.params, self.here, downhill, self.draft)
+        found = leave_saddle(self.objective, self.params, self.here, downhill, self.coarse)
         self.params, self.here = found or (self.params, self.here)
         return found is not None
 
     def advances(self, step: Tensor, gain: float) -> bool:
         """Take as much of the step as helps, if any does."""
         step = step * min(1.0, self.radius / float(step.norm()))
-        if (found := line_search(self.objective, self.params, self.here, step, self.draft)) is None:
+        if (
+            found := line_search(self.objective, self.params, self.here, step, self.coarse)
+        ) is None:
             return False
         step, there, whole = found
         self.is_slow, length = not whole or len(self.values) > 6, float(step.norm())

@@ -107,7 +107,7 @@ def _from_pilot(source: Source, model: Model, guess: Tensor) -> Tensor | None:
     model = replace(model, layout=replace(model.layout, groups={group: labels[kept]}))
     pilot = LocalSource(model.layout, replace(design, codes={group: codes}))
     objective, params = pilot.objective(model, "auto"), _with_effects(pilot, model, guess)
-    found = maximise(objective, params, draft=True, rough=True, propose=partial(long_step, model))
+    found = maximise(objective, params, coarse=True, rough=True, propose=partial(long_step, model))
     excess = found.information - torch.eye(len(params)) / _PILOT_ERROR**2
     if not math.isfinite(found.value) or torch.linalg.cholesky_ex(excess).info:
         return None

@@ -20,18 +20,18 @@ def newton_step(information: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor |
 
 
 def line_search(
-    objective: Objective, params: Tensor, here: Evaluation, step: Tensor, draft: bool
+    objective: Objective, params: Tensor, here: Evaluation, step: Tensor, coarse: bool
 ) -> tuple[Tensor, Evaluation, bool] | None:
     """Shorten the step until it helps."""
     for attempt in range(25):
-        there = objective.evaluate(params + step, draft=draft)
+        there = objective.evaluate(params + step, coarse=coarse)
         promised, gained = float(step @ here.gradient), there.value - here.value
         if is_finite(there):
             # Where the values cannot tell, a flatter slope along the step shows progress.
             flatter = abs(float(step @ there.gradient)) < 0.9 * promised
             if gained > 1e-4 * promised or (flatter and gained > -noise(here)):
                 return step, there, attempt == 0
-        if promised < (1.0 if draft else noise(here) / 1000):
+        if promised < (1.0 if coarse else noise(here) / 1000):
             break
         parabola = 0.5 * promised / (promised - gained) if gained < 0 else 0.5
         step = step * min(max(parabola, 0.25), 0.5)
@@ -39,12 +39,12 @@ def line_search(
 
 
 def leave_saddle(
-    objective: Objective, params: Tensor, here: Evaluation, downhill: Tensor, draft: bool
+    objective: Objective, params: Tensor, here: Evaluation, downhill: Tensor, coarse: bool
 ) -> tuple[Tensor, Evaluation] | None:
     """Leave a saddle. A zero variance is always stationary, even where it is not the best."""
     for length in (0.3, 0.03, 0.003):
         trial = params + downhill * (length / float(downhill.norm()))
-        there = objective.evaluate(trial, draft=draft)
+        there = objective.evaluate(trial, coarse=coarse)
         if is_finite(there) and there.value > here.value + 1e-7:
             return trial, there
     return None

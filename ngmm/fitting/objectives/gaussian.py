@@ -48,7 +48,9 @@ class Condensed:
         self.entries = torch.stack([torch.block_diag(*x) for x in blocks])  # of L, a parameter each
         self.constant = self.rows.constant + (restricted_constant(model) if reml else 0)
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         first, rank = self.first, self.rank
         effects, data, pooled, moves, logdet = self._whitened(params)
         flat = torch.cat([data.flatten(1), pooled], dim=1)

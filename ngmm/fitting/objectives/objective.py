@@ -38,8 +38,10 @@ class Objective(Protocol):
     method: str
     exact_information: bool
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
-        """A draft may trade accuracy for speed; compare its value with other drafts only."""
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
+        """A coarse evaluation trades accuracy for speed, and compares only with its like."""
 
 
 class Likelihood:
@@ -57,12 +59,14 @@ class Likelihood:
         self.exact_information = self.integrator.exact_information
         self._tangents: tuple[Tangents, Tensor] | None = None
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         tangents, index = self._tangents or self.model.tangents(params, self.rows)
         if self.model.is_linear:
             self._tangents = tangents, index
         predictor = self.model.predictor(params, self.rows)
-        integral = self.integrator.integrate(predictor, tangents if information else None, draft)
+        integral = self.integrator.integrate(predictor, tangents if information else None, coarse)
         return fold(integral, tangents, index, self.model.size, self.model.has_dispersion)
 
 

@@ -47,7 +47,9 @@ class Restricted:
         self.columns = self.tangents.matrix[:, : model.linear.size].contiguous()
         self.constant = restricted_constant(model)
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         predictor = self.model.predictor(params, self.rows)
         mode, pattern = self.integrator.mode(predictor), self.integrator.pattern
         integral = self.integrator.integral(mode, predictor, self.tangents if information else None)
@@ -103,7 +105,9 @@ class RestrictedPlain:
             restricted_constant(model),
         )
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
         found = self.likelihood.evaluate(params)
         assert found.information is not None
         found.gradient[-1] += (len(params) - 1) / 2

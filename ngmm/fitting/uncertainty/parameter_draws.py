@@ -81,7 +81,7 @@ class _Variances:
         ]
         self.noise = _noise_of_effects(model, params, design)
         self.is_scale = self.noise[self.index] > 0
-        self.top = self.objective.evaluate(params, draft=True)
+        self.top = self.objective.evaluate(params, coarse=True)
         assert self.top.information is not None
         self.bread = torch.linalg.inv(self.top.information[self.lines][:, self.lines] + self.pins)
         # A neural fit's dispersion allows for the networks' edf, so it is not at this maximum.
@@ -116,7 +116,7 @@ class _Variances:
 
     def _log_density(self, point: Tensor) -> tuple[float, Tensor]:
         params = self.params.index_put((self.index,), point)
-        found = self.objective.evaluate(params, draft=True)
+        found = self.objective.evaluate(params, coarse=True)
         assert found.information is not None
         information = found.information[self.lines][:, self.lines] + self.pins
         factor, failed = torch.linalg.cholesky_ex(information)

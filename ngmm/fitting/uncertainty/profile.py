@@ -101,8 +101,10 @@ class _Spring:
         self.objective, self.method, self.quantity = objective, objective.method, quantity
         self.target, self.stiffness = target, stiffness
 
-    def evaluate(self, params: Tensor, information: bool = True, draft: bool = False) -> Evaluation:
-        found = self.objective.evaluate(params, information, draft)
+    def evaluate(
+        self, params: Tensor, information: bool = True, coarse: bool = False
+    ) -> Evaluation:
+        found = self.objective.evaluate(params, information, coarse)
         value, slope = self.quantity.derivatives(params)
         pull, matrix = self.stiffness * (value - self.target), found.information
         return Evaluation(

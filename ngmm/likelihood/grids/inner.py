@@ -13,7 +13,7 @@ from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, find_modes
 from ngmm.likelihood.grids.multimodal import best_modes, cover, other_modes
-from ngmm.likelihood.grids.rules import Rule, draft_rule
+from ngmm.likelihood.grids.rules import Rule, coarse_rule
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class InnerGroups:
         """`starts` holds, for every inner group, an outer effect and its own mode there."""
         outer, centre = starts[integrand.block.groups].split(1, dim=1)
         ones, several = torch.ones_like(centre), torch.zeros_like(parents, dtype=torch.bool)
-        return cls(integrand, parents, outer, centre, ones, 0 * ones, several, draft_rule(1))
+        return cls(integrand, parents, outer, centre, ones, 0 * ones, several, coarse_rule(1))
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -70,7 +70,7 @@ class InnerGroups:
     def surveyed(self, outer: Tensor) -> "InnerGroups":
         """With a mark on the groups that have several modes at any of the `outer` nodes."""
         every = replace(self, several=torch.ones_like(self.several))
-        parts = every.placed(outer, draft_rule(1), adaptive=True)
+        parts = every.placed(outer, coarse_rule(1), adaptive=True)
         return replace(self, several=torch.cat([x.unresolved.amax(dim=1) > 0 for x in parts]))
 
     def _adapted(self, effects: Tensor) -> "InnerGroups":

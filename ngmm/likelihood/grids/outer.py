@@ -7,7 +7,7 @@ from ngmm.likelihood.grids.inner import InnerGroups
 from ngmm.likelihood.grids.integrand import log_prior
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes, newton_modes
 from ngmm.likelihood.grids.multimodal import Frame, cover, search
-from ngmm.likelihood.grids.rules import Rule, draft_rule
+from ngmm.likelihood.grids.rules import Rule, coarse_rule
 
 _OUTER_STARTS = (-3.0, 0.0, 3.0)  # of the searches for other modes
 
@@ -46,7 +46,7 @@ class OuterModes:
         places, spare = chosen.nonzero()[:, 0], self.inner_starts.clone()
 
         def expand(groups: Tensor, effects: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            return self._expand(draft_rule(1), inner, groups, effects, spare)
+            return self._expand(coarse_rule(1), inner, groups, effects, spare)
 
         def is_near(groups: Tensor, effects: Tensor) -> Tensor:
             gap = (effects - known.point[groups]) / known.scale()[groups, 0]

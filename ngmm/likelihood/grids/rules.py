@@ -135,7 +135,7 @@ def product_rule(rungs: tuple[int, ...]) -> Rule:
 
 
 @cache
-def draft_rule(rank: int) -> Rule:
+def coarse_rule(rank: int) -> Rule:
     return _in_ball(gauss_hermite(7 if rank <= 2 else 3, rank), 4.5)
 
 

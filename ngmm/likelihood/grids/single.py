@@ -22,7 +22,7 @@ from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes
 from ngmm.likelihood.grids.multimodal import best_modes
-from ngmm.likelihood.grids.rules import draft_rule
+from ngmm.likelihood.grids.rules import coarse_rule
 
 
 class GridIntegrator(Integrator):
@@ -39,10 +39,10 @@ class GridIntegrator(Integrator):
     @abstractmethod
     def place(self, integrands: Iterable[Integrand]) -> Iterable[AdaptedRule]: ...
 
-    def place_draft(self, integrands: Iterable[Integrand]) -> Iterable[AdaptedRule]:
+    def place_coarse(self, integrands: Iterable[Integrand]) -> Iterable[AdaptedRule]:
         for integrand in integrands:
             modes = self.modes(integrand)
-            yield AdaptedRule(integrand, modes.point, modes.scale(), draft_rule(self.factor.rank))
+            yield AdaptedRule(integrand, modes.point, modes.scale(), coarse_rule(self.factor.rank))
 
     def modes(self, integrand: Integrand, tolerance: float = MODE_TOLERANCE) -> Modes:
         groups = integrand.block.groups
@@ -54,7 +54,7 @@ class GridIntegrator(Integrator):
         return modes
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         loglik = predictor.fixed.new_zeros(self.factor.size)
         rows, tangents = (
@@ -63,7 +63,7 @@ class GridIntegrator(Integrator):
         )
         columns = 0 if tangents is None else tangents.matrix.shape[1]
         information, error = loglik.new_zeros(columns, columns), 0.0
-        for adapted in (self.place_draft if draft else self.place)(self._integrands(predictor)):
+        for adapted in (self.place_coarse if coarse else self.place)(self._integrands(predictor)):
             for part, points, log_weights in adapted.chunks(adapted.rule, columns):
                 found = differentiate(
                     part, points, log_weights, tangents, shifted=self.follows_posterior

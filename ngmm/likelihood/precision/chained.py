@@ -15,7 +15,7 @@ from ngmm.likelihood.precision.level import Level
 from ngmm.likelihood.precision.loadings import Loadings
 
 
-class ChainFactor:
+class ChainCholesky:
     """The methods are those of `Precision`, with the factors in the pattern's order."""
 
     def __init__(

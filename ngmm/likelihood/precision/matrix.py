@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.precision.chain import Chain
-from ngmm.likelihood.precision.chained import ChainFactor
+from ngmm.likelihood.precision.chained import ChainCholesky
 from ngmm.likelihood.precision.loadings import Loadings
-from ngmm.likelihood.precision.sparse import SparseFactor
+from ngmm.likelihood.precision.sparse import SparseCholesky
 
 __all__ = ["Loadings", "Precision"]
 
@@ -26,11 +26,11 @@ class Precision:
     def __init__(self, loadings: Loadings, curvature: Tensor, extra: Tensor | None = None) -> None:
         """`extra` adds a matrix among each row's own gammas: (rows, total rank, total rank)."""
         self.loadings, self.pattern, self.curvature = loadings, loadings.pattern, curvature
-        self.factor: ChainFactor | SparseFactor
+        self.cholesky: ChainCholesky | SparseCholesky
         if isinstance(plan := self.pattern.plan, Chain):
-            self.factor = ChainFactor(plan, loadings, curvature, plan.probes, extra)
+            self.cholesky = ChainCholesky(plan, loadings, curvature, plan.probes, extra)
         else:
-            self.factor = SparseFactor(plan, loadings, curvature, extra)
+            self.cholesky = SparseCholesky(plan, loadings, curvature, extra)
 
     def refined(self) -> Self:
         """With as many probes as can be afforded once, for variances that are shown singly."""
@@ -38,21 +38,21 @@ class Precision:
             return self
         probes = max(plan.probes, min(_MOST_PROBES, _MOST_PROBE_ENTRIES // self.pattern.size))
         found = copy.copy(self)
-        found.factor = ChainFactor(plan, self.loadings, self.curvature, probes, None)
+        found.cholesky = ChainCholesky(plan, self.loadings, self.curvature, probes, None)
         return found
 
     def logdet(self) -> Tensor:
         """For each group if there is one factor; else (1,)."""
-        return self.factor.logdet()
+        return self.cholesky.logdet()
 
     @property
     def error(self) -> float:
         """The standard error of `logdet`, and so two of those of a log-likelihood."""
-        return self.factor.error
+        return self.cholesky.error
 
     def solve(self, right: Tensor) -> Tensor:
         """H^-1 right, for a vector or a matrix."""
-        return self.factor.solve(right if right.dim() == 2 else right[:, None]).view(right.shape)
+        return self.cholesky.solve(right if right.dim() == 2 else right[:, None]).view(right.shape)
 
     def regress(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """H^-1 Lambda' W columns, and what is left of the columns without Lambda times that."""
@@ -69,23 +69,23 @@ class Precision:
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
         """From N(0, H^-1): (gammas, n)."""
         noise = torch.randn(self.pattern.size, n, dtype=torch.float64, generator=generator)
-        return self.factor.correlate(noise)
+        return self.cholesky.correlate(noise)
 
     def covariances(self) -> tuple[Tensor, ...]:
         """Each factor's (groups, rank, rank) blocks on the diagonal of H^-1."""
-        found, order = self.factor.covariances(), self.pattern.order
+        found, order = self.cholesky.covariances(), self.pattern.order
         return tuple(found[order.index(k)] for k in range(len(order)))
 
     def row_covariances(self, rows: Tensor) -> Tensor:
         """H^-1 among each of these rows' own gammas: (rows, total rank, total rank)."""
-        return self.factor.row_covariances(rows)
+        return self.cholesky.row_covariances(rows)
 
     def row_solves(self, values: Tensor | None = None) -> Tensor:
         """H^-1 lambda_i for each row i, at that row's own gammas: (rows, total rank).
 
         Other `values` may stand in for the loadings.
         """
-        return self.factor.row_solves(self.loadings.values if values is None else values)
+        return self.cholesky.row_solves(self.loadings.values if values is None else values)
 
     def variances(self, loadings: Sequence[Tensor], codes: Sequence[Tensor]) -> Tensor:
         """lambda' H^-1 lambda for any rows. A code past a factor's last is a new group."""
@@ -96,4 +96,6 @@ class Precision:
             total += values.square().sum(dim=1) * new
             known.append(values.masked_fill(new[:, None], 0))
             places.append(code.masked_fill(new, 0))
-        return total + self.factor.variances(self.pattern.join(known), self.pattern.columns(places))
+        return total + self.cholesky.variances(
+            self.pattern.join(known), self.pattern.columns(places)
+        )

@@ -15,7 +15,7 @@ from ngmm.likelihood.precision.ordering import Elimination, Round
 _ROWS_AT_ONCE = 8192
 
 
-class SparseFactor:
+class SparseCholesky:
     """The methods are those of `Precision`, with the factors in the pattern's order."""
 
     error = 0.0

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ngmm.likelihood.precision.arrays import row_dots, sum_by
 from ngmm.likelihood.precision.pattern import Pattern
-from ngmm.likelihood.propagation.correlations import Link, Response
+from ngmm.likelihood.propagation.correlations import Link, Sensitivity
 from ngmm.likelihood.propagation.sharing import partitions
-from ngmm.likelihood.propagation.sweep import Push, Sweep
+from ngmm.likelihood.propagation.sweep import MomentShift, Sweep
 
 _DEGREE = 6
 # What is still left out, as a share of each term. Higher degrees add a share by the last that is
@@ -32,21 +32,25 @@ class Correction:
     error: float
     coefficients: Tensor  # (degrees, rows) of the tilted densities
     influence: Tensor  # (degrees, rows) C's influence function on each, as a Hermite series
-    response: Response
+    sensitivity: Sensitivity
     loadings: Tensor
 
-    def push(self, share: float) -> Push:
-        """With this share of C, the value is stationary in the sites where pushed moments match."""
+    def moment_shift(self, share: float) -> MomentShift:
+        """With this share of C, the value is stationary where the shifted moments match."""
         degrees = len(self.influence)
         times_x = torch.arange(1, degrees + 2, dtype=torch.float64).sqrt().diag(1)
         times_x = times_x + times_x.T  # x h_k = sqrt(k + 1) h_(k + 1) + sqrt(k) h_(k - 1)
         both = torch.cat([times_x[:degrees], (times_x @ times_x)[:degrees]]) @ self.coefficients
         mean, variance = both.view(2, degrees, -1).mul_(self.influence).sum(dim=1).mul_(share)
-        return Push(row_dots(self.response.solves, self.loadings).mul_(share), mean, variance)
+        return MomentShift(
+            row_dots(self.sensitivity.solves, self.loadings).mul_(share), mean, variance
+        )
 
     def loading_scores(self, curvature: Tensor) -> Tensor:
         """Of C, while the sites and the tilted densities stay put."""
-        return self.response.scores.addcmul(self.response.solves, curvature[:, None], value=-1)
+        return self.sensitivity.scores.addcmul(
+            self.sensitivity.solves, curvature[:, None], value=-1
+        )
 
 
 class Pairs:
@@ -69,9 +73,9 @@ class Pairs:
             left = own[0].abs().add_(unlinked, alpha=_SHARE_UNLINKED).add_(_SHARE_LEFT[degree])
             error += float((own.mul_(c) @ left.mul_(self.copies)).abs().sum()) / 2
         terms = (fields * c).sum(dim=0) * self.copies / 2
-        response = Response.of(precision, at.solves, sd, slopes)
+        sensitivity = Sensitivity.of(precision, at.solves, sd, slopes)
         influence = _influence(fields, c)
-        return Correction(terms, error, series, influence, response, precision.loadings.values)
+        return Correction(terms, error, series, influence, sensitivity, precision.loadings.values)
 
     def _fields(
         self, r: Tensor, c: Tensor, weights: list[float], degree: int

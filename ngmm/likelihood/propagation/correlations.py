@@ -48,7 +48,7 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Response:
+class Sensitivity:
     """What a function of the correlations adds to the derivatives. Both are (rows, total rank)."""
 
     solves: Tensor  # to the rows' solves, wherever they give a variance or a score
@@ -57,7 +57,7 @@ class Response:
     @classmethod
     def of(
         cls, precision: Precision, solves: Tensor, sd: Tensor, slopes: list[tuple[Link, Tensor]]
-    ) -> "Response":
+    ) -> "Sensitivity":
         """From its slopes u in each r.
 
         With z the row's standardised predictor, it moves as the posterior mean of

@@ -30,7 +30,7 @@ class Propagation(GaussianPosterior):
     """The uncorrected value is stationary in the sites, so its gradient is a Gaussian model's.
 
     So is the value with a small share of the correction, at a fixed point of its own. The
-    difference of those two gradients gives the correction's. A draft is uncorrected.
+    difference of those two gradients gives the correction's. A coarse call is uncorrected.
     """
 
     name = "ep"
@@ -49,23 +49,23 @@ class Propagation(GaussianPosterior):
 
     def mode(self, predictor: Predictor) -> Mode:
         """Laplace's, should the sweeps fail from a cold start where the fit's did not."""
-        found = self._settle(predictor, draft=False)
+        found = self._settle(predictor, coarse=False)
         return found.mode if math.isfinite(found.mismatch) else Search(self, predictor, None).run()
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         found, data, names = (
-            self._settle(predictor, draft),
+            self._settle(predictor, coarse),
             self.observations,
             self.names(predictor),
         )
         mode, at, error = found.mode, found.marginals.at, math.nan
         by_row, scores = self.mass * self.constants.values(at), self._scores(found, names)
-        if not draft and math.isfinite(found.mismatch):
+        if not coarse and math.isfinite(found.mismatch):
             correction = self._pairs.correction(found)
-            pushed = self._pushed(predictor, found, correction)
-            scores.lerp_(self._scores(pushed, names, correction), 1 / _SHARE)
+            shifted = self._shifted(predictor, found, correction)
+            scores.lerp_(self._scores(shifted, names, correction), 1 / _SHARE)
             scores[len(names) :] += correction.loading_scores(mode.curvature).T
             by_row += correction.terms
             # A second mode that the normal posterior misses shows only in part.
@@ -107,29 +107,29 @@ class Propagation(GaussianPosterior):
         joined.addcmul_(at.solves, mode.curvature[:, None], value=-1)
         return torch.stack([score, *others, *joined.unbind(1)])
 
-    def _settle(self, predictor: Predictor, draft: bool) -> Sweep:
+    def _settle(self, predictor: Predictor, coarse: bool) -> Sweep:
         """From the last call's sites if they serve, else from Laplace's. NaN if neither do."""
         loadings = Loadings(self.pattern, predictor.loadings)
         if self._previous is not None:
             self.quadrature.relax()
             found = sweep(self.quadrature, predictor, loadings, self._previous)
             if found.tilted.coefficients(slice(1, 2)).abs().max() < FAR:
-                found = self._iterate(predictor, found, 0.1 if draft else 0.02, draft)
+                found = self._iterate(predictor, found, 0.1 if coarse else 0.02, coarse)
                 if math.isfinite(found.mismatch):
                     return found
         self.quadrature = RowQuadrature(self)
         found = sweep(
             self.quadrature, predictor, loadings, Search(self, predictor, self._previous).run()
         )
-        return self._iterate(predictor, found, 1e-2 if draft else 1e-5, draft)
+        return self._iterate(predictor, found, 1e-2 if coarse else 1e-5, coarse)
 
-    def _iterate(self, predictor: Predictor, here: Sweep, fall: float, draft: bool) -> Sweep:
+    def _iterate(self, predictor: Predictor, here: Sweep, fall: float, coarse: bool) -> Sweep:
         """Until the step has fallen by a factor, which is then the error in differences."""
         size, self._damping = here.size(here.step), 1.0
         goal, loadings = max(fall * size, _SETTLED), here.mode.precision.loadings
         most = _MOST_SWEEPS if self._failures < _MOST_FAILURES else 0
         for count in range(most):
-            if (size <= goal or count == most - 1) and here.mismatch < (1e-2 if draft else 1e-4):
+            if (size <= goal or count == most - 1) and here.mismatch < (1e-2 if coarse else 1e-4):
                 self._previous = here.mode
                 return here
             if self._damping < _LEAST_DAMPING or not math.isfinite(size):
@@ -147,12 +147,16 @@ class Propagation(GaussianPosterior):
             here, mode=replace(here.mode, gammas=here.mode.gammas * math.nan), mismatch=math.nan
         )
 
-    def _pushed(self, predictor: Predictor, base: Sweep, correction: Correction) -> Sweep:
+    def _shifted(self, predictor: Predictor, base: Sweep, correction: Correction) -> Sweep:
         """The fixed point with a share of the correction. What `base` lacks, it lacks too."""
-        push, loadings, sizes = correction.push(_SHARE), base.mode.precision.loadings, []
+        moment_shift, loadings, sizes = (
+            correction.moment_shift(_SHARE),
+            base.mode.precision.loadings,
+            [],
+        )
         for _ in range(_MOST_SWEEPS):
             found = sweep(
-                self.quadrature, predictor, loadings, base.moved(self._offset, _SHARE), push
+                self.quadrature, predictor, loadings, base.moved(self._offset, _SHARE), moment_shift
             )
             step = (found.step - base.step).div_(_SHARE)
             self._offset = self._offset.add(step, alpha=self._damping).nan_to_num_(0, 0, 0)

@@ -15,7 +15,7 @@ FAR = 3.0  # standard deviations from a row's mean to its tilted mean, past whic
 
 
 @dataclass(frozen=True)
-class Push:
+class MomentShift:
     """What to add to the moments that a sweep matches. All are (rows,)."""
 
     marginal_variance: Tensor
@@ -49,7 +49,7 @@ def sweep(
     predictor: Predictor,
     loadings: Loadings,
     sites: Mode,
-    push: Push | None = None,
+    moment_shift: MomentShift | None = None,
 ) -> Sweep:
     """The sites may be those of other parameters: they are curves in the whole predictor."""
     matrix, curvature = loadings.matrix, sites.curvature
@@ -64,14 +64,16 @@ def sweep(
     copies, variance = quadrature.copies, row_dots(solves, loadings.values)
     typical = float(curvature.abs().sum() / copies.sum()) + 1e-300
     least = 1e-7 / typical if quadrature.family.support == "real" else min(1e-7 / typical, 1e-5)
-    variance = (variance if push is None else variance + push.marginal_variance).clamp_(min=least)
+    variance = (
+        variance if moment_shift is None else variance + moment_shift.marginal_variance
+    ).clamp_(min=least)
     site = slope / copies, curvature / copies
     marginals = Marginals(predictor.arguments(eta), variance.sqrt(), *site)
-    tilted = quadrature.tilted(marginals, adapt=push is None)
+    tilted = quadrature.tilted(marginals, adapt=moment_shift is None)
     mean, square = tilted.coefficients(slice(1, 3))
     excess = (square * 2**0.5).addcmul_(mean, mean, value=-1)
-    if push is not None:
-        mean, excess = mean + push.mean, excess.add_(push.variance)
+    if moment_shift is not None:
+        mean, excess = mean + moment_shift.mean, excess.add_(moment_shift.variance)
     mismatch = float(mean.square().addcmul_(excess, excess, value=0.5) @ copies)
 
     spread = excess.clamp_(-0.8, 4).add(1).div_(copies)

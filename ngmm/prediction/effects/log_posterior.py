@@ -11,7 +11,7 @@ from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, Arguments
 from ngmm.families.derivatives import expand
 from ngmm.families.derivatives import mass as mass_of
-from ngmm.likelihood.constants import Unsplit
+from ngmm.likelihood.constants import WholeDensity
 from ngmm.prediction.numerics.batches import chunks, padded, spans, starts_of, where
 from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
 
@@ -49,7 +49,7 @@ class RowLikelihoods:
         loadings: Tensor,
         parts: tuple[str, ...] = (),
     ) -> "RowLikelihoods":
-        family = Unsplit(family) if DISPERSION in parts else family
+        family = WholeDensity(family) if DISPERSION in parts else family
         constant = count * family.row_constant(y, weight, Arguments.of(fixed, dispersion))
         own = y, weight, mass_of(family, weight, count), constant
         columns = torch.stack([*own, *fixed.values()], dim=1)

@@ -12,7 +12,7 @@ from ngmm.families.arguments import ZERO
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.numerics.integrand import Integrand
 from ngmm.prediction.numerics.logsplines import log_normal
-from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.random_part.joint import JointFunction, JointParts
 from ngmm.prediction.random_part.rows import RandomParts
 
@@ -21,7 +21,7 @@ _RARE = -6.0  # a normal score; thinner tails reach beyond what is tabulated
 
 @dataclass(frozen=True)
 class Mixture:
-    response: Response
+    response: ConditionalResponse
     fixed: Tensor
     random: RandomParts
     joint: JointParts | None = None  # with further random parts; `random` is then its normal margin

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ngmm.prediction.effects.draws import uniform
-from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.predictive.rows import PredictiveRows
 
 _LARGEST = 37.0  # the normal score of the smallest probability that a float can hold
@@ -24,7 +24,7 @@ class Residuals:
     (Waagepetersen, 2006). A binomial's `y`, `mean` and `variance` are of its successes.
     """
 
-    response: Response
+    response: ConditionalResponse
     observed: Tensor
     eta: Tensor  # (rows, 1)
     shifts: dict[str, Tensor]
@@ -80,7 +80,7 @@ class Residuals:
 
 
 def _quantile(
-    response: Response,
+    response: ConditionalResponse,
     y: Tensor,
     eta: Tensor,
     shifts: dict[str, Tensor],

@@ -18,7 +18,7 @@ _LARGEST_COUNT_MEAN = 1e15  # numpy cannot draw counts much larger
 
 
 @dataclass(frozen=True)
-class Response:
+class ConditionalResponse:
     """Methods take some rows' numbers, and arrays with a line for each of those rows.
 
     `eta` is the main predictor, and `shifts` are the random parts of any others.
@@ -75,7 +75,7 @@ class Response:
         """Whether the mean is the linear predictor itself."""
         return self.is_inverse_link and self.link.name == "identity" and self.support == "real"
 
-    def take(self, rows: Tensor) -> "Response":
+    def take(self, rows: Tensor) -> "ConditionalResponse":
         others = {name: x[rows] for name, x in self.others.items()}
         return replace(self, weight=self.weight[rows], others=others)
 

@@ -14,14 +14,14 @@ from ngmm.prediction.effects.draws import normal
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.numerics.batches import chunks, where
 from ngmm.prediction.predictive.mixture import Mixture, report
-from ngmm.prediction.predictive.response import Response
+from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.random_part.joint import JointParts
 from ngmm.prediction.random_part.rows import RandomParts, normal_moments, of_rows, posterior_mean
 
 
 @dataclass(frozen=True)
 class PredictiveRows:
-    response: Response
+    response: ConditionalResponse
     fixed: Tensor
     loadings: tuple[Tensor, ...]  # none where the effects are set to zero
     codes: tuple[Tensor, ...]

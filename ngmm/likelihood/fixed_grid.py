@@ -6,7 +6,7 @@ from dataclasses import replace
 from ngmm.likelihood.base import Integral, Integrator, Moments, Nodes, Predictor, Tangents
 
 
-class Audited(Integrator):
+class FixedGrid(Integrator):
     """A fixed grid cannot see what it misses, so its error is measured against an adaptive one."""
 
     def __init__(self, chosen: Integrator, reference: Integrator) -> None:
@@ -15,10 +15,10 @@ class Audited(Integrator):
         self.name, self.exact_information = chosen.name, chosen.exact_information
 
     def integrate(
-        self, predictor: Predictor, tangents: Tangents | None = None, draft: bool = False
+        self, predictor: Predictor, tangents: Tangents | None = None, coarse: bool = False
     ) -> Integral:
         found = self.chosen.integrate(predictor, tangents)
-        if draft:
+        if coarse:
             return found
         exact = self.reference.integrate(predictor)
         return replace(found, error=float((found.loglik - exact.loglik).abs().sum()) + exact.error)
