@@ -19,6 +19,7 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.training import Training
 from ngmm.formula import learn
+from ngmm.formula.language.parts import given_parts
 from ngmm.likelihood.methods import Method
 from ngmm.results import NGMMResults
 
@@ -58,7 +59,7 @@ class NGMM:
         _refuse(others)
         self.formula, self.family, self._networks = formula, as_family(family), networks
         given = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
-        parts = {argument: text for argument, text in given.items() if text is not None}
+        parts = given_parts(given)
         check_parts(self.family, parts)
         sides = {
             "offset": offset,

@@ -19,7 +19,6 @@ from ngmm.fitting.objectives.objective import Evaluation, Objective, constant_lo
 from ngmm.fitting.source import partition_objective
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, Support, as_table
-from ngmm.formula.language.rewriting import spell_out
 from ngmm.formula.values.variables import present
 from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
@@ -86,7 +85,6 @@ def distribute(
                 "A Dask frame needs a cluster. Pass client=dask.distributed.Client(), or call "
                 ".compute() to fit it in this process."
             ) from None
-    formula, parts = spell_out(formula, parts, map(str, frame.columns), sides.values())
     encoder = survey(formula, frame, support, sides, parts, missing, client)
     plan = encoder.plan
     rows = select(frame, [*encoder.parsed().columns, *plan.dot, *plan.arguments.values()])

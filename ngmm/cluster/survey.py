@@ -14,7 +14,9 @@ import pandas as pd
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn
 from ngmm.formula.encodings.ordinal import MOST_CATEGORIES
-from ngmm.formula.language.parts import parse_all
+from ngmm.formula.language.dots import expand_dots
+from ngmm.formula.language.rewriting import dot_places
+from ngmm.formula.language.scanner import scan
 from ngmm.formula.rows import RowCounts, usable_rows
 from ngmm.formula.values.variables import learn_variable, present
 
@@ -30,7 +32,7 @@ def survey(
     missing: str,
     client: Any,
 ) -> Encoder:
-    parsed = parse_all(formula, parts)
+    parsed = expand_dots(formula, parts, map(str, frame.columns), sides.values()).formula
     named = {name: value for name, value in sides.items() if value is not None}
     for name, value in named.items():
         if not isinstance(value, str):
@@ -43,10 +45,7 @@ def survey(
         )
     columns = list(dict.fromkeys([*parsed.columns, *named.values()]))
     as_table(frame._meta).select(columns)  # names a missing column before any work is done
-    if parsed.has_dot:
-        taken = [*parsed.undotted, *named.values()]
-        parsed = parsed.with_dot([name for name in map(str, frame.columns) if name not in taken])
-    else:
+    if not any(dot_places(scan(text), in_calls=True) for text in (formula, *parts.values())):
         frame = select(frame, columns)
 
     share = _ORDINARY_ROWS // frame.npartitions + 1

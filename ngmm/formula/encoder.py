@@ -11,11 +11,11 @@ from ngmm.errors import DataError, FormulaError
 from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Layout
 from ngmm.formula.encodings import sides
-from ngmm.formula.encodings.inputs import Inputs
-from ngmm.formula.encodings.linear import Linear
+from ngmm.formula.encodings.inputs import NetworkEncoding
+from ngmm.formula.encodings.linear import LinearEncoding
 from ngmm.formula.language.parts import parse_all
 from ngmm.formula.language.syntax import Formula
-from ngmm.formula.plan import Plan, Request, columns_of, find_holes
+from ngmm.formula.plan import DesignRequest, Plan, columns_of, find_holes
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +81,13 @@ class Encoder:
         plan = self.plan
         owners: list[Any] = [*plan.blocks(), *plan.groupings.values()]
         variables = [v for owner in owners for v in owner.variables]
-        variables += [*plan.all_offsets, *plan.outcome_variables(Request())]
+        variables += [*plan.all_offsets, *plan.outcome_variables(DesignRequest())]
         return tuple(dict.fromkeys(key.partition("@")[0] for v in variables for key in v.memory))
 
     def linear_formulas(self) -> tuple[str, dict[str, str]]:
         """The main formula and `part_formulas`, with each network as the sum of its inputs."""
         for block in self.plan.blocks():
-            if isinstance(block, Inputs) and block.spec.image is not None:
+            if isinstance(block, NetworkEncoding) and block.spec.image is not None:
                 raise FormulaError(
                     f"{block.spec.label} has no linear counterpart, because '{block.spec.image}' "
                     "holds images. Compare with a model that leaves the term out."
@@ -110,7 +110,7 @@ class Encoder:
 
         Where weights are read, rows with no weight or no trials are left out too.
         """
-        plan, request = self.plan, Request(groups, random, weights or response, response)
+        plan, request = self.plan, DesignRequest(groups, random, weights or response, response)
         table = self._with_sides(as_table(data), request, {"offset": offset, "exposure": exposure})
         side_columns, blocks = plan.side_columns(request), plan.blocks(random)
         outcomes = columns_of(plan.outcome_variables(request))
@@ -119,9 +119,13 @@ class Encoder:
                 f"The data have no column '{absent[0]}', which is needed for the number of trials "
                 f"in {self.response}. Add it."
             )
-        linear = [v for block in blocks if isinstance(block, Linear) for v in block.variables]
+        linear = [
+            v for block in blocks if isinstance(block, LinearEncoding) for v in block.variables
+        ]
         needed = [*outcomes, *columns_of([*linear, *plan.all_offsets]), *side_columns.values()]
-        inputs = [c for block in blocks if isinstance(block, Inputs) for c in block.spec.columns]
+        inputs = [
+            c for block in blocks if isinstance(block, NetworkEncoding) for c in block.spec.columns
+        ]
         labels = columns_of(v for g in plan.groupings.values() for v in g.variables if groups)
         table = table.select([*needed, *inputs, *labels])
         keep = ~sides.weightless(table, side_columns)
@@ -133,7 +137,7 @@ class Encoder:
             table, rows = table.where(keep), rows[keep]
         return plan.encode(table, rows, request)
 
-    def _with_sides(self, table: Table, request: Request, given: dict[str, Any]) -> Table:
+    def _with_sides(self, table: Table, request: DesignRequest, given: dict[str, Any]) -> Table:
         columns = self.plan.side_columns(request)
         for argument, value in given.items():
             if value is None:

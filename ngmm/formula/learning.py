@@ -1,6 +1,7 @@
 """The door for training data: choose the usable rows once, then learn every encoding on them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,23 @@ from ngmm.families.arguments import MAIN
 from ngmm.families.support import WITH_ZERO
 from ngmm.formula.data import labels
 from ngmm.formula.data.columns import holes
-from ngmm.formula.data.numeric import disguise, numerals
+from ngmm.formula.data.numeric import mistyped_text, numeral_warnings
 from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Support
 from ngmm.formula.encoder import Encoder
 from ngmm.formula.encodings import sides
 from ngmm.formula.encodings.groups import Grouping, learn_grouping
-from ngmm.formula.encodings.inputs import Inputs, learn_inputs
+from ngmm.formula.encodings.inputs import NetworkEncoding, learn_inputs
 from ngmm.formula.encodings.linear import learn_linear
 from ngmm.formula.encodings.multiplier import learn_multipliers
 from ngmm.formula.encodings.ordinal import check_order
 from ngmm.formula.encodings.response import constant, is_count, learn_number, learn_response
+from ngmm.formula.language.dots import expand_dots
 from ngmm.formula.language.parser import require_text
-from ngmm.formula.language.parts import PART_OF, parse_all
-from ngmm.formula.language.rewriting import spell_out
+from ngmm.formula.language.parts import PART_OF
 from ngmm.formula.language.syntax import Formula, Network
-from ngmm.formula.plan import Effects, PartPlan, Plan, Request
+from ngmm.formula.plan import DesignRequest, PartPlan, Plan, RandomEncoding
+from ngmm.formula.r_differences import spelling_warnings
 from ngmm.formula.rows import usable_rows
 
 
@@ -50,8 +52,9 @@ def learn(
         raise ValueError(f"missing must be 'drop', 'raise' or 'learn', not {missing!r}.")
     require_text(formula)
     given, table = (offset, exposure, freq_weights, var_weights), as_table(data)
-    formula, parts = spell_out(formula, parts, table.columns, given)
-    parsed = parse_all(formula, parts)
+    side_columns = [*given, *map(sides.reserved, sides.ARGUMENTS)]
+    expansion = expand_dots(formula, parts, table.columns, side_columns, partial(_is_empty, table))
+    parsed, warnings = expansion.formula, list(expansion.warnings)
     if support is not None and parts.get("hurdle") is not None:
         support = WITH_ZERO.get(support, support)
     if support == "ordinal":  # the thresholds are an intercept, whether or not one was written
@@ -64,25 +67,16 @@ def learn(
         if value is not None:
             table, arguments[argument] = sides.attach(table, argument, value)
 
-    warnings: list[str] = []
-    named = [*parsed.columns, *arguments.values()]
-    dot = (
-        _remaining(table, [*parsed.undotted, *arguments.values()], warnings)
-        if parsed.has_dot
-        else []
-    )
-    parsed = parsed.with_dot(dot)
-    table, rows, counts = usable_rows(
-        parsed, table.select(list(dict.fromkeys(named + dot))), arguments, missing
-    )
+    needed = list(dict.fromkeys([*parsed.columns, *arguments.values()]))
+    table, rows, counts = usable_rows(parsed, table.select(needed), arguments, missing)
     counts.check(parsed, missing)
     _check_text(parsed, table, warnings)
 
     formulas = {MAIN: parsed, **{PART_OF[argument]: x for argument, x in parsed.parts}}
     random, groupings = _learn_bars(formulas, table, warnings)
     plan = Plan(
-        formula=formula,
-        dot=tuple(dot),
+        formula=parsed.text,
+        dot=expansion.network_columns,
         missing=missing,
         arguments=arguments,
         response=learn_response(parsed, support, table) if support else None,
@@ -97,8 +91,9 @@ def learn(
         offsets=tuple(learn_number(expression, table) for expression in parsed.offsets),
         parts={PART_OF[name]: _learn_part(name, x, table, warnings) for name, x in parsed.parts},
     )
-    design = plan.encode(table, rows, Request())
-    notes = counts.notes() + _review(plan, design, warnings)
+    design = plan.encode(table, rows, DesignRequest())
+    warnings += spelling_warnings(parsed, table)
+    notes = [*counts.notes(), *expansion.notes, *_review(plan, design, warnings)]
     warnings = list(dict.fromkeys(warnings))
     for message in warnings:
         warn(message, DataWarning)
@@ -126,16 +121,8 @@ def _check_response(formula: Formula, support: Support | None, weighted: bool) -
             )
 
 
-def _remaining(table: Table, named: list[str], warnings: list[str]) -> list[str]:
-    """The columns that `.` stands for."""
-    taken = {*named, *map(sides.reserved, sides.ARGUMENTS)}
-    rest = [name for name in table.columns if name not in taken]
-    if "" in rest:
-        raise DataError("nn(.) would take a column that has no name. Name it or drop it.")
-    empty = [name for name in rest if len(table) and holes(table.values(name)).all()]
-    if empty:
-        warnings.append(f"nn(.) leaves out columns that hold no values: {labels.show(empty)}.")
-    return [name for name in rest if name not in empty]
+def _is_empty(table: Table, column: str) -> bool:
+    return bool(len(table) and holes(table.values(column)).all())
 
 
 def _check_text(formula: Formula, table: Table, warnings: list[str]) -> None:
@@ -143,10 +130,10 @@ def _check_text(formula: Formula, table: Table, warnings: list[str]) -> None:
     names = dict.fromkeys(
         x.name for p in formula.predictors for x in p.expressions() if x.is_column
     )
-    complaints = [text for name in names if (text := disguise(name, table.values(name)))]
+    complaints = [text for name in names if (text := mistyped_text(name, table.values(name)))]
     if complaints:
         raise DataError("\n".join(complaints))
-    warnings += [text for name in names for text in numerals(name, table.values(name))]
+    warnings += [text for name in names for text in numeral_warnings(name, table.values(name))]
 
 
 def _learn_part(argument: str, formula: Formula, table: Table, warnings: list[str]) -> PartPlan:
@@ -154,12 +141,16 @@ def _learn_part(argument: str, formula: Formula, table: Table, warnings: list[st
     return PartPlan(argument, formula.text, learn_linear(formula.fixed, table, warnings), offsets)
 
 
-def _learn_network(network: Network, part: str, table: Table, warnings: list[str]) -> Inputs:
+def _learn_network(
+    network: Network, part: str, table: Table, warnings: list[str]
+) -> NetworkEncoding:
     inputs = learn_inputs(network, table, warnings)
     return replace(inputs, spec=replace(inputs.spec, part=part))
 
 
-def _learn_networks(formula: Formula, part: str, table: Table, warnings: list[str]) -> list[Inputs]:
+def _learn_networks(
+    formula: Formula, part: str, table: Table, warnings: list[str]
+) -> list[NetworkEncoding]:
     """Those of the fixed part. A factor that multiplies one makes a network of each level."""
     found, networks = [], formula.fixed.networks
     for network in networks:
@@ -176,8 +167,8 @@ def _learn_networks(formula: Formula, part: str, table: Table, warnings: list[st
 
 def _learn_bars(
     formulas: dict[str, Formula], table: Table, warnings: list[str]
-) -> tuple[tuple[Effects, ...], dict[str, Grouping]]:
-    random: list[Effects] = []
+) -> tuple[tuple[RandomEncoding, ...], dict[str, Grouping]]:
+    random: list[RandomEncoding] = []
     groupings: dict[str, Grouping] = {}
     for part, bar in ((part, bar) for part, x in formulas.items() for bar in x.bars):
         if bar.key not in groupings:
@@ -187,10 +178,10 @@ def _learn_bars(
         networks = bar.effects.networks
         linear = learn_linear(bar.effects, table, warnings, hide_intercept=bool(networks))
         if linear.names:
-            random.append(Effects(bar.key, bar.correlated, linear, part))
+            random.append(RandomEncoding(bar.key, bar.correlated, linear, part))
         for network in networks:
             random.append(
-                Effects(bar.key, True, _learn_network(network, part, table, warnings), part)
+                RandomEncoding(bar.key, True, _learn_network(network, part, table, warnings), part)
             )
     return tuple(random), groupings
 

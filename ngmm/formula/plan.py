@@ -11,25 +11,27 @@ from ngmm.formula.data.table import Table
 from ngmm.formula.design import Design, Layout, PartColumns, PartSpec, RandomSpec
 from ngmm.formula.encodings import sides
 from ngmm.formula.encodings.groups import Grouping
-from ngmm.formula.encodings.inputs import Inputs
-from ngmm.formula.encodings.linear import Linear
-from ngmm.formula.encodings.response import Response
+from ngmm.formula.encodings.inputs import NetworkEncoding
+from ngmm.formula.encodings.linear import LinearEncoding
+from ngmm.formula.encodings.response import ResponseEncoding
 from ngmm.formula.values.variables import Variable
 
 
 @dataclass(frozen=True)
-class Effects:
+class RandomEncoding:
     """One block of random effects."""
 
     group: str
     correlated: bool
-    block: Linear | Inputs
+    block: LinearEncoding | NetworkEncoding
     part: str = MAIN
 
     @property
     def spec(self) -> RandomSpec:
-        network = None if isinstance(self.block, Linear) else self.block.spec
-        names = self.block.names if isinstance(self.block, Linear) else (self.block.spec.label,)
+        network = None if isinstance(self.block, LinearEncoding) else self.block.spec
+        names = (
+            self.block.names if isinstance(self.block, LinearEncoding) else (self.block.spec.label,)
+        )
         return RandomSpec(self.group, names, self.correlated, network, self.part)
 
 
@@ -39,7 +41,7 @@ class PartPlan:
 
     argument: str
     formula: str
-    fixed: Linear
+    fixed: LinearEncoding
     offsets: tuple[Variable, ...]
 
     def encode(self, table: Table) -> PartColumns:
@@ -48,7 +50,7 @@ class PartPlan:
 
 
 @dataclass(frozen=True)
-class Request:
+class DesignRequest:
     """The parts of a design that are wanted."""
 
     groups: bool = True
@@ -63,10 +65,10 @@ class Plan:
     dot: tuple[str, ...]  # the columns that `.` stands for
     missing: str
     arguments: dict[str, str]  # the column of each side argument that was given
-    response: Response | None
-    fixed: Linear
-    networks: tuple[Inputs, ...]
-    random: tuple[Effects, ...]
+    response: ResponseEncoding | None
+    fixed: LinearEncoding
+    networks: tuple[NetworkEncoding, ...]
+    random: tuple[RandomEncoding, ...]
     groupings: dict[str, Grouping]
     offsets: tuple[Variable, ...]
     parts: dict[str, PartPlan] = field(default_factory=dict)
@@ -90,20 +92,20 @@ class Plan:
             len(self.response.levels) if is_ordinal else 0,  # type: ignore[union-attr, arg-type]
         )
 
-    def blocks(self, random: bool = True) -> list[Linear | Inputs]:
+    def blocks(self, random: bool = True) -> list[LinearEncoding | NetworkEncoding]:
         linear = (part.fixed for part in self.parts.values())
         return [self.fixed, *linear, *self.networks, *(e.block for e in self.random if random)]
 
-    def side_columns(self, request: Request) -> dict[str, str]:
+    def side_columns(self, request: DesignRequest) -> dict[str, str]:
         wanted = {"var_weights": request.weights, "freq_weights": request.response}
         return {name: c for name, c in self.arguments.items() if wanted.get(name, True)}
 
-    def outcome_variables(self, request: Request) -> tuple[Variable, ...]:
+    def outcome_variables(self, request: DesignRequest) -> tuple[Variable, ...]:
         if self.response is None or not request.weights:
             return ()
         return self.response.outcomes if request.response else self.response.trial_variables
 
-    def encode(self, table: Table, rows: np.ndarray, request: Request) -> Design:
+    def encode(self, table: Table, rows: np.ndarray, request: DesignRequest) -> Design:
         """`table` holds only usable rows, and `rows` says where they came from."""
         size, response = len(table), self.response
         is_binomial = response is not None and response.support == "binomial"

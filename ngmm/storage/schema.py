@@ -42,19 +42,25 @@ PARTS = {
         added={"parts": {}},
     ),
     "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
-    "Effects": Record("formula.plan:Effects", "group correlated block", added={"part": "main"}),
-    "Response": Record("formula.encodings.response:Response", "name support outcomes total"),
-    "LinearColumns": Record("formula.encodings.linear:Linear", "variables products"),
-    "Part": Record("formula.encodings.linear:Part", "variable suffixes coding"),
+    "Effects": Record(
+        "formula.plan:RandomEncoding", "group correlated block", added={"part": "main"}
+    ),
+    "Response": Record(
+        "formula.encodings.response:ResponseEncoding", "name support outcomes total"
+    ),
+    "LinearColumns": Record("formula.encodings.linear:LinearEncoding", "variables products"),
+    "Part": Record("formula.encodings.linear:CodedVariable", "variable suffixes coding"),
     "Inputs": Record(
-        "formula.encodings.inputs:Inputs",
+        "formula.encodings.inputs:NetworkEncoding",
         "spec variables image_shape image_is_bytes",
         added={"by": None},
     ),
     "Multiplier": Record("formula.encodings.multiplier:Multiplier", "variable level centre spread"),
     "Grouping": Record("formula.encodings.groups:Grouping", "variables labels members"),
     "Variable": Record(
-        "formula.values.variables:Variable", "expression kind column_kinds memory suffixes levels"
+        "formula.values.variables:Variable",
+        "expression kind column_kinds memory suffixes levels",
+        added={"date_ticks": True},
     ),
     "Layout": Record(
         "formula.design:Layout",

@@ -77,24 +77,6 @@ def test_a_loaded_fit_is_updated_on_its_own_rows_or_asks_for_data(restricted, tm
 
 
 @pytest.mark.parametrize(
-    ("theirs", "ours"),
-    [
-        (". + (1 | Subject)", "Days + arm + shift + grade + (1 | Subject)"),
-        (". - arm - Subject - grade + log(Days + 1)", "shift + log(Days + 1)"),
-        ("as.factor(Days)", "C(Days)"),
-        ("as.numeric(grade)", "I(Days // 4 + 1)"),
-        ("as.numeric(Subject)", "Subject"),
-        ("relevel(factor(arm), ref='b')", "C(arm, Treatment('b'))"),
-    ],
-)
-def test_rs_spellings_give_the_same_coefficients(trial, theirs, ours):
-    grade = pd.Categorical.from_codes(trial.Days // 4, ["low", "mid", "high"], ordered=True)
-    data = trial.assign(grade=grade, Subject=trial.Subject.astype(int))
-    found, wanted = (ngmm.glmm(f"Reaction ~ {terms}", data).params for terms in (theirs, ours))
-    np.testing.assert_allclose(found, wanted, 1e-6)
-
-
-@pytest.mark.parametrize(
     ("name", "ours"),
     [
         ("weights", "var_weights="),

@@ -22,7 +22,7 @@ _MOST_WHOLE_LABELS = 12
 _MOST_MARKED_LABELS = 6  # with a decimal mark, a currency or a percent sign
 
 
-def disguise(name: str, column: Column) -> str | None:
+def mistyped_text(name: str, column: Column) -> str | None:
     """A complaint, if a column of text is really many numbers or dates."""
     if isinstance(column, np.ndarray) or not is_text(column):
         return None
@@ -45,7 +45,7 @@ def disguise(name: str, column: Column) -> str | None:
     return None
 
 
-def numerals(name: str, column: Column) -> list[str]:
+def numeral_warnings(name: str, column: Column) -> list[str]:
     """A warning, if text with too few values to refuse may still have been meant as numbers."""
     if isinstance(column, np.ndarray) or not is_text(column):
         return []

@@ -17,7 +17,7 @@ _FEWEST_IDENTIFIERS = 50
 
 
 @dataclass(frozen=True)
-class Inputs:
+class NetworkEncoding:
     spec: NetworkSpec
     variables: tuple[Variable, ...]
     image_shape: tuple[int, ...]
@@ -77,7 +77,7 @@ class Inputs:
         return images
 
 
-def learn_inputs(network: Network, table: Table, warnings: list[str]) -> Inputs:
+def learn_inputs(network: Network, table: Table, warnings: list[str]) -> NetworkEncoding:
     variables, sizes = [], []
     for expression in network.inputs:
         part = table.select(expression.columns).where(present(expression, table))
@@ -112,4 +112,4 @@ def learn_inputs(network: Network, table: Table, warnings: list[str]) -> Inputs:
         options=dict(network.options),
     )
     sample = table.values(images[0]) if images else np.empty(0)
-    return Inputs(spec, tuple(variables), sample.shape[1:], sample.dtype == np.uint8)
+    return NetworkEncoding(spec, tuple(variables), sample.shape[1:], sample.dtype == np.uint8)

@@ -13,25 +13,27 @@ from ngmm.formula.data import labels
 from ngmm.formula.data.numeric import not_numbers, require
 from ngmm.formula.data.table import Table
 from ngmm.formula.language.syntax import Predictor
+from ngmm.formula.r_differences import margins_that_r_omits
 from ngmm.formula.values.transforms import full_rank_terms
 from ngmm.formula.values.variables import Variable, contrasts, learn_variable
 
 _FEWEST_IDENTIFIERS = 20  # In a smaller table, a level for each row may be meant.
+_TRUTH_VALUES = ("[False]", "[True]")  # the columns of a boolean that needs both of its levels
 
 
 @dataclass(frozen=True)
-class Part:
+class CodedVariable:
     """One variable's columns within a product."""
 
-    variable: int  # its place in `Linear.variables`
+    variable: int  # its place in `LinearEncoding.variables`
     suffixes: tuple[str, ...]
     coding: np.ndarray | None = None  # (levels, columns); None: indicators of the last levels
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearEncoding:
     variables: tuple[Variable, ...]
-    products: tuple[tuple[Part, ...], ...]  # the intercept is the empty product
+    products: tuple[tuple[CodedVariable, ...], ...]  # the intercept is the empty product
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -71,8 +73,10 @@ class Linear:
             require(np.isfinite(block), f"'{name}'", block, table, "Rescale its variables.")
         return matrix
 
-    def _columns(self, part: Part, values: np.ndarray) -> np.ndarray:
+    def _columns(self, part: CodedVariable, values: np.ndarray) -> np.ndarray:
         levels = self.variables[part.variable].levels
+        if levels is None and part.suffixes == _TRUTH_VALUES:
+            return np.hstack([1 - values, values])
         if levels is None:
             return values[:, values.shape[1] - len(part.suffixes) :]
         if part.coding is not None:
@@ -82,7 +86,7 @@ class Linear:
 
 def learn_linear(
     predictor: Predictor, table: Table, warnings: list[str], hide_intercept: bool = False
-) -> Linear:
+) -> LinearEncoding:
     """`hide_intercept` codes factors as beside an intercept, but leaves that column out."""
     places = {x: i for i, x in enumerate(dict.fromkeys(x for t in predictor.terms for x in t))}
     variables = tuple(learn_variable(expression, table) for expression in places)
@@ -92,29 +96,53 @@ def learn_linear(
     least = [len(v.suffixes) if v.levels is None else len(v.levels) - 1 for v in variables]
     _check_size(len(table), sum(prod(least[i] for i in term) for term in terms), variables)
     factors = {i for i, variable in enumerate(variables) if variable.spans_intercept}
-    products = full_rank_terms([()] * predictor.intercept + terms, factors)
-    parts = {key: _part(*key, variables[key[0]], table) for key in {k for p in products for k in p}}
+    terms = [()] * predictor.intercept + terms
+    if not predictor.intercept or any(len(term) > 1 for term in terms):
+        factors |= {i for i, variable in enumerate(variables) if variable.is_boolean(table)}
+        warnings += _margin_warnings(terms, factors, variables)
+    products = full_rank_terms(terms, factors)
+    parts = {
+        key: _part(*key, variables[key[0]], factors, table)
+        for key in {k for p in products for k in p}
+    }
     kept = [tuple(parts[key] for key in keys) for keys in products if keys or not hide_intercept]
     _check_size(len(table), sum(map(_width, kept)), variables)
-    linear = Linear(variables, tuple(kept))
+    linear = LinearEncoding(variables, tuple(kept))
     for name, count in Counter(linear.names).items():
         if count > 1:
             raise DataError(f"Two coefficients would be named '{name}'. Rename the column.")
     return linear
 
 
-def _width(parts: tuple[Part, ...]) -> int:
+def _margin_warnings(
+    terms: list[tuple[int, ...]], factors: set[int], variables: tuple[Variable, ...]
+) -> list[str]:
+    margins = margins_that_r_omits(terms, factors) if factors else []
+    names = [":".join(variables[i].name for i in margin) or "1" for margin in margins]
+    message = (
+        f"The interactions have a column for every level, so they hold {labels.show(names)}, which "
+        "R's coding of this formula leaves out. With those terms in the formula, the two agree."
+    )
+    return [message] if names else []
+
+
+def _width(parts: tuple[CodedVariable, ...]) -> int:
     return prod(len(part.suffixes) for part in parts)
 
 
-def _part(place: int, reduced: bool, variable: Variable, table: Table) -> Part:
+def _part(
+    place: int, reduced: bool, variable: Variable, factors: set[int], table: Table
+) -> CodedVariable:
     if variable.levels is None:
-        return Part(place, variable.suffixes[reduced:])
+        if variable.spans_intercept:
+            return CodedVariable(place, variable.suffixes[reduced:])
+        is_whole_boolean = not reduced and place in factors
+        return CodedVariable(place, _TRUTH_VALUES if is_whole_boolean else variable.suffixes)
     if not reduced:
-        return Part(place, tuple(f"[{level}]" for level in variable.levels))
+        return CodedVariable(place, tuple(f"[{level}]" for level in variable.levels))
     if coding := contrasts(variable, table):
-        return Part(place, *coding)
-    return Part(place, tuple(f"[T.{level}]" for level in variable.levels[1:]))
+        return CodedVariable(place, *coding)
+    return CodedVariable(place, tuple(f"[T.{level}]" for level in variable.levels[1:]))
 
 
 def _read(variable: Variable, table: Table) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula.data import labels
 from ngmm.formula.data.columns import clean, kind_of
-from ngmm.formula.data.numeric import as_floats, disguise, not_numbers, require
+from ngmm.formula.data.numeric import as_floats, mistyped_text, not_numbers, require
 from ngmm.formula.data.table import Table
 from ngmm.formula.design import Support
 from ngmm.formula.encodings.ordinal import learn_categories
@@ -44,7 +44,7 @@ _RANGES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseEncoding:
     name: str
     support: Support
     outcomes: tuple[Variable, ...]  # the response, or successes and failures
@@ -121,32 +121,34 @@ class Response:
             )
 
 
-def learn_response(formula: Formula, support: Support, table: Table) -> Response:
+def learn_response(formula: Formula, support: Support, table: Table) -> ResponseEncoding:
     name = str(formula.response)
     if len(formula.outcomes) == 2:
         total = _total(*formula.outcomes)
         outcomes = tuple(learn_number(outcome, table) for outcome in formula.outcomes)
-        return Response(name, support, outcomes, learn_number(total, table) if total else None)
+        return ResponseEncoding(
+            name, support, outcomes, learn_number(total, table) if total else None
+        )
     expression = formula.outcomes[0]
     if support == "ordinal":
-        return Response(name, support, (learn_categories(expression, table),), None)
+        return ResponseEncoding(name, support, (learn_categories(expression, table),), None)
     if support != "binomial":
         _refuse_two_labels(expression, table)
-        return Response(name, support, (learn_number(expression, table),), None)
+        return ResponseEncoding(name, support, (learn_number(expression, table),), None)
     outcome = learn_variable(expression, table)
     if outcome.levels is None:
         outcome = learn_number(expression, table)
     elif len(outcome.levels) == 1:
         raise constant(name, labels.show(outcome.levels))
     elif len(outcome.levels) > 2:
-        if expression.is_column and disguise(expression.name, table.values(expression.name)):
+        if expression.is_column and mistyped_text(expression.name, table.values(expression.name)):
             raise not_numbers(expression.name, table.values(expression.name))
         raise DataError(
             f"The response '{name}' has {len(outcome.levels):,} labels, "
             f"{labels.show(outcome.levels)}, but a binomial response has two. Merge or drop "
             f"labels, or model one against the rest: {name} == {labels.show(outcome.levels[-1:])} ~"
         )
-    return Response(name, support, (outcome,), None)
+    return ResponseEncoding(name, support, (outcome,), None)
 
 
 def _refuse_two_labels(expression: Expression, table: Table) -> None:

@@ -43,6 +43,7 @@ def _parse(text: str) -> Formula:
     formula = Formula(
         text, left.text or None, _outcomes(left), total.predictor(), tuple(total.offsets), bars
     )
+    formula = replace(formula, subtracted=tuple(reader.subtracted))
     if formula.has_dot and reader.idle_removal:
         raise reader.idle_removal.error(
             "'-' cannot take a column out of nn(.). Drop the column from the data instead."
@@ -68,6 +69,7 @@ class _Sum:
     networks: dict[Network, None] = field(default_factory=dict)
     offsets: dict[Expression, None] = field(default_factory=dict)
     bars: list[tuple[Bar, Span]] = field(default_factory=list)
+    implied: set[frozenset[Expression]] = field(default_factory=set)  # as t is, by t:nn(x) alone
 
     @property
     def is_linear(self) -> bool:
@@ -82,6 +84,8 @@ class _Sum:
         self.networks |= other.networks
         self.offsets |= other.offsets
         self.bars += other.bars
+        written = (self.terms.keys() - self.implied) | (other.terms.keys() - other.implied)
+        self.implied = (self.implied | other.implied) - written
         return self.include(other.terms.values())
 
     def predictor(self) -> Predictor:
@@ -95,6 +99,7 @@ class _Reader:
     def __init__(self) -> None:
         self.steps = 0
         self.idle_removal: Span | None = None
+        self.subtracted: dict[str, None] = {}
 
     def sum(self, span: Span, in_bar: bool) -> _Sum:
         if bars := span.find("|", "||"):
@@ -106,7 +111,7 @@ class _Reader:
             if not part and not negative and (signs[i + 1] == "-" or (i == 0 and signs[1])):
                 continue
             value = self.product(part, in_bar)
-            self.spend(len(value.terms), part)
+            self.count_steps(len(value.terms), part)
             if value.intercept is not None:
                 total.intercept = value.intercept != negative
             if negative:
@@ -116,7 +121,8 @@ class _Reader:
         return total
 
     def remove(self, total: _Sum, value: _Sum, span: Span) -> None:
-        for key in value.terms:
+        for key in value.terms.keys() - value.implied:
+            self.subtracted |= dict.fromkeys(sorted(c for x in key for c in x.columns))
             if total.terms.pop(key, None) is None:
                 self.idle_removal = span
         bars = [bar for bar, _ in value.bars]
@@ -126,45 +132,63 @@ class _Reader:
         total.networks = {x: None for x in total.networks if x not in value.networks}
         total.offsets = {x: None for x in total.offsets if x not in value.offsets}
         total.bars = [pair for pair in total.bars if pair[0] not in bars]
+        for key in total.implied - {frozenset([x.by]) for x in total.networks}:
+            total.terms.pop(key, None)
+        total.implied &= total.terms.keys()
 
     def product(self, span: Span, in_bar: bool) -> _Sum:
-        symbols = ("*", "/", "%in%")
-        first, *rest = span.split(*symbols)
-        total = self.interaction(first, in_bar)
-        for position, part in zip(span.find(*symbols), rest, strict=True):
-            left, right = _factor(total, first, in_bar), self.interaction(part, in_bar)
-            _factor(right, part, in_bar)
+        first, *rest = span.split("*", "/")
+        total = self.within(first, in_bar)
+        for position, part in zip(span.find("*", "/"), rest, strict=True):
+            left, right = _operand(total, first, in_bar), self.within(part, in_bar)
+            _operand(right, part, in_bar)
             if span.at(position) == "*":
                 joint = self.times(left, right, part)
                 total = left.join(right).join(joint)
-            elif span.at(position) == "/":
-                self.spend(len(left.terms), part)
-                outer = tuple(x for term in _linear(left, first).terms.values() for x in term)
-                total = left.join(self.times(_Sum().include([outer]), right, part))
             else:
-                total = self.times(right, left, part)
+                joint = self.times(self.merged(left, first), right, part)
+                total = left.join(joint)
+            total.intercept = joint.intercept
         return total
+
+    def within(self, span: Span, in_bar: bool) -> _Sum:
+        """`b %in% a` is `a:b`, and `c %in% (a + b)` is `a:b:c`."""
+        first, *rest = span.split("%in%")
+        total = self.interaction(first, in_bar)
+        for part in rest:
+            inner, outer = _operand(total, first, in_bar), self.interaction(part, in_bar)
+            total = self.times(self.merged(outer, part), inner, part)
+            total.intercept = inner.intercept if outer.intercept is None else outer.intercept
+        return total
+
+    def merged(self, value: _Sum, span: Span) -> _Sum:
+        """The one interaction of all the variables in a sum, within which other terms nest."""
+        self.count_steps(len(value.terms), span)
+        variables = (x for term in _linear_operand(value, span).terms.values() for x in term)
+        return _Sum(intercept=value.intercept).include([tuple(dict.fromkeys(variables))])
 
     def interaction(self, span: Span, in_bar: bool) -> _Sum:
         first, *rest = span.split(":")
         total = self.power(first, in_bar)
         for part in rest:
-            right = _factor(self.power(part, in_bar), part, in_bar)
-            total = self.times(_factor(total, first, in_bar), right, part)
+            right = _operand(self.power(part, in_bar), part, in_bar)
+            total = self.times(_operand(total, first, in_bar), right, part)
         return total
 
     def times(self, left: _Sum, right: _Sum, span: Span) -> _Sum:
         """A variable that multiplies a network is a linear term too: its effect on average."""
         terms = self.cross(list(left.terms.values()), list(right.terms.values()), span)
         total = _Sum().include(terms)
+        total.intercept = left.intercept if right.intercept is None else right.intercept
         for one, other in ((left, right), (right, left)):
-            self.spend(len(one.networks) * len(other.terms), span)
+            self.count_steps(len(one.networks) * len(other.terms), span)
             for network, term in product(one.networks, other.terms.values()):
                 if len(term) > 1 or network.by:
                     raise span.error(
                         "One variable can multiply a network, as in t:nn(x). For an interaction "
                         "of several, make it a column of the data."
                     )
+                total.implied |= {frozenset(term)} - total.terms.keys()
                 total.include([term]).networks[replace(network, by=term[0])] = None
         if left.networks and right.networks:
             raise span.error("Two networks cannot be in an interaction. Write nn(a, b).")
@@ -180,7 +204,7 @@ class _Reader:
                 "Here '^' takes an order of interaction, as in (a + b + c)^2. "
                 f"For a power, write I({span.text[:60]})."
             )
-        terms = list(_linear(value, base).terms.values())
+        terms = list(_linear_operand(value, base).terms.values())
         if len(terms) == 1:
             raise span.error(
                 f"Outside a function '^' crosses terms, so this would be just {base.text[:60]}. "
@@ -230,14 +254,14 @@ class _Reader:
         groups = self.sum(right, in_bar=True)
         if not groups.is_linear or groups.intercept is not None or not groups.terms:
             raise right.error("Right of the bar stands a grouping column, as in (1 | g).")
-        self.spend(len(groups.terms) * len(effects.terms), span)
+        self.count_steps(len(groups.terms) * len(effects.terms), span)
         return [
             Bar(effects, tuple(dict.fromkeys(map(_ungrouped, term))), span.at(position) == "|")
             for term in groups.terms.values()
         ]
 
     def cross(self, left: list[Term], right: list[Term], span: Span) -> list[Term]:
-        self.spend(len(left) * len(right), span)
+        self.count_steps(len(left) * len(right), span)
         terms = [tuple(dict.fromkeys(a + b)) for a in left for b in right]
         if any(len(term) > limits.INTERACTION_ORDER for term in terms):
             raise span.error(
@@ -246,25 +270,31 @@ class _Reader:
             )
         return terms
 
-    def spend(self, steps: int, span: Span) -> None:
+    def count_steps(self, steps: int, span: Span) -> None:
         self.steps += steps
         if self.steps > limits.EXPANSION_STEPS:
             raise span.error("This expands to too many terms. Let nn() learn the interactions.")
 
 
-def _linear(value: _Sum, span: Span) -> _Sum:
-    return _factor(value, span, is_strict=True)
+def _linear_operand(value: _Sum, span: Span) -> _Sum:
+    return _operand(value, span, is_strict=True)
 
 
-def _factor(value: _Sum, span: Span, is_strict: bool) -> _Sum:
-    """One side of an interaction. Unless that is strict, it may hold networks."""
+def _operand(value: _Sum, span: Span, is_strict: bool) -> _Sum:
+    """One side of an interaction. Unless that is strict, it may hold networks.
+
+    As in R, a 0 or 1 among its terms speaks for the whole formula's intercept.
+    """
     if value.offsets or value.bars or (is_strict and value.networks):
         raise span.error(
             "offset() and random terms cannot be part of an interaction, and nn() only in the "
             "fixed part, as t:nn(x) or t * nn(x). Join them with '+'."
         )
-    if value.intercept is not None:
-        raise span.error("0 and 1 cannot be part of an interaction. Put arithmetic inside I().")
+    if not (value.terms or value.networks):
+        raise span.error(
+            "Each side of an interaction needs a variable, and 0 and 1 are none. Put arithmetic "
+            "inside I()."
+        )
     return value
 
 

@@ -1,10 +1,9 @@
 """A parsed formula. It holds no data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ngmm.errors import FormulaError
 from ngmm.formula.language.expression import Expression, from_column
 
 Term = tuple[Expression, ...]  # the variables of an interaction; the intercept has none
@@ -62,6 +61,7 @@ class Formula:
     offsets: tuple[Expression, ...]
     bars: tuple[Bar, ...]  # with nesting expanded
     parts: tuple[tuple[str, "Formula"], ...] = ()  # the further formulas, by `glmm`'s argument
+    subtracted: tuple[str, ...] = ()  # the columns of the terms that follow a minus sign
 
     @property
     def formulas(self) -> tuple["Formula", ...]:
@@ -99,20 +99,24 @@ class Formula:
             yield from (x for bar in formula.bars for x in bar.group)
 
     @property
-    def undotted(self) -> list[str]:
-        """The columns that no formula's `.` stands for."""
-        common = {c for x in (*self.outcomes, *self.others()) for c in x.columns}
-        dotted = [formula.columns for formula in self.formulas if formula.has_dot]
-        return [c for c in self.columns if c in common or all(c in own for own in dotted)]
+    def is_empty(self) -> bool:
+        """Whether it is `~ 0`, with no term at all."""
+        fixed = self.fixed
+        return not (fixed.intercept or fixed.terms or fixed.networks or self.offsets or self.bars)
+
+    def unused(self, columns: Iterable[str], own: "Formula") -> list[str]:
+        """The columns that a `.` stands for in `own`, which is one of `formulas`.
+
+        They are those that `own` does not name, and that are no response, offset or grouping
+        factor of any formula.
+        """
+        used = {c for x in (*self.outcomes, *self.others()) for c in x.columns}
+        used.update(own.columns)
+        return [column for column in columns if column not in used]
 
     def with_dot(self, columns: list[str]) -> "Formula":
-        """In each formula, `.` becomes those of the columns that it does not name."""
-        own = self.formulas[0]
-        rest = [name for name in columns if name not in own.columns]
-        if own.has_dot and not rest:
-            raise FormulaError(
-                "nn(.) stands for the columns used nowhere else, and none is left. Name its inputs."
-            )
+        """In each formula, `nn(.)` takes those of the columns that are unused there."""
+        rest = self.unused(columns, self.formulas[0])
         bars = tuple(replace(bar, effects=bar.effects.with_dot(rest)) for bar in self.bars)
         parts = tuple((argument, formula.with_dot(columns)) for argument, formula in self.parts)
         return replace(self, fixed=self.fixed.with_dot(rest), bars=bars, parts=parts)
@@ -123,7 +127,9 @@ class Formula:
         for bar in self.bars:
             effects = " + ".join(_written(bar.effects) or ["1"])
             parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
-        return f"{self.response or ''} ~ {' + '.join(parts or ['1'])}".strip()
+        multipliers = dict.fromkeys(x.by for x in self.fixed.networks if x.by)
+        removed = "".join(f" - {x.text}" for x in multipliers if (x,) not in self.fixed.terms)
+        return f"{self.response or ''} ~ {' + '.join(parts or ['1'])}{removed}".strip()
 
     def linear_text(self) -> str:
         """The formula with each network replaced by the sum of its inputs."""

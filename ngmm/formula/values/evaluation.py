@@ -18,6 +18,7 @@ from ngmm.formula.language.expression import Expression, called
 from ngmm.formula.values import transforms
 
 Memory = dict[str, dict[str, Any]]  # what each call learnt at fit, under "function@place"
+TICKS = "ticks"  # a key in a `Memory` under which as.numeric() gives a date's stored integer
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
@@ -139,9 +140,11 @@ class _Evaluator:
         return result
 
     def as_numeric(self, node: ast.expr, key: str) -> Any:
-        """The numbers that labels spell; or else, as in R, an ordered factor's places from 1."""
+        """A date's days, the numbers that labels spell, or else a factor's places from 1."""
         column = self.expression.column_at(node)
         values = pd.Series(self.value(node) if column is None else self.table.values(column))
+        if values.dtype.kind in "mM" and TICKS not in self.memory:
+            return pd.Series(as_floats(self.expression.name, values), copy=True)
         if key not in self.memory:
             numbers = pd.to_numeric(pd.Series(np.asarray(values)), errors="coerce")
             if not numbers.isna().any():

@@ -15,7 +15,7 @@ from ngmm.formula.data.numeric import as_floats, not_numbers, require
 from ngmm.formula.data.table import Table
 from ngmm.formula.language.expression import Expression, called
 from ngmm.formula.values import transforms
-from ngmm.formula.values.evaluation import Memory, compute, evaluate
+from ngmm.formula.values.evaluation import TICKS, Memory, compute, evaluate
 
 _DESCRIBED = {"numeric": "numbers", "categorical": "labels", "date": "dates", "image": "images"}
 
@@ -30,6 +30,7 @@ class Variable:
     memory: Memory
     suffixes: tuple[str, ...] = ("",)  # of its columns' names: a basis has several
     levels: pd.Index | None = None  # of a categorical value
+    date_ticks: bool = False  # older files have coefficients of as.numeric(date) in storage ticks
 
     @property
     def name(self) -> str:
@@ -45,7 +46,13 @@ class Variable:
         if self.kind != "categorical" or not self.expression.is_direct:
             for name, kind in zip(self.expression.columns, self.column_kinds, strict=True):
                 _check_kind(name, table.values(name), kind)
-        return evaluate(self.expression, table, dict(self.memory))
+        memory = self.memory | ({TICKS: {}} if self.date_ticks else {})
+        return evaluate(self.expression, table, memory)
+
+    def is_boolean(self, table: Table) -> bool:
+        """Whether its values are True and False, which are stored as numbers."""
+        is_one_number = self.kind == "numeric" and self.suffixes == ("",)
+        return is_one_number and self.value(table).dtype.kind == "b"
 
     def numbers(self, table: Table) -> np.ndarray:
         """Finite floats, (rows, suffixes), which may share the table's memory."""
@@ -104,6 +111,9 @@ def contrasts(variable: Variable, table: Table) -> tuple[tuple[str, ...], np.nda
     assert variable.levels is not None
     if chosen is None or len(variable.levels) < 2:
         return None
+    if isinstance(base := getattr(chosen, "base", None), str | int | float):
+        place = labels.match(variable.name, variable.levels, pd.Index([base]))[0]
+        chosen = chosen if place < 0 else replace(chosen, base=variable.levels.tolist()[place])
     try:
         return transforms.contrast_coding(chosen, variable.levels.tolist())
     except (ValueError, TypeError, LookupError) as error:

@@ -24,6 +24,8 @@ _WELL_MIXED = 10  # edges an effect, from which iteration converges quickly and 
 _FEWEST_PROBES, _MOST_PROBES = 8, 64
 
 _latest: dict[bytes, Chain | Elimination] = {}  # a fit asks for one plan many times
+# Where a container states its memory limit, under cgroup v2 and v1.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def plan(factors: Sequence[Factor], parents: list[Tensor], columns: Tensor) -> Chain | Elimination:
@@ -72,8 +74,9 @@ def memory() -> int:
     limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
     with suppress(ImportError):
         import resource
 

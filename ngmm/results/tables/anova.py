@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ngmm.families.arguments import MAIN
-from ngmm.formula.encodings.linear import Linear, Part
+from ngmm.formula.encodings.linear import CodedVariable, LinearEncoding
 from ngmm.results.fitted import Fitted
 from ngmm.results.hypotheses import joint_test
 from ngmm.results.report import Report
 from ngmm.results.tables.networks import network_tests
 
-Term = frozenset[int]  # places in `Linear.variables`
+Term = frozenset[int]  # places in `LinearEncoding.variables`
 
 
 def anova(fit: Fitted, kind: int) -> Report:
@@ -46,7 +46,9 @@ class _Terms:
 
     def __init__(self, fit: Fitted) -> None:
         plan, self.fit = fit._encoder.plan, fit
-        self.linear: Linear = plan.fixed if fit._part == MAIN else plan.parts[fit._part].fixed
+        self.linear: LinearEncoding = (
+            plan.fixed if fit._part == MAIN else plan.parts[fit._part].fixed
+        )
         formula = fit._encoder.parsed().formulas[[MAIN, *plan.parts].index(fit._part)]
         places = {v.expression: k for k, v in enumerate(self.linear.variables)}
         self.labelled = {
@@ -104,7 +106,7 @@ class _Terms:
     def _numbers(self, term: Term) -> Term:
         return frozenset(k for k in term if self.linear.variables[k].levels is None)
 
-    def _block(self, tested: Term, product: tuple[Part, ...]) -> np.ndarray:
+    def _block(self, tested: Term, product: tuple[CodedVariable, ...]) -> np.ndarray:
         """What one product's coefficients add to the contrasts of the tested variables."""
         variables, parts = self.linear.variables, {part.variable: part for part in product}
         operators, labels = [], []
@@ -128,5 +130,5 @@ class _Terms:
         return array.transpose(axes).reshape(int(np.prod(array.shape[::2])), -1)
 
 
-def _variables(product: tuple[Part, ...]) -> Term:
+def _variables(product: tuple[CodedVariable, ...]) -> Term:
     return frozenset(part.variable for part in product)
