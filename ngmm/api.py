@@ -112,9 +112,7 @@ class NGMM:
         settings = Settings.checked(method, reml, training, seed, networks, cov_type)
         with Progress(progress) as bar:
             estimate = fit(self._source, self.family, settings, bar)
-        results = self._results(estimate)
-        results._origin = self._origin
-        return results._announced()
+        return self._results(estimate)._announced(self._origin)
 
 
 def glmm(

@@ -16,8 +16,9 @@ from ngmm.fitting.progress import Progress
 from ngmm.formula import Design, Layout, Table, as_table, learn
 from ngmm.formula.encodings.sides import ARGUMENTS
 from ngmm.formula.language.parts import PART_OF
-from ngmm.results.refits import check_count
-from ngmm.results.results import NGMMResults
+from ngmm.results.record.fit import Fit
+from ngmm.results.record.predictions import predict
+from ngmm.results.refits.bootstrap import check_count
 
 
 def cross_validate(
@@ -60,7 +61,7 @@ def cross_validate(
         for fold in range(folds):
             try:
                 fit = glmm(formula, table.take(fold_of != fold), family, **options)
-                scores.append(_score(fit, table.take(fold_of == fold)))
+                scores.append(_score(fit._fit, table.take(fold_of == fold)))
             except DataError as error:
                 raise DataError(
                     f"Fold {fold} cannot be scored from the other folds. {error} "
@@ -108,28 +109,32 @@ def _deal_rows(codes: np.ndarray, folds: int, rng: np.random.Generator) -> np.nd
     return fold_of
 
 
-def _score(fit: NGMMResults, held: Table) -> dict[str, float]:
-    design, family = fit._encoder.encode(held, response=True), fit.family
+def _score(fit: Fit, held: Table) -> dict[str, float]:
+    design, family = fit.encoder.encode(held, response=True), fit.family
     observed = np.round(design.y * design.weight) if family.support == "binomial" else design.y
-    if (categories := fit._encoder.categories) is not None:
+    if (categories := fit.encoder.categories) is not None:
         observed = categories[design.y.astype(np.int64)].to_numpy()
-    logp, weights = fit.predictive(held).logp(observed).to_numpy(), design.count * design.weight
+    logp, weights = (
+        fit.forecaster.predictive(held, "posterior").logp(observed).to_numpy(),
+        design.count * design.weight,
+    )
     scores = {"nobs": design.count.sum(), "logp": np.average(logp, weights=design.count)}
     if categories is not None:
         return scores | {"log_loss": -scores["logp"]}
-    mean = fit.predict(held).to_numpy()
-    has_deviance = fit._model.is_simple and family.name not in ("lognormal", "nbinom1")
+    mean = predict(fit, held).to_numpy()
+    has_deviance = fit.model.is_simple and family.has_deviance
     if family.support == "binomial":
-        binomial = family if fit._model.is_simple else Binomial()
+        binomial = family if fit.model.is_simple else Binomial()
         scores["log_loss"] = -np.average(
-            _kernel(binomial, design.y, mean, fit._dispersion), weights=weights
+            _kernel(binomial, design.y, mean, fit.dispersion), weights=weights
         )
     elif family.support == "real" or not has_deviance:
         scores["rmse"] = np.sqrt(np.average((design.y - mean) ** 2, weights=weights))
     else:
-        kernel = _kernel(family, design.y, mean, fit._dispersion)
-        saturated = _kernel(family, design.y, design.y.clip(min=FLOOR), fit._dispersion)
-        scores["deviance"] = 2 * fit.scale * weights @ (saturated - kernel) / design.count.sum()
+        kernel = _kernel(family, design.y, mean, fit.dispersion)
+        saturated = _kernel(family, design.y, design.y.clip(min=FLOOR), fit.dispersion)
+        scale = 1.0 if family.support == "count" else fit.dispersion
+        scores["deviance"] = 2 * scale * weights @ (saturated - kernel) / design.count.sum()
     return scores
 
 

@@ -1,20 +1,20 @@
 """What a family has to say about itself."""
 
-import copy
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.families.arguments import Arguments, Expansion
+from ngmm.families.capabilities import Capabilities
 from ngmm.families.links import LINKS, Link, bounded_exp
 from ngmm.families.support import Support
 
 _PROBABILITIES = ("binomial", "unit", "ordinal")
 
 
-class Family:
+class Family(Capabilities):
     """A response distribution and its link.
 
     A row's log density is `weight * log_kernel + log_constant`. Both are elementwise torch
@@ -24,14 +24,11 @@ class Family:
     `row_kernel` and `row_constant` instead. Those see every predictor.
     """
 
-    name: ClassVar[str]
     support: Support = "real"
     default_link: ClassVar[str] = "identity"
-    fixed_dispersion: float | None = None  # None where it is estimated
 
     _links: ClassVar[tuple[str, ...]] = tuple(LINKS)
     _weight_multiplies = True  # False where `row_kernel` holds the weight itself
-    _multimodal = False  # whether a group's posterior may have several modes, or heavy tails
     _quadratic = False  # whether the kernel is a parabola in eta
     # The least P(y > 0) that rounding leaves in the log density at zero.
     _least_nonzero = 1e-10
@@ -77,6 +74,11 @@ class Family:
         mean = bounded_exp(self.link.log_mean(eta))
         return mean.clamp(max=1) if self.support == "binomial" else mean
 
+    @property
+    def without_zero_part(self) -> "Family":
+        """The family inside a zero part, or this one if it has no zero part."""
+        return self
+
     # The same, given any number of predictors. The rest of the package calls these.
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
@@ -117,14 +119,6 @@ class Family:
         """Each of those predictors' derivatives, (rows, some), and which shapes those are by."""
         ones = y.new_ones(len(y), 1)
         return {name: (ones, torch.tensor([k])) for k, name in enumerate(self._shapes)}
-
-    def _given(self, shape: Tensor) -> Self:
-        """The family with its shapes known, so that it reads no predictor for them."""
-        return self
-
-    def _fitted(self, dispersion: float) -> Self:
-        """The family as results show it."""
-        return copy.copy(self)
 
     @property
     def _restricted(self) -> bool:

@@ -65,6 +65,7 @@ class BetaBinomial(Family):
     """Successes in known trials, correlated by `scale / (1 + scale)` within a row."""
 
     name, support, default_link = "beta_binomial", "binomial", "logit"
+    limit_family, needs_several_trials = "binomial", True
     _links, _weight_multiplies, _multimodal = _LINKS, False, True
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
@@ -74,6 +75,9 @@ class BetaBinomial(Family):
         return found - log_rising(log_size, weight)
 
     log_constant = Binomial.log_constant
+
+    def chance_variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
+        return Beta().variance(mean, dispersion)
 
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
         return mean * (1 - mean)

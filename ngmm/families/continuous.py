@@ -16,11 +16,19 @@ from ngmm.families.stirling import stirling_error
 class Gaussian(Family):
     """Variance `scale`."""
 
-    name = "gaussian"
+    name, normal_scale, heavier_family = "gaussian", "response", "student_t"
+
+    @property
+    def is_linear_gaussian(self) -> bool:
+        return type(self) is Gaussian and self.link.name == "identity"
+
+    @property
+    def levels_off(self) -> bool:
+        return self._multimodal or self.link.name != "identity"
 
     @property
     def _quadratic(self) -> bool:  # type: ignore[override]
-        return type(self) is Gaussian and self.link.name == "identity"
+        return self.is_linear_gaussian
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         return (y - self.link.mean(eta)).square() / (-2 * dispersion)
@@ -53,6 +61,7 @@ class Gamma(Family):
     """Variance `scale * mean**2`."""
 
     name, support, default_link = "gamma", "positive", "log"
+    heavier_family = "lognormal"
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         log_ratio = y.log() - self.link.log_mean(eta)
@@ -88,6 +97,10 @@ class InverseGaussian(Family):
     """Variance `scale * mean**3`."""
 
     name, support, default_link = "inverse_gaussian", "positive", "log"
+
+    @property
+    def levels_off(self) -> bool:
+        return True
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         ratio = bounded_exp(y.log() - self.link.log_mean(eta))

@@ -19,6 +19,7 @@ class Binomial(Family):
     """Successes in a known number of trials."""
 
     name, support, default_link = "binomial", "binomial", "logit"
+    overdispersed_family = heavier_family = "beta_binomial"
     fixed_dispersion = 1.0
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
@@ -56,7 +57,16 @@ class Poisson(Family):
 
     name, support, default_link = "poisson", "count", "log"
     fixed_dispersion = 1.0
+    overdispersed_family = heavier_family = "negative_binomial"
     _least_nonzero = 1e-90
+
+    @property
+    def prose_name(self) -> str:
+        return super().prose_name.replace("poisson", "Poisson")
+
+    @property
+    def is_loglinear_poisson(self) -> bool:
+        return type(self) is Poisson and self.link.name == "log"
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         log_mean = self.link.log_mean(eta)

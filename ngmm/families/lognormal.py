@@ -20,6 +20,7 @@ class LogNormal(Family):
     """
 
     name, support, default_link = "lognormal", "positive", "log"
+    normal_scale, link_gives_mean, mean_reads_weight, has_deviance = "log", False, True, False
     _links = ("log",)
 
     @property

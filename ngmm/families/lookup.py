@@ -48,5 +48,13 @@ def as_family(given: Any) -> Family:
     return NegativeBinomial(link, given.alpha) if family is NegativeBinomial else family(link)
 
 
+def spelling(name: str, link: str) -> str:
+    """Return the Python for a family, with this link if it takes it and else with its default."""
+    kind = FAMILIES[name]
+    if link == kind.default_link or link not in kind._links:
+        return repr(name)
+    return f"ngmm.{kind(link)!r}"
+
+
 def _is_statsmodels(kind: type) -> bool:
     return kind.__module__ == "statsmodels.genmod.families.family"

@@ -21,6 +21,7 @@ class NegativeBinomial(Family):
     """
 
     name, support, default_link = "negative_binomial", "count", "log"
+    limit_family, has_log_series_limit = "poisson", True
     _least_nonzero = 1e-90
 
     def __new__(cls, *_: Any, variance: str = "quadratic", **__: Any) -> "NegativeBinomial":
@@ -43,6 +44,10 @@ class NegativeBinomial(Family):
     @property
     def alpha(self) -> float | None:
         return self.fixed_dispersion
+
+    @property
+    def is_dispersed(self) -> bool:
+        return True
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
         log_mean = self.link.log_mean(eta)
@@ -86,9 +91,10 @@ class NegativeBinomial(Family):
         pairs[DISPERSION, DISPERSION] = (cross + excess).sub_(share)
         return Expansion(kernel, {MAIN: y - pull, DISPERSION: excess.sub_(pull)}, pairs)
 
-    def _fitted(self, dispersion: float) -> Self:
-        fitted = super()._fitted(dispersion)
-        fitted.fixed_dispersion = dispersion
+    def at_estimates(self, shape: Tensor, dispersion: float | None) -> Self:
+        fitted = super().at_estimates(shape, dispersion)
+        if dispersion is not None:
+            fitted.fixed_dispersion = dispersion
         return fitted
 
     def __repr__(self) -> str:
@@ -96,10 +102,15 @@ class NegativeBinomial(Family):
         return f"{type(self).__name__}(link='{self.link}'{alpha})"
 
 
+# `__new__` passes on whatever a subclass takes, but help should show the true arguments.
+NegativeBinomial.__new__.__wrapped__ = NegativeBinomial.__init__  # type: ignore[attr-defined]
+
+
 class LinearNegativeBinomial(NegativeBinomial):
     """What `NegativeBinomial(variance="linear")` makes."""
 
-    name = "nbinom1"
+    name, limit_family = "nbinom1", "poisson"
+    has_deviance = has_log_series_limit = False
     _multimodal = True  # a large count's log density is convex where the mean is small
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class Ordinal(Family):
     """
 
     name, support, default_link = "ordinal", "ordinal", "logit"
-    fixed_dispersion = 1.0
+    fixed_dispersion, link_gives_mean = 1.0, False
     _links = ("logit", "probit", "cloglog")
 
     def __init__(self, link: str | None = None) -> None:
@@ -68,7 +68,7 @@ class Ordinal(Family):
     def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
         raise NotImplementedError("No mean fixes an ordinal response. Use fit.predictive().")
 
-    def _with_categories(self, categories: int) -> Self:
+    def with_categories(self, categories: int) -> Self:
         found = copy.copy(self)
         found._categories, found._cuts = categories, None
         return found
@@ -113,7 +113,7 @@ class Ordinal(Family):
             upper, lower = (cuts.take_along_dim(x, dim=-1)[..., 0] for x in places)
         return upper, lower
 
-    def _cut_predictors(self) -> dict[str, Tensor]:
+    def cut_predictors(self) -> dict[str, Tensor]:
         """The thresholds as predictors. Where rows have these, they replace the known ones."""
         return {f"{_CUT} {j}": cut for j, cut in enumerate(self._known_cuts)}
 
@@ -121,7 +121,7 @@ class Ordinal(Family):
         """The thresholds, on a last axis."""
         if f"{_CUT} 0" not in at:
             return self._known_cuts
-        return torch.stack([at[name] for name in self._cut_predictors()], dim=-1)
+        return torch.stack([at[name] for name in self.cut_predictors()], dim=-1)
 
     def _logistic(self, y: Tensor, at: Arguments) -> tuple[Tensor, Tensor]:
         """F(u) and 1 - F(l). Beyond an end category, the threshold is out of any eta's reach."""

@@ -14,12 +14,14 @@ from ngmm.families.base import Family
 from ngmm.families.stirling import stirling_error
 
 _TAIL = "tail"  # the shape parameter, log(1 / df): as with alpha, its boundary is at minus infinity
+_INFINITE_DF = math.exp(14)  # an estimate past this is on its way to that boundary
 
 
 class StudentT(Family):
     """y = mean + sqrt(scale) t. `df` is estimated unless given. A weight divides the scale."""
 
-    name = "student_t"
+    name, limit_family, limit_parameter = "student_t", "gaussian", "df"
+    needs_resistant_start = True
     _links, _weight_multiplies, _multimodal = ("identity", "log"), False, True
 
     def __init__(self, link: str | None = None, df: float | None = None) -> None:
@@ -72,6 +74,18 @@ class StudentT(Family):
             pairs[DISPERSION, _TAIL] = far * (df / 2) - pairs[DISPERSION, DISPERSION]
             pairs[_TAIL, _TAIL] = (log - far).mul_(df / 2).sub_(pairs[DISPERSION, _TAIL])
         return Expansion(log.mul_(-half), slopes, pairs)
+
+    @property
+    def constant_reads_response(self) -> bool:
+        return type(self) is not StudentT
+
+    @property
+    def shape_values(self) -> dict[str, float]:
+        return {} if self.df is None else {"df": self.df}
+
+    def shape_notes(self) -> list[str]:
+        note = "df is infinite: the tails are no heavier than the Gaussian family's."
+        return [note] * (self._known_df > _INFINITE_DF)
 
     @property
     def _shapes(self) -> dict[str, float]:

@@ -16,6 +16,7 @@ from ngmm.families.links import bounded_exp
 
 # An estimate stays between these. At 1 the density is a comb, and at 2 its series has no end.
 LEAST_POWER, MOST_POWER = 1.01, 1.99
+_AT_LIMIT = 1e-5  # an estimate so near to either has reached it
 _POWER = "power"  # the shape parameter: the logit of the power's place between those
 _SADDLEPOINT = 1e-4  # a squared coefficient of variation whose own square is negligible
 _BAND = 6.0  # rows whose series peak within so many standard deviations share their terms
@@ -100,6 +101,18 @@ class Tweedie(Family):
         found.curvatures[MAIN, _POWER] = slope * at.eta * speed
         found.curvatures[_POWER, _POWER] = twice.mul_(speed**2).addcmul_(once, 2 * share - 1)
         return found
+
+    @property
+    def shape_values(self) -> dict[str, float]:
+        return {} if self.power is None else {"power": self.power}
+
+    def shape_notes(self) -> list[str]:
+        return [
+            f"The power is at its limit, {end}. Its likelihood may mislead there. "
+            f"Consider family='{other}'."
+            for end, other in ((LEAST_POWER, "negative_binomial"), (MOST_POWER, "gamma"))
+            if abs(self._known_power - end) < _AT_LIMIT
+        ]
 
     @property
     def _shapes(self) -> dict[str, float]:

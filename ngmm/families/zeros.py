@@ -32,6 +32,10 @@ class ZeroPart(Family):
         )
 
     @property
+    def without_zero_part(self) -> Family:
+        return self.inner
+
+    @property
     def _restricted(self) -> bool:
         return self.inner._restricted
 
@@ -134,6 +138,7 @@ class Hurdle(ZeroPart):
     """P(0) = pi, and elsewhere (1 - pi) f(y) / (1 - f(0))."""
 
     name, argument = "hurdle", "hurdle"
+    is_hurdle = True
 
     def __init__(self, inner: Family) -> None:
         super().__init__(inner)

@@ -7,8 +7,8 @@ import torch
 from ngmm.formula import Encoder, Table
 from ngmm.proficiency.calibration import Calibration, Population
 from ngmm.proficiency.population import linear_effects
-from ngmm.results.coefficients import Coefficients
-from ngmm.results.criteria import Criteria
+from ngmm.results.interface.criteria import Criteria
+from ngmm.results.record.coefficients import Coefficients
 
 
 class Fitted(Criteria):

@@ -21,8 +21,8 @@ from ngmm.proficiency.rasch import Answers, Rasch
 from ngmm.proficiency.responses import NOT_GIVEN, read_scores
 from ngmm.proficiency.stacking import stack
 from ngmm.proficiency.summary import summarise
-from ngmm.results.formatting import count
-from ngmm.results.render import Summary
+from ngmm.results.display.formatting import count
+from ngmm.results.display.render import Summary
 
 if TYPE_CHECKING:
     from os import PathLike

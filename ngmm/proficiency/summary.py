@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from ngmm.proficiency.fitted import Fitted
-from ngmm.results.formatting import count, number, parameters
-from ngmm.results.render import Panel, Summary
-from ngmm.results.summary import coefficient_panel, describe_integral, network_panel
+from ngmm.results.display.formatting import count, number, parameters
+from ngmm.results.display.render import Panel, Summary
+from ngmm.results.summary.page import describe_integral
+from ngmm.results.summary.panels import coefficient_panel, network_panel
 
 _MOST_COEFFICIENTS = 30  # a domain
 

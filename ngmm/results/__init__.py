@@ -1,6 +1,5 @@
 """What a fit tells its user."""
 
-from ngmm.results.comparison import compare
-from ngmm.results.results import NGMMResults
+from ngmm.results.results import NGMMResults, compare
 
 __all__ = ["NGMMResults", "compare"]

@@ -2,35 +2,47 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import astuple
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
-from ngmm.errors import ConvergenceWarning, DataWarning, warn
-from ngmm.fitting.review.checks import dropped_columns
-from ngmm.results import refits, variance
-from ngmm.results.effects import PROBABILITIES, effect
-from ngmm.results.habits import Habits
-from ngmm.results.inference import Inference
-from ngmm.results.margins import marginal_effects
-from ngmm.results.parts import PartResults
+from ngmm.errors import ConvergenceWarning, warn
+from ngmm.fitting.estimate import Estimate
+from ngmm.formula import Design, Encoder, Table
+from ngmm.results.comparison.table import Comparison, comparison
+from ngmm.results.display.render import Summary
+from ngmm.results.effects.curves import PROBABILITIES, effect
+from ngmm.results.effects.margins import marginal_effects
+from ngmm.results.interface.conventions import StatsmodelsConventions
+from ngmm.results.interface.inference import Inference
+from ngmm.results.interface.parts import PartResults
 from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.plots.groups import plot_random_effects
-from ngmm.results.render import Summary
-from ngmm.results.summary import summarise
+from ngmm.results.record.fit import Fit
+from ngmm.results.record.state import from_state, to_state
+from ngmm.results.refits.bootstrap import bootstrap
+from ngmm.results.refits.linear import linear_fit
+from ngmm.results.refits.update import named_sides, updated_fit
+from ngmm.results.summary.notes import announce
+from ngmm.results.summary.page import summarise
+from ngmm.results.variances import shares
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class NGMMResults(Inference, Habits):
+class NGMMResults(Inference, StatsmodelsConventions):
     """A fitted model, as `ngmm.glmm` returns it."""
 
     _origin: tuple[Any, dict[str, Any]] | None = None  # the user's data and side arguments
+
+    def __init__(
+        self, estimate: Estimate, encoder: Encoder, table: Table, design: Design | None = None
+    ) -> None:
+        super().__init__(Fit.of(estimate, encoder, table, design))
 
     def fit(self) -> Self:
         """These results: the model is fitted already."""
@@ -39,18 +51,17 @@ class NGMMResults(Inference, Habits):
     @cached_property
     def parts(self) -> dict[str, PartResults]:
         """Under "zero" and "dispersion", the coefficients and effects of those formulas."""
-        return {part: PartResults(self._view(part)) for part in self._model.parts}
+        return {part: PartResults(self._fit.view(part)) for part in self._fit.model.parts}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
-        return summarise(self, alpha)
+        return summarise(self._fit, alpha)
 
     def linear(self) -> "NGMMResults":
         """The same model with each `nn(a, b)` replaced by `a + b`, fitted on the same rows."""
-        if not self._is_neural:
+        if not self._fit.is_neural:
             return self
-        for doubt in self._linear._solution.doubts:
-            warn(doubt, ConvergenceWarning)
+        self._warned_linear_fit()
         return self._linear
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> "NGMMResults":
@@ -59,9 +70,9 @@ class NGMMResults(Inference, Habits):
         It keeps the same rows, unless it is given `data` or needs a further column. `changes` are
         any of `glmm`'s family, further formulas, method, reml, cov_type, training and seed.
         """
-        found = NGMMResults(*refits.updated_parts(self, formula, data, self._origin, changes))
-        found._origin = self._origin if data is None else (data, refits.named_sides(self))
-        return found._announced()
+        fit = updated_fit(self._fit, formula, data, self._origin, changes)
+        origin = self._origin if data is None else (data, named_sides(self._fit))
+        return NGMMResults._of(fit)._announced(origin)
 
     def effect(
         self,
@@ -78,28 +89,28 @@ class NGMMResults(Inference, Habits):
         which: "zero" or "dispersion" for that formula's predictor; "probabilities" for those of an
             ordinal response's categories.
         """
-        if which == PROBABILITIES and self._model.layout.categories:
-            return effect(self, column, at, level, by_category=True)
-        return effect(self._view(self._part_named(which)), column, at, level)
+        if which == PROBABILITIES and self._fit.model.layout.categories:
+            return effect(self._fit, column, at, level, by_category=True)
+        return effect(self._fit.view(self._fit.part_named(which)), column, at, level)
 
     def marginal_effects(self, effects: str = "marginal", level: float = 0.95) -> pd.DataFrame:
         """Each column's average slope or contrasts, on the scale of the response's mean.
 
         The mean is over the population of groups, or with `effects="zero"` in a typical group.
         """
-        return marginal_effects(self, effects, level)
+        return marginal_effects(self._fit, effects, level)
 
     def icc(self, group: str | None = None) -> float:
         """The share of the unexplained variance that lies between groups, of one factor or all."""
-        return variance.icc(self, group)
+        return shares.icc(self._fit, group)
 
     def r2(self) -> pd.Series:
         """The share of the variance that f explains (`marginal`), and with the random effects."""
-        return variance.r2(self)
+        return shares.r2(self._fit)
 
     def bootstrap(self, n: int = 200, seed: int = 0, progress: bool | str = "auto") -> pd.DataFrame:
         """Refit to n simulated responses: a row for each, a column for each estimate."""
-        return refits.bootstrap(self, n, seed, progress)
+        return bootstrap(self._fit, n, seed, progress)
 
     def plot_effects(
         self,
@@ -113,20 +124,22 @@ class NGMMResults(Inference, Habits):
         `linear=False` leaves out the line of `linear()`, and saves fitting it.
         `which` is as in `effect`. By default, every formula that reads the column has a panel.
         """
-        return plot_effects(self, columns, level, self.linear if linear else None, which)
+        return plot_effects(
+            self._fit, columns, level, self._warned_linear_fit if linear else None, which
+        )
 
     def plot_random_effects(self, group: str | None = None, level: float = 0.95) -> "Figure":
         """Each group's posterior interval, and the spread that `(nn(z) | g)` learnt."""
-        return plot_random_effects(self, group, level)
+        return plot_random_effects(self._fit, group, level)
 
     def plot_diagnostics(self, seed: int = 0) -> "Figure":
         """Quantile residuals against the normal and against the fit, and the calibration."""
-        return plot_diagnostics(self, seed)
+        return plot_diagnostics(self._fit, seed)
 
     def plot_training(self) -> "Figure":
         """The loss at each step of the fit."""
-        step = "Epoch" if self._solution.trainer == "adam" else "Step"
-        return trace_figure(self._solution.trace, step)
+        step = "Epoch" if self._fit.solution.trainer == "adam" else "Step"
+        return trace_figure(self._fit.solution.trace, step)
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write one file, for `ngmm.load`. With `data=False` it holds no training rows."""
@@ -134,35 +147,57 @@ class NGMMResults(Inference, Habits):
 
         storage.save(self, path, data)
 
-    def _announced(self) -> Self:
-        """These results, once their warnings are raised."""
-        for message in dropped_columns(self._model):
-            warn(message, DataWarning)
-        for message in self._solution.doubts:
-            warn(message, ConvergenceWarning)
-        is_trusted = self.converged and self._estimate.settings.cov_type != "cluster"
-        if is_trusted and (message := self._overdispersion()):
-            warn(message, DataWarning)
+    @classmethod
+    def _of(cls, fit: Fit) -> Self:
+        """Return the results that stand in front of a record."""
+        found = cls.__new__(cls)
+        found._fit = fit
+        return found
+
+    def _announced(self, origin: tuple[Any, dict[str, Any]] | None) -> Self:
+        """Raise the warnings of a new fit, and keep what the user gave for `update`."""
+        self._origin = origin
+        announce(self._fit)
         return self
 
-    def _overdispersion(self) -> str:
-        """Only where the family has no dispersion of its own, and the rows could show any."""
-        name = self._model.family.name
-        if name not in ("poisson", "binomial"):
-            return ""
-        if self._table is None:
-            return "" if self._checks is None else _if_over(*self._checks.loc["dispersion"])
-        if name == "binomial" and (self._design.weight == 1).all():
-            return ""
-        return _if_over(*astuple(self._checker.overdispersion()))
+    @cached_property
+    def _linear_fit(self) -> Fit:
+        return linear_fit(self._fit)
 
     @cached_property
     def _linear(self) -> "NGMMResults":
-        return NGMMResults(*refits.linear_parts(self))
+        return NGMMResults._of(self._linear_fit)
+
+    def _warned_linear_fit(self) -> Fit:
+        for doubt in self._linear_fit.solution.doubts:
+            warn(doubt, ConvergenceWarning)
+        return self._linear_fit
+
+    def _state(self, data: bool = True) -> dict[str, Any]:
+        return to_state(self._fit, data)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        return cls._of(from_state(state))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the user's frame, and whatever can be computed again."""
+        cached = (x for x in dir(type(self)) if isinstance(getattr(type(self), x), cached_property))
+        left_out = {"_origin", *cached}
+        return {name: value for name, value in self.__dict__.items() if name not in left_out}
 
     def __repr__(self) -> str:
         return f"<NGMMResults of {self.formula!r}: {self.family.name}, AIC {self.aic:.1f}>"
 
 
-def _if_over(ratio: float, pvalue: float, advice: str) -> str:
-    return advice if ratio > 1 else ""
+def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
+    """A frame with a row for each fit: `llf`, `edf`, `aic`, `bic` and `delta_aic`.
+
+    A linear model is also tested against the largest of the others that is nested in it, in the
+    columns `lr`, `df` and `pvalue`. The results of statsmodels' GLM, OLS and MixedLM can be rows.
+    """
+    if len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
+    if not fits:
+        raise ValueError("compare() needs fits, as in compare(first, second).")
+    return comparison([x._fit if isinstance(x, NGMMResults) else x for x in fits], names)

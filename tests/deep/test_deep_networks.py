@@ -95,7 +95,7 @@ def test_own_module_is_given_channels_first_images_and_then_the_table():
 def test_own_module_sets_the_rank_left_of_a_bar(curved):
     networks = {"own": seeded(nn.Linear(1, 3))}
     fit = ngmm.glmm("y ~ (nn(x1, net='own') | g)", curved(), networks=networks, training=BRIEF)
-    assert fit._estimate.solution.model.rank("g") == 3
+    assert fit._fit.estimate.solution.model.rank("g") == 3
 
 
 def test_steps_that_are_not_finite_are_rejected(curved):

@@ -22,7 +22,7 @@ def tensor(values):
 
 def density(case, known=True):
     family, shape = as_family(case.family), tensor(SHAPES.get(case.family, []))
-    family = family._with_categories(len(CUTS) + 1) if case.family == "ordinal" else family
+    family = family.with_categories(len(CUTS) + 1) if case.family == "ordinal" else family
     return with_parts(family._given(shape) if known else family, [case.zeros])
 
 

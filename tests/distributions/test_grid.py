@@ -167,9 +167,9 @@ def client():
 def test_partitions_add_up_to_the_whole(case):
     """That, on models that have travelled as pickles, is all that Dask asks of a family."""
     fit = fitted(case)
-    solution, odd = pickle.loads(pickle.dumps(fit._solution)), fit._design.codes["g"] % 2 == 1
+    solution, odd = pickle.loads(pickle.dumps(fit._solution)), fit._fit.design.codes["g"] % 2 == 1
     first, second = (
-        partition_objective(solution.model, fit._design.take(rows), "auto").evaluate(
+        partition_objective(solution.model, fit._fit.design.take(rows), "auto").evaluate(
             solution.params
         )
         for rows in (odd, ~odd)

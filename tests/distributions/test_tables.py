@@ -26,7 +26,7 @@ def loaded(case, tmp_path):
 def at(fit, params):
     """The fit with other parameters."""
     state = fit._state()
-    state["estimate"] = replace(fit._estimate, solution=replace(fit._solution, params=params))
+    state["estimate"] = replace(fit._fit.estimate, solution=replace(fit._solution, params=params))
     return type(fit)._from_state(state)
 
 
@@ -92,8 +92,14 @@ def test_variance_components_of_every_formula_hold_their_estimates(case):
 )
 def test_cluster_errors_are_the_sandwich_of_each_groups_own_gradient(case, zero, tmp_path):
     fit = fitted(case) if zero == "w" else case.fit(zero=zero)
-    robust, solution, codes = fit.update(cov_type="cluster"), fit._solution, fit._design.codes["g"]
-    groups = (Likelihood(fit._model, fit._design.take(codes == g), "auto") for g in range(12))
+    robust, solution, codes = (
+        fit.update(cov_type="cluster"),
+        fit._solution,
+        fit._fit.design.codes["g"],
+    )
+    groups = (
+        Likelihood(fit._fit.model, fit._fit.design.take(codes == g), "auto") for g in range(12)
+    )
     scores = torch.stack([x.evaluate(solution.params, False).gradient for x in groups])
     expected = solution.covariance @ scores.T @ scores @ solution.covariance * 12 / 11
     np.testing.assert_allclose(robust._solution.covariance, expected, rtol=1e-2, atol=1e-5)
@@ -118,12 +124,12 @@ def test_a_means_error_is_the_delta_methods_in_every_parameter(case, loaded):
 @every_case
 def test_uncertain_parameters_give_the_average_of_the_fits_under_their_draws(case):
     fit, new = case.fit("x", case.data(groups=15)), case.data().iloc[:3]
-    draws = fit._uncertainty
+    draws = fit._fit.rows.uncertainty
     kept = draws.weights.argsort()[-4:]
     weights = draws.weights[kept] / draws.weights[kept].sum()
     spread = draws.params.std(dim=0) / fit._solution.covariance.diagonal().sqrt()
-    assert ((spread > 0.8) | (torch.arange(len(spread)) >= fit._model.shape_slice.start)).all()
-    fit._uncertainty = replace(draws, params=draws.params[kept], weights=weights)
+    assert ((spread > 0.8) | (torch.arange(len(spread)) >= fit._fit.model.shape_slice.start)).all()
+    vars(fit._fit.rows)["uncertainty"] = replace(draws, params=draws.params[kept], weights=weights)
     found, each = (
         fit.predictive(new, parameters="uncertain"),
         [at(fit, x) for x in draws.params[kept]],

@@ -68,4 +68,4 @@ def test_a_contrast_is_estimable_just_if_it_lies_in_the_row_space(clean):
     rows = fit._encoder.encode(CELLS).fixed
     contrasts = (rows[:, None] - rows).reshape(-1, 6) / 3
     expected = np.abs(contrasts @ null_space(rows[1:])).max(axis=1) < 1e-9
-    np.testing.assert_array_equal(fit._estimability.holds(contrasts), expected)
+    np.testing.assert_array_equal(fit._fit.estimability.holds(contrasts), expected)

@@ -15,7 +15,7 @@ STRUCTURES = ["(1 | g)", "(x | g)", "(z | g)", "(1 | g/h)"]
 
 
 def forecaster(fit, posteriors):
-    return Forecaster(fit._solution, fit._encoder, posteriors, fit._estimability)
+    return Forecaster(fit._solution, fit._encoder, posteriors, fit._fit.estimability)
 
 
 @pytest.mark.parametrize("bars", STRUCTURES[:3])
@@ -73,7 +73,7 @@ def test_a_network_terms_effect_is_the_groups_average_random_part(lab):
 @pytest.mark.parametrize("bars", [*STRUCTURES, "(x | g) + (1 | c)"])
 def test_posteriors_without_rows_predict_the_same(lab, bars):
     fit = lab.case("logit", bars).fit
-    bare = forecaster(fit, pickle.loads(pickle.dumps(fit._posteriors.without_rows())))
+    bare = forecaster(fit, pickle.loads(pickle.dumps(fit._fit.rows.posteriors.without_rows())))
     new = lab.new_rows(g=[1, 2, 999, 4], h=[0, 77, 0, 1], n=2)
     full, found = fit.predictive(new), bare.predictive(new, "posterior")
     assert found.mean().to_numpy() == pytest.approx(full.mean(), abs=1e-5)
@@ -86,7 +86,7 @@ def test_posteriors_without_rows_predict_the_same(lab, bars):
 @pytest.mark.parametrize("bars", STRUCTURES[:2])
 def test_without_rows_an_outlandish_count_is_said_to_be_approximate(lab, bars):
     fit = lab.case("poisson", bars).fit
-    predictive = forecaster(fit, fit._posteriors.without_rows()).predictive(
+    predictive = forecaster(fit, fit._fit.rows.posteriors.without_rows()).predictive(
         lab.new_rows(g=[1]), "posterior"
     )
     with pytest.warns(DataWarning, match="approximate for 1 row"):
@@ -98,7 +98,7 @@ def test_without_rows_an_outlandish_count_is_said_to_be_approximate(lab, bars):
 )
 def test_merged_partitions_predict_as_the_whole_does(lab, kind, bars):
     case = lab.case(kind, bars)
-    fit, design = case.fit, case.fit._design
+    fit, design = case.fit, case.fit._fit.design
     parts = [design.take(np.flatnonzero(design.codes["g"] % 3 == k)) for k in (2, 0, 1)]
     merged = forecaster(
         fit, merge([condition(fit._solution, "auto", p).without_rows() for p in parts])

@@ -101,8 +101,8 @@ def test_a_mean_that_does_not_exist_is_nan_with_a_warning():
 
 def test_mean_slopes_match_the_lognormal_formula(lab):
     fit = lab.case("poisson", "(x | g)").fit
-    mean = fit._forecaster.mean(fit._design, "marginal")
-    by_fixed, (by_loadings,) = fit._forecaster.mean_slopes(fit._design, "marginal")
+    mean = fit._fit.forecaster.mean(fit._fit.design, "marginal")
+    by_fixed, (by_loadings,) = fit._fit.forecaster.mean_slopes(fit._fit.design, "marginal")
     expected = mean.numpy() * fit.random_sd().to_numpy()
     assert by_fixed["main"].numpy() == pytest.approx(mean.numpy(), rel=1e-5)
     assert by_loadings.norm(dim=1).numpy() == pytest.approx(expected, rel=1e-4)

@@ -99,8 +99,8 @@ def test_marginal_effects_of_a_poisson_model_match_the_lognormal_mean(made_up):
 def test_marginal_standard_error_includes_the_variances_uncertainty(made_up):
     """Against the delta method on the closed form, b mean(exp(a + b x + sd^2 / 2))."""
     fit = ngmm.glmm("events ~ x + (1 | g)", made_up, family="poisson")
-    model, solution = fit._model, fit._solution
-    rows = model.prepare(fit._design)
+    model, solution = fit._fit.model, fit._solution
+    rows = model.prepare(fit._fit.design)
 
     def slope(params):
         predictor = model.predictor(params, rows)

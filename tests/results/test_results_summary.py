@@ -19,10 +19,10 @@ def numbers(summary, start):
 
 
 def altered(fit, **changes):
-    estimate = replace(fit._estimate, solution=replace(fit._solution, **changes))
+    estimate = replace(fit._fit.estimate, solution=replace(fit._solution, **changes))
     if "covariance" in changes:
         estimate = replace(estimate, covariance=None)
-    return NGMMResults(estimate, fit._encoder, fit._table)
+    return NGMMResults(estimate, fit._encoder, fit._fit.table)
 
 
 def test_attributes_match_mixedlm(sleep, slopes):

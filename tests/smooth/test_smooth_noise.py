@@ -83,7 +83,7 @@ def test_a_random_network_learns_its_rank(rank):
     fit = ngmm.glmm("y ~ (nn(t) | g)", data, training=one)
     best = 0.3 * (rank / 12) ** 0.5  # that of least squares on the true curves
     assert rmse(truth, fit.fittedvalues) < 1.25 * best
-    assert fit._model.rank("g") >= rank
+    assert fit._fit.model.rank("g") >= rank
     if rank == 3:
         fixed = ngmm.glmm("y ~ (nn(t, rank=2) | g)", data, training=ngmm.Training(ensemble=1))
         assert fixed._model.rank("g") == 2

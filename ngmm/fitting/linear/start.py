@@ -34,7 +34,7 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
     """Each fixed network is zero here, and each random one a random intercept."""
     layout, roots = source.layout, reduce(operator.add, source.map(Roots.of))
     if isinstance(family, Ordinal):
-        family = family._with_categories(layout.categories)
+        family = family.with_categories(layout.categories)
     columns = {
         part: _Columns(root, layout.part(part).fixed_names)
         for part, root in {MAIN: roots.fixed, **roots.parts}.items()

@@ -38,7 +38,7 @@ class Draws:
                 [x.response.dispersion.log().expand_as(x.fixed) for x in each]
             )
         if isinstance(response.family, Ordinal):
-            cuts = [x.response.family._cut_predictors() for x in each]  # type: ignore[attr-defined]
+            cuts = [x.response.family.cut_predictors() for x in each]  # type: ignore[attr-defined]
             size = len(each[0].fixed)
             others |= {
                 k: torch.stack([x[k] for x in cuts]).repeat_interleave(size) for k in cuts[0]

@@ -2,13 +2,10 @@
 
 from dataclasses import dataclass
 
-from ngmm.families.lookup import FAMILIES
+from ngmm.families.lookup import FAMILIES, spelling
 from ngmm.fitting.estimate import Settings
 from ngmm.formula.language.scanner import quote
 from ngmm.terms.model import Model
-
-_WITH_DISPERSION = {"poisson": "negative_binomial", "binomial": "beta_binomial"}
-_HEAVIER = _WITH_DISPERSION | {"gaussian": "student_t", "gamma": "lognormal"}
 
 
 @dataclass(frozen=True)
@@ -24,7 +21,7 @@ class Remedies:
     @property
     def is_bare(self) -> bool:
         """Whether the family has no dispersion to absorb extra variance."""
-        return self.model.family.name in _WITH_DISPERSION
+        return bool(self.model.family.overdispersed_family)
 
     def overdispersion(self, inputs: dict[str, bool]) -> list[str]:
         if freed := self._with_dispersion():
@@ -43,7 +40,7 @@ class Remedies:
         return [*[self._refit("zero_inflation='~ 1'")] * too_many, self._refit("hurdle='~ 1'")]
 
     def tails(self) -> list[str]:
-        other = _HEAVIER.get(self.model.family.name)
+        other = self.model.family.heavier_family
         return [self._refit(self._family(other))] if other else []
 
     def unequal_variance(self, inputs: dict[str, bool]) -> list[str]:
@@ -69,15 +66,12 @@ class Remedies:
     def _with_dispersion(self) -> str:
         """The argument for a family whose dispersion is estimated, if this one's is not."""
         family = self.model.family
-        name = _WITH_DISPERSION.get(family.name, family.name)
+        name = family.overdispersed_family or family.name
         return self._family(name) if family.fixed_dispersion and name in FAMILIES else ""
 
     def _family(self, name: str) -> str:
         """It keeps a link that the user chose, where the other family takes it."""
-        kind, link = FAMILIES[name], self.model.family.link.name
-        if link == kind.default_link or link not in kind._links or name == "nbinom1":
-            return f"family={name!r}"
-        return f"family=ngmm.{kind.__name__}(link={link!r})"
+        return f"family={spelling(name, self.model.family.link.name)}"
 
     def _refit(self, *changes: str) -> str:
         """REML is for linear Gaussian models alone, and every such change leaves them."""

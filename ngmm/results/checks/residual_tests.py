@@ -47,7 +47,7 @@ def dispersion(rows: Residuals, inputs: dict[str, np.ndarray], remedies: Remedie
         spread = max(spread, np.sum((squares - expected) ** 2))
     ratio, df = squares.sum() / expected.sum(), 2 * expected.sum() ** 2 / spread
     pvalue = 2 * min(special.chdtrc(df, df * ratio), special.chdtr(df, df * ratio))
-    name = remedies.model.family.name.replace("_", " ").replace("poisson", "Poisson")
+    name = remedies.model.family.prose_name
     if ratio < 1:
         advice = (
             f"Underdispersion: the responses vary {ratio:.1f} times as much as the {name} family "

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ngmm.results.render import printable
+from ngmm.results.display.render import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from ngmm.results.plots.canvas import CONTRAST, GUIDE, panels, plain, scatter
-from ngmm.results.predictions import Predictions
+from ngmm.results.record.fit import Fit
+from ngmm.results.record.predictions import predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,11 +16,11 @@ if TYPE_CHECKING:
 _MOST_POINTS = 20_000
 
 
-def plot_diagnostics(fit: Predictions, seed: int) -> "Figure":
-    fit._rows("plot_diagnostics()")
-    residuals = fit.quantile_residuals(seed).to_numpy()
+def plot_diagnostics(fit: Fit, seed: int) -> "Figure":
+    table = fit.require_table("plot_diagnostics()")
+    residuals = fit.forecaster.quantile_residuals(table, seed).to_numpy()
     # The groups' fitted effects depend on the responses, so they would tilt a right model's plots.
-    fitted = fit.predict(which="linear", effects="zero").to_numpy()
+    fitted = predict(fit, table, "linear", "zero").to_numpy()
     figure, (quantiles, against, calibration) = panels(3)
     ordered = np.sort(residuals)
     expected = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
@@ -41,13 +42,13 @@ def plot_diagnostics(fit: Predictions, seed: int) -> "Figure":
     return figure
 
 
-def _calibration(panel: "Axes", fit: Predictions, bins: list[np.ndarray]) -> None:
-    design, means = fit._design, fit._forecaster.mean(fit._design, "marginal").numpy()
+def _calibration(panel: "Axes", fit: Fit, bins: list[np.ndarray]) -> None:
+    design, means = fit.design, fit.forecaster.mean(fit.design, "marginal").numpy()
     weights = design.count * design.weight
     expected = [np.average(means[rows], weights=weights[rows]) for rows in bins]
     observed = [np.average(design.y[rows], weights=weights[rows]) for rows in bins]
     panel.axline((observed[0], observed[0]), slope=1, color=GUIDE, linewidth=0.8)
     panel.plot(expected, observed, "o", markersize=4)
-    place = " place, from 0," * bool(fit._model.layout.categories)
-    panel.set_ylabel(plain(f"Mean{place} of {fit._encoder.response}"))
+    place = " place, from 0," * bool(fit.model.layout.categories)
+    panel.set_ylabel(plain(f"Mean{place} of {fit.encoder.response}"))
     panel.set(xlabel="Predicted for a new group", title="Calibration, in bins of rows")

@@ -9,9 +9,7 @@ import pandas as pd
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.formula import NetworkSpec
-from ngmm.results import columns as known
-from ngmm.results.effects import PROBABILITIES, effect
-from ngmm.results.fitted import Fitted
+from ngmm.results.effects.curves import PROBABILITIES, effect
 from ngmm.results.plots.canvas import (
     COLOUR,
     CONTRAST,
@@ -23,6 +21,8 @@ from ngmm.results.plots.canvas import (
 )
 from ngmm.results.plots.categories import draw_categories
 from ngmm.results.plots.varying import varying_effects
+from ngmm.results.record import columns as known
+from ngmm.results.record.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,15 +34,13 @@ _CURVE_ROWS, _SURFACE_ROWS, _SURFACE_POINTS = 1000, 200, 30
 
 
 def plot_effects(
-    fit: Fitted, columns: Any, level: float, linear: Callable[[], Fitted] | None, which: str | None
+    fit: Fit, columns: Any, level: float, linear: Callable[[], Fit] | None, which: str | None
 ) -> "Figure":
     """`linear` fits the linear counterpart, if its lines are wanted."""
-    fit._rows("plot_effects()")
-    by_category = which == PROBABILITIES and bool(fit._model.layout.categories)
-    parts = (
-        list(fit._model.part_slices) if which is None or by_category else [fit._part_named(which)]
-    )
-    wanted = _panels([fit._view(part) for part in parts], columns, pairs=not by_category)
+    fit.require_table("plot_effects()")
+    by_category = which == PROBABILITIES and bool(fit.model.layout.categories)
+    parts = list(fit.model.part_slices) if which is None or by_category else [fit.part_named(which)]
+    wanted = _panels([fit.view(part) for part in parts], columns, pairs=not by_category)
     shown = wanted[:_MOST_PANELS] if columns is None else wanted
     lined = [
         place for place, (view, names) in enumerate(shown) if len(names) == 1 and _networks(view)
@@ -50,7 +48,7 @@ def plot_effects(
     other = _counterpart(linear) if linear and lined and not by_category else None
     # Everything is computed first, so that a failure leaves no empty figure open.
     frames = [_effect(view, names, level, by_category) for view, names in shown]
-    varying = [] if by_category else varying_effects([fit._view(x) for x in parts], columns, level)
+    varying = [] if by_category else varying_effects([fit.view(x) for x in parts], columns, level)
     figure, axes = panels(len(shown) + len(varying))
     for panel, (view, name, label, frame) in zip(axes[len(shown) :], varying, strict=True):
         panel.axhline(0, color="0.8", linewidth=0.8)
@@ -60,12 +58,12 @@ def plot_effects(
     for place, (panel, (view, names), frame) in enumerate(zip(axes, shown, frames, strict=True)):
         panel.set_ylabel("probability" if by_category else _scale(view))
         if by_category:
-            legend = fit._encoder.response if panel is axes[-1] else None
+            legend = fit.encoder.response if panel is axes[-1] else None
             draw_categories(panel, frame, partial(_curve, panel, view, names[0]), legend)
         elif len(names) == 1:
             _curve(panel, view, names[0], frame, COLOUR, "neural")
             if other is not None and place in lined:
-                line = effect(other._view(view._part), names, frame.iloc[:, 0], level, _CURVE_ROWS)
+                line = effect(other.view(view.part), names, frame.iloc[:, 0], level, _CURVE_ROWS)
                 _contrast(panel, other, names[0], line)
         else:
             (_surface if _is_surface(view, names) else _curves)(panel, view, names, frame)
@@ -73,7 +71,7 @@ def plot_effects(
     for part in parts:
         pairs = zip(axes, shown, strict=True)
         curves = [
-            x for x, (view, names) in pairs if view._part == part and not _is_surface(view, names)
+            x for x, (view, names) in pairs if view.part == part and not _is_surface(view, names)
         ]
         ends = [end for panel in curves for end in panel.get_ylim()]
         for panel in curves:
@@ -82,11 +80,11 @@ def plot_effects(
         axes[lined[0]].legend(frameon=False, fontsize="small")
     bands = f", with {100 * level:g}% bands" if frames[0]["se"].notna().any() else ""
     some = f" (the first {len(shown)} of {len(wanted)})" if len(shown) < len(wanted) else ""
-    figure.suptitle(plain(f"Effects on {fit._encoder.response}{bands}{some}", 64))
+    figure.suptitle(plain(f"Effects on {fit.encoder.response}{bands}{some}", 64))
     return figure
 
 
-def _panels(views: list[Fitted], columns: Any, pairs: bool) -> list[tuple[Fitted, tuple[str, ...]]]:
+def _panels(views: list[Fit], columns: Any, pairs: bool) -> list[tuple[Fit, tuple[str, ...]]]:
     """Each panel's formula, and its one or two columns. A continuous one goes along the bottom."""
     found = []
     for view in views:
@@ -114,11 +112,11 @@ def _wanted(columns: Any, pairs: bool) -> list[tuple[str, ...]]:
     return wanted
 
 
-def _networks(fit: Fitted) -> list[NetworkSpec]:
-    return [spec for spec in fit._model.layout.networks if spec.part == fit._part]
+def _networks(fit: Fit) -> list[NetworkSpec]:
+    return [spec for spec in fit.model.layout.networks if spec.part == fit.part]
 
 
-def _counterpart(linear: Callable[[], Fitted]) -> Fitted | None:
+def _counterpart(linear: Callable[[], Fit]) -> Fit | None:
     """The linear model, where one can be fitted."""
     try:
         return linear()
@@ -126,18 +124,18 @@ def _counterpart(linear: Callable[[], Fitted]) -> Fitted | None:
         return None
 
 
-def _is_discrete(fit: Fitted, name: str) -> bool:
-    table = fit._rows("plot_effects()")
+def _is_discrete(fit: Fit, name: str) -> bool:
+    table = fit.require_table("plot_effects()")
     return known.is_categorical(fit, name) or len(known.distinct(table, name)) <= _MOST_CURVES
 
 
-def _is_surface(fit: Fitted, names: tuple[str, ...]) -> bool:
+def _is_surface(fit: Fit, names: tuple[str, ...]) -> bool:
     return len(names) == 2 and not _is_discrete(fit, names[1])
 
 
-def _effect(fit: Fitted, names: tuple[str, ...], level: float, by_category: bool) -> pd.DataFrame:
+def _effect(fit: Fit, names: tuple[str, ...], level: float, by_category: bool) -> pd.DataFrame:
     """The moved columns come first. Of a factor with many levels, only the commonest are drawn."""
-    table, at = fit._rows("plot_effects()"), {}
+    table, at = fit.require_table("plot_effects()"), {}
     surface = _is_surface(fit, names)
     for name, most in zip(names, (_MOST_LEVELS, _MOST_CURVES), strict=False):
         at[name] = known.default_grid(fit, table, name, _SURFACE_POINTS if surface else 60)
@@ -149,28 +147,28 @@ def _effect(fit: Fitted, names: tuple[str, ...], level: float, by_category: bool
     )
 
 
-def _scale(fit: Fitted) -> str:
-    if fit._part != MAIN:
-        zero = "a zero" if "hurdle" in fit._model.layout.arguments else "an extra zero"
-        return "log of the dispersion" if fit._part == DISPERSION else f"log odds of {zero}"
-    if fit._model.layout.categories or fit.family.name == "lognormal":
-        what = "latent" if fit._model.layout.categories else "mean of log"
-        return plain(f"{what} {fit._encoder.response}", 36)
+def _scale(fit: Fit) -> str:
+    if fit.part != MAIN:
+        zero = "a zero" if "hurdle" in fit.model.layout.arguments else "an extra zero"
+        return "log of the dispersion" if fit.part == DISPERSION else f"log odds of {zero}"
+    if fit.model.layout.categories or fit.family.normal_scale == "log":
+        what = "latent" if fit.model.layout.categories else "mean of log"
+        return plain(f"{what} {fit.encoder.response}", 36)
     link, mean = (
         fit.family.link.name,
-        f"{'conditional ' * (ZERO in fit._model.parts)}mean of {fit._encoder.response}",
+        f"{'conditional ' * (ZERO in fit.model.parts)}mean of {fit.encoder.response}",
     )
     return plain({"identity": mean, "logit": "log odds"}.get(link, f"{link} of the {mean}"), 36)
 
 
-def _name(fit: Fitted, name: str, drawn: int) -> str:
-    levels = len(known.distinct(fit._rows("plot_effects()"), name))
+def _name(fit: Fit, name: str, drawn: int) -> str:
+    levels = len(known.distinct(fit.require_table("plot_effects()"), name))
     return f"{name} (commonest {drawn} of {levels:,})" if drawn < levels else name
 
 
 def _curve(
     panel: "Axes",
-    fit: Fitted,
+    fit: Fit,
     name: str,
     frame: pd.DataFrame,
     colour: str,
@@ -191,7 +189,7 @@ def _curve(
     name_axis(panel.xaxis, name, values)
 
 
-def _contrast(panel: "Axes", other: Fitted, name: str, frame: pd.DataFrame) -> None:
+def _contrast(panel: "Axes", other: Fit, name: str, frame: pd.DataFrame) -> None:
     label = "GLMM" if other.n_groups else "GLM"
     if known.is_categorical(other, name) or len(frame) <= 2:
         places = np.arange(len(frame)) + 0.12
@@ -201,7 +199,7 @@ def _contrast(panel: "Axes", other: Fitted, name: str, frame: pd.DataFrame) -> N
         panel.plot(x, frame["estimate"], "--", color=CONTRAST, label=label)
 
 
-def _curves(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataFrame) -> None:
+def _curves(panel: "Axes", fit: Fit, names: tuple[str, ...], frame: pd.DataFrame) -> None:
     parts = list(frame.groupby(frame.iloc[:, 1], sort=False))
     for place, ((_, part), colour) in enumerate(zip(parts, _LEVEL_COLOURS, strict=False)):
         _curve(panel, fit, names[0], part, colour, shift=0.1 * (place - (len(parts) - 1) / 2))
@@ -217,14 +215,14 @@ def _curves(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataFr
     )
 
 
-def _surface(panel: "Axes", fit: Fitted, names: tuple[str, ...], frame: pd.DataFrame) -> None:
+def _surface(panel: "Axes", fit: Fit, names: tuple[str, ...], frame: pd.DataFrame) -> None:
     x, y = (positions(frame.iloc[:, j].drop_duplicates()) for j in range(2))
     heights = frame["estimate"].to_numpy().reshape(len(x), len(y)).T
     filled = panel.contourf(x, y, heights, levels=14, cmap="viridis")
     assert panel.figure is not None
     panel.figure.colorbar(filled, ax=panel, label=_scale(fit))
     # The rows show where the surface is learnt, and where it is only extrapolated.
-    table = fit._rows("plot_effects()")
+    table = fit.require_table("plot_effects()")
     rows = np.random.default_rng(0).permutation(len(table))[:1000]
     points = (positions(table.take(rows).values(name)) for name in names)
     panel.plot(*points, ".", color="white", alpha=0.4, markersize=1.5)

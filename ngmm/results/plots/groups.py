@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ngmm.results import columns as known
-from ngmm.results.coefficients import check_share
 from ngmm.results.plots.canvas import (
     COLOUR,
     caterpillar,
@@ -18,8 +16,10 @@ from ngmm.results.plots.canvas import (
     positions,
     scatter,
 )
-from ngmm.results.predictions import Predictions
-from ngmm.results.summary import in_part
+from ngmm.results.record import columns as known
+from ngmm.results.record.coefficients import check_share
+from ngmm.results.record.fit import Fit
+from ngmm.results.record.names import in_part
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,27 +28,27 @@ if TYPE_CHECKING:
 _MOST_INPUTS, _MOST_ROWS = 6, 5000
 
 
-def plot_random_effects(fit: Predictions, group: str | None, level: float) -> "Figure":
+def plot_random_effects(fit: Fit, group: str | None, level: float) -> "Figure":
     check_share("level", level, 0.95)
-    factors = fit._factors(group, "plot_random_effects()")
-    layout = fit._model.layout
+    factors = fit.factors(group, "plot_random_effects()")
+    layout = fit.model.layout
     pairs = [
-        (part, x) for part in fit._model.part_slices for x in factors if x in layout.groups_of(part)
+        (part, x) for part in fit.model.part_slices for x in factors if x in layout.groups_of(part)
     ]
-    posteriors = {(part, factor): fit._view(part).posterior(factor) for part, factor in pairs}
+    posteriors = {(part, factor): fit.forecaster.posterior(factor, part) for part, factor in pairs}
     effects = [
         (factor, in_part(name, part), posterior.mean(name), posterior.interval(level, name))
         for (part, factor), posterior in posteriors.items()
         for name in posterior.effects
     ]
-    inputs = [(part, x, name) for part, x in pairs for name in _network_inputs(fit._view(part), x)]
+    inputs = [(part, x, name) for part, x in pairs for name in _network_inputs(fit.view(part), x)]
     height = max(caterpillar_height(fit.n_groups[factor]) for factor in factors)
     figure, axes = panels(len(effects) + len(inputs), height)
     for panel, (factor, name, mean, interval) in zip(axes, effects, strict=False):
         caterpillar(panel, mean.rename_axis(factor), interval["lower"], interval["upper"])
         panel.set_xlabel(plain(name))
     for panel, (part, factor, name) in zip(axes[len(effects) :], inputs, strict=True):
-        _spread(panel, fit._view(part), factor, name)
+        _spread(panel, fit.view(part), factor, name)
     rough = any(posterior.approximate for posterior in posteriors.values())
     figure.suptitle(
         f"Posterior means and {100 * level:g}% intervals{' (Gaussian approximation)' * rough}",
@@ -57,20 +57,23 @@ def plot_random_effects(fit: Predictions, group: str | None, level: float) -> "F
     return figure
 
 
-def _network_inputs(fit: Predictions, factor: str) -> list[str]:
-    own = (s for s in fit._model.layout.random if (s.group, s.part) == (factor, fit._part))
+def _network_inputs(fit: Fit, factor: str) -> list[str]:
+    own = (s for s in fit.model.layout.random if (s.group, s.part) == (factor, fit.part))
     specs = [s.network for s in own if s.network]
     names = dict.fromkeys(name for spec in specs for name in spec.columns)
-    drawable = [name for name in names if fit._encoder.predictors[name] != "image"]
-    return drawable[:_MOST_INPUTS] if fit._table is not None else []
+    drawable = [name for name in names if fit.encoder.predictors[name] != "image"]
+    return drawable[:_MOST_INPUTS] if fit.table is not None else []
 
 
-def _spread(panel: "Axes", fit: Predictions, factor: str, name: str) -> None:
+def _spread(panel: "Axes", fit: Fit, factor: str, name: str) -> None:
     """The rows' standard deviations: a curve where this input alone decides them, else a cloud."""
-    table = fit._rows("plot_random_effects()")
+    table = fit.require_table("plot_random_effects()")
     rows = np.random.default_rng(0).permutation(known.observed(table, name).index)[:_MOST_ROWS]
     table = table.take(rows)
-    values, sd = known.observed(table, name), fit.random_sd(table, factor).to_numpy()
+    values, sd = (
+        known.observed(table, name),
+        fit.forecaster.random_sd(table, factor, fit.part).to_numpy(),
+    )
     if known.is_categorical(fit, name):
         levels = known.distinct(table, name)
         scatter(panel, levels.get_indexer(pd.Index(values.tolist())), sd)
@@ -81,5 +84,5 @@ def _spread(panel: "Axes", fit: Predictions, factor: str, name: str) -> None:
     else:
         scatter(panel, positions(values), sd)
     name_axis(panel.xaxis, name, values)
-    panel.set_ylabel(plain(in_part(f"Std. dev. between groups of {factor}", fit._part)))
+    panel.set_ylabel(plain(in_part(f"Std. dev. between groups of {factor}", fit.part)))
     panel.set_ylim(0, 1.08 * sd.max() or 1)

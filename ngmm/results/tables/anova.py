@@ -6,33 +6,33 @@ import numpy as np
 import pandas as pd
 
 from ngmm.families.arguments import MAIN
-from ngmm.formula.encodings.linear import CodedVariable, LinearEncoding
-from ngmm.results.fitted import Fitted
-from ngmm.results.hypotheses import joint_test
-from ngmm.results.report import Report
+from ngmm.formula.encodings.linear import CodedVariable
+from ngmm.results.display.report import Report
+from ngmm.results.record.fit import Fit
+from ngmm.results.tables.hypotheses import joint_test
 from ngmm.results.tables.networks import network_tests
 
 Term = frozenset[int]  # places in `LinearEncoding.variables`
 
 
-def anova(fit: Fitted, kind: int) -> Report:
+def anova(fit: Fit, kind: int) -> Report:
     if kind not in (1, 2, 3):
         raise ValueError(f"kind must be 1, 2 or 3, not {kind!r}.")
-    coefficients, terms, rows, notes = fit._coefficients, _Terms(fit), {}, []
+    coefficients, terms, rows, notes = fit.coefficients, _Terms(fit), {}, []
     for label, term in terms.labelled.items():
         matrix = terms.marginal(term) if kind == 3 else terms.adjusted(term, kind)
         if len(estimable := terms.estimable(matrix, kind)) < len(matrix):
             notes.append(f"The data lack some of '{label}': only what can be estimated is tested.")
         rows[label] = joint_test(coefficients, estimable, estimable @ coefficients.values)
-        if (np.abs(estimable[:, fit._is_infinite]) > 1e-8).any():
+        if (np.abs(estimable[:, fit.is_infinite]) > 1e-8).any():
             rows[label] = (np.nan, *rows[label][1:3], np.nan)
             notes.append(f"'{label}' has an infinite coefficient. Test it with ngmm.compare().")
     frame = pd.DataFrame.from_dict(rows, "index", float, ["statistic", "df", "den_df", "pvalue"])
-    if fit._is_neural:
+    if fit.is_neural:
         tests, remarks = network_tests(fit)
         frame, notes = pd.concat([frame, tests]) if len(frame) else tests, notes + remarks
-    if fit._part == MAIN and fit._model.parts:
-        others = " and ".join(f"parts[{part!r}].anova()" for part in fit._model.parts)
+    if fit.part == MAIN and fit.model.parts:
+        others = " and ".join(f"parts[{part!r}].anova()" for part in fit.model.parts)
         notes.append(f"These are the main formula's terms. For the others, use {others}.")
     degrees = coefficients.degrees
     title = f"Type {kind} Wald {'F' if degrees else 'chi-squared'} tests"
@@ -44,12 +44,10 @@ def anova(fit: Fitted, kind: int) -> Report:
 class _Terms:
     """Hypotheses are matrices over all the linear columns, those that were dropped included."""
 
-    def __init__(self, fit: Fitted) -> None:
-        plan, self.fit = fit._encoder.plan, fit
-        self.linear: LinearEncoding = (
-            plan.fixed if fit._part == MAIN else plan.parts[fit._part].fixed
-        )
-        formula = fit._encoder.parsed().formulas[[MAIN, *plan.parts].index(fit._part)]
+    def __init__(self, fit: Fit) -> None:
+        plan, self.fit = fit.encoder.plan, fit
+        self.linear = plan.fixed if fit.part == MAIN else plan.parts[fit.part].fixed
+        formula = fit.encoder.parsed().formulas[[MAIN, *plan.parts].index(fit.part)]
         places = {v.expression: k for k, v in enumerate(self.linear.variables)}
         self.labelled = {
             ":".join(x.name for x in term): frozenset(places[x] for x in term)
@@ -63,7 +61,7 @@ class _Terms:
         ]
         widths = [int(np.prod([len(p.suffixes) for p in x])) for x in self.linear.products]
         self.columns = np.repeat(self.owners, widths)
-        self.is_coefficient = pd.Index(self.linear.names).isin(fit._coefficients.names)
+        self.is_coefficient = pd.Index(self.linear.names).isin(fit.coefficients.names)
 
     def marginal(self, term: Term) -> np.ndarray:
         """Type 3: its contrasts, averaged equally over other factors, with other numbers at 0."""
@@ -86,9 +84,9 @@ class _Terms:
             and (kind == 1 or not fit.reml or self._numbers(other) == self._numbers(term))
         ]
         metric = np.zeros((len(self.columns),) * 2)
-        metric[np.ix_(*[self.is_coefficient] * 2)] = np.nan_to_num(fit._coefficients.covariance)
+        metric[np.ix_(*[self.is_coefficient] * 2)] = np.nan_to_num(fit.coefficients.covariance)
         if fit.reml:
-            whitening = fit._model.linear.whitening.numpy()
+            whitening = fit.model.linear.whitening.numpy()
             metric = whitening @ whitening.T
         left_out = np.isin(self.columns, held) & (metric.diagonal() > 0)
         matrix = np.eye(len(metric))[self.columns == own]
@@ -98,10 +96,10 @@ class _Terms:
 
     def estimable(self, matrix: np.ndarray, kind: int) -> np.ndarray:
         """The part of a hypothesis that the data determine, over the coefficients."""
-        dropped = ~self.fit._model.linear_of(self.fit._part).kept
+        dropped = ~self.fit.model.linear_of(self.fit.part).kept
         if kind != 3 or not dropped.any():
             return matrix[~matrix[:, dropped].any(axis=1)][:, self.is_coefficient]
-        return self.fit._estimability.within(matrix, self.fit._part)[:, self.is_coefficient]
+        return self.fit.estimability.within(matrix, self.fit.part)[:, self.is_coefficient]
 
     def _numbers(self, term: Term) -> Term:
         return frozenset(k for k in term if self.linear.variables[k].levels is None)

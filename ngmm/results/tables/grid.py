@@ -9,9 +9,9 @@ import pandas as pd
 
 from ngmm.errors import DataError
 from ngmm.formula import Table
-from ngmm.results import columns as known
-from ngmm.results.effects import Averages, average, grid_of
-from ngmm.results.fitted import Fitted
+from ngmm.results.effects.averages import Averages, average, grid_of
+from ngmm.results.record import columns as known
+from ngmm.results.record.fit import Fit
 
 _MOST_CELLS = 200_000
 _POINTS = 11  # of a number whose values were not given
@@ -23,31 +23,31 @@ def names_of(columns: Any) -> list[str]:
     )
 
 
-def is_factor(fit: Fitted, table: Table, name: str) -> bool:
+def is_factor(fit: Fit, table: Table, name: str) -> bool:
     """As in emmeans, a number with two values counts as one."""
     return known.is_categorical(fit, name) or len(known.distinct(table, name)) <= 2
 
 
-def mean_of(fit: Fitted, table: Table, name: str) -> Any:
+def mean_of(fit: Fit, table: Table, name: str) -> Any:
     values = known.observed(table, name)
     return (
         values.mean()
         if values.dtype.kind in "mM"
-        else np.average(values, weights=fit._design.count[values.index])
+        else np.average(values, weights=fit.design.count[values.index])
     )
 
 
 def marginal_means(
-    fit: Fitted, names: list[str], at: Mapping[str, Any], weights: str
+    fit: Fit, names: list[str], at: Mapping[str, Any], weights: str
 ) -> tuple[pd.DataFrame, Averages, list[str]]:
     """Each combination of the named columns, the predictor's mean there, and notes."""
     if weights not in ("equal", "observed"):
         raise ValueError(f"weights must be 'equal' or 'observed', not {weights!r}.")
-    table, offsets = fit._rows("a table of means"), known.offset_columns(fit)
+    table, offsets = fit.require_table("a table of means"), known.offset_columns(fit)
     known.check_columns(fit, [*names, *(name for name in at if name not in offsets)])
     if not names or len(set(names)) < len(names):
         raise ValueError(f"Name each column once, either first or in by=, not {names}.")
-    if images := [spec.label for spec in fit._model.layout.networks if spec.image]:
+    if images := [spec.label for spec in fit.model.layout.networks if spec.image]:
         raise ValueError(f"{images[0]} has no mean image. Use effect(), which averages over rows.")
     shown = {x: at[x] if x in at else known.default_grid(fit, table, x, _POINTS) for x in names}
     others = [x for x in dict.fromkeys([*known.fixed_columns(fit), *offsets]) if x not in names]
@@ -71,14 +71,14 @@ def marginal_means(
 
 
 def _cells(
-    fit: Fitted, table: Table, factors: list[str], weights: str
+    fit: Fit, table: Table, factors: list[str], weights: str
 ) -> tuple[pd.DataFrame, np.ndarray]:
     if not factors:
         return pd.DataFrame(index=[0]), np.ones(1)
     if weights == "observed":
         rows = pd.DataFrame({name: table.values(name) for name in factors})
         counts = (
-            pd.Series(fit._design.count).groupby([rows[x] for x in factors], observed=True).sum()
+            pd.Series(fit.design.count).groupby([rows[x] for x in factors], observed=True).sum()
         )
         return counts.index.to_frame(index=False), counts.to_numpy()
     if (size := prod(len(known.distinct(table, name)) for name in factors)) > _MOST_CELLS:

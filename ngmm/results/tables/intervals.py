@@ -18,58 +18,58 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
 from ngmm.fitting.uncertainty.profile import Profiler, Quantity
-from ngmm.results.coefficients import check_share, critical
-from ngmm.results.fitted import Fitted
-from ngmm.results.report import Report
+from ngmm.results.display.report import Report
+from ngmm.results.record.coefficients import check_share, critical
+from ngmm.results.record.fit import Fit
 from ngmm.terms.linear import RandomLinear
 
 _LARGE = 2.0  # a change in a logit or a log
 _ROWS = 20_000  # over which a random network's root mean square is differentiated
 
 
-def profile_coefficients(fit: Fitted, alpha: float) -> pd.DataFrame:
+def profile_coefficients(fit: Fit, alpha: float) -> pd.DataFrame:
     check_share("alpha", alpha, 0.05)
-    if fit._is_neural or fit._estimate.settings.cov_type == "cluster":
-        what = "a penalised one" if fit._is_neural else "one that cov_type='cluster' distrusts"
+    if fit.is_neural or fit.estimate.settings.cov_type == "cluster":
+        what = "a penalised one" if fit.is_neural else "one that cov_type='cluster' distrusts"
         raise ValueError(
             f"This fit's likelihood is {what}, so it has no profile. Use method='wald'."
         )
-    model, own = fit._model, fit._model.part_slices[fit._part]
-    rows = model.linear_of(fit._part).whitening * (model.unit if fit._part == MAIN else 1)
-    by_name = dict(zip(model.layout.part(fit._part).fixed_names, rows, strict=True))
+    model, own = fit.model, fit.model.part_slices[fit.part]
+    rows = model.linear_of(fit.part).whitening * (model.unit if fit.part == MAIN else 1)
+    by_name = dict(zip(model.layout.part(fit.part).fixed_names, rows, strict=True))
     # A further formula's coefficient may be at infinity, where its standard error is no guide.
-    reach = math.inf if fit._part == MAIN else _LARGE
+    reach = math.inf if fit.part == MAIN else _LARGE
     quantities = {
         name: Quantity(partial(_along, by_name[name], own), reach * float(by_name[name].norm()))
-        for name in fit._coefficients.names
+        for name in fit.coefficients.names
     }
-    return _profiles(fit, quantities, 1 - alpha).set_axis(fit._coefficients.names.copy())
+    return _profiles(fit, quantities, 1 - alpha).set_axis(fit.coefficients.names.copy())
 
 
 def _along(row: Tensor, own: slice, params: Tensor) -> Tensor:
     return row @ params[own]
 
 
-def variance_components(fit: Fitted, level: float) -> Report:
+def variance_components(fit: Fit, level: float) -> Report:
     check_share("level", level, 0.95)
-    fit._rows("variance_components()")
-    quantities, params = dict(_components(fit)), fit._solution.params
+    fit.require_table("variance_components()")
+    quantities, params = dict(_components(fit)), fit.solution.params
     if not quantities:
         raise ValueError("This model has no variance components. Add a term such as (1 | g).")
-    ends = (_wald if fit._is_neural else _profiles)(fit, quantities, level)
+    ends = (_wald if fit.is_neural else _profiles)(fit, quantities, level)
     frame = ends.set_axis(["lower", "upper"], axis=1).rename_axis("component")
     frame.insert(0, "estimate", [float(x.function(params)) for x in quantities.values()])
     notes = ["The estimates are REML's, and the intervals maximum likelihood's."] * fit.reml
-    if fit._estimate.settings.cov_type == "cluster":
+    if fit.estimate.settings.cov_type == "cluster":
         notes.append("These intervals trust the model of the variance, whatever cov_type says.")
     if frame.isna().any(axis=None):
         notes.append("An end that is missing cannot be found in this way. Use bootstrap().")
-    method = "Wald intervals on the log scale" if fit._is_neural else "profile intervals"
+    method = "Wald intervals on the log scale" if fit.is_neural else "profile intervals"
     return Report.of(frame, f"Variance components, with {100 * level:g}% {method}", notes)
 
 
-def _components(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
-    model = fit._model
+def _components(fit: Fit) -> Iterator[tuple[str, Quantity]]:
+    model = fit.model
     for place, spec in enumerate(model.layout.random, start=1 + len(model.networks)):
         term, own, unit = model.terms[place], model.slices[place], model.unit_of(place)
         prefix = "" if spec.part == MAIN else f"{spec.part}: "
@@ -92,16 +92,16 @@ def _components(fit: Fitted) -> Iterator[tuple[str, Quantity]]:
 
             name = f"{prefix}corr({spec.names[j]}, {spec.names[k]} | {spec.group})"
             yield name, Quantity(correlation, 1.0, -1, 1)
-    if model.has_dispersion and model.family.name in ("gaussian", "lognormal"):
+    if model.has_dispersion and model.family.normal_scale:
         yield "sd(residual)", Quantity(lambda params: (params[-1] / 2).exp(), model.unit, 0)
 
 
-def _network_sd(fit: Fitted, place: int) -> Quantity:
+def _network_sd(fit: Fit, place: int) -> Quantity:
     """To first order about the fit, which is all that a Wald interval needs."""
-    model, params, own = fit._model, fit._solution.params, fit._model.slices[place]
-    sd, slope = fit._spreads[place - 1 - len(model.networks)][1], torch.zeros_like(params)
+    model, params, own = fit.model, fit.solution.params, fit.model.slices[place]
+    sd, slope = fit.rows.spreads[place - 1 - len(model.networks)].typical, torch.zeros_like(params)
     if model.terms[place].size:
-        rows = model.prepare(subsample(fit._design, _ROWS, 0))
+        rows = model.prepare(subsample(fit.design, _ROWS, 0))
         values, tangents = model.value(place, params, rows), model.terms[place].tangents
         for value, (x, by) in zip(
             values.T, tangents(params[own], rows.prepared[place]), strict=True
@@ -110,12 +110,12 @@ def _network_sd(fit: Fitted, place: int) -> Quantity:
     return Quantity(lambda at: sd + slope @ (at - params), sd, 0)
 
 
-def _profiles(fit: Fitted, quantities: dict[str, Quantity], level: float) -> pd.DataFrame:
-    fit._rows("a profile interval")
-    source, found = LocalSource(fit._model.layout, fit._design), {}
+def _profiles(fit: Fit, quantities: dict[str, Quantity], level: float) -> pd.DataFrame:
+    fit.require_table("a profile interval")
+    source, found = LocalSource(fit.model.layout, fit.design), {}
     with torch.inference_mode(False), torch.no_grad(), Progress() as bar:
         bar.stage("Profiling", len(quantities))
-        profiler = Profiler(source, fit._solution, fit._estimate.settings)
+        profiler = Profiler(source, fit.solution, fit.estimate.settings)
         for name, quantity in quantities.items():
             found[name] = profiler.interval(quantity, level)
             bar.advance()
@@ -124,11 +124,11 @@ def _profiles(fit: Fitted, quantities: dict[str, Quantity], level: float) -> pd.
     return pd.DataFrame.from_dict(found, "index", float, [0, 1])
 
 
-def _wald(fit: Fitted, quantities: dict[str, Quantity], level: float) -> pd.DataFrame:
+def _wald(fit: Fit, quantities: dict[str, Quantity], level: float) -> pd.DataFrame:
     """A correlation's is on Fisher's scale. At a boundary there is none."""
-    covariance, params, found = fit._solution.covariance, fit._solution.params, {}
+    covariance, params, found = fit.solution.covariance, fit.solution.params, {}
     if covariance is None:
-        likelihood = Likelihood(fit._model, fit._design, fit._estimate.settings.method)
+        likelihood = Likelihood(fit.model, fit.design, fit.estimate.settings.method)
         information = likelihood.evaluate(params).information
         assert information is not None
         covariance = invert(information)

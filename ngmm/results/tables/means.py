@@ -10,11 +10,11 @@ import torch
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.links import LINKS, Link
-from ngmm.results.coefficients import check_share, two_sided
-from ngmm.results.effects import Averages
-from ngmm.results.fitted import Fitted
-from ngmm.results.formatting import label
-from ngmm.results.report import Report
+from ngmm.results.display.formatting import label
+from ngmm.results.display.report import Report
+from ngmm.results.effects.averages import Averages
+from ngmm.results.record.coefficients import check_share, two_sided
+from ngmm.results.record.fit import Fit
 from ngmm.results.tables.grid import is_factor, marginal_means, mean_of, names_of
 from ngmm.results.tables.multiplicity import adjust_family, check_adjustment
 
@@ -22,12 +22,12 @@ _ORDER = ["estimate", "se", "df", "lower", "upper"]
 
 
 def means(
-    fit: Fitted, column: Any, by: Any, at: Any, weights: str, scale: str, level: float
+    fit: Fit, column: Any, by: Any, at: Any, weights: str, scale: str, level: float
 ) -> Report:
     check_share("level", level, 0.95)
     link, names = _link(fit, scale), [*names_of(by), *names_of(column)]
     grid, averages, notes = marginal_means(fit, names, _values(column, at), weights)
-    if fit._model.layout.categories and fit._part == MAIN:
+    if fit.model.layout.categories and fit.part == MAIN:
         averages = _from_mean_threshold(fit, averages)
         notes.append("Zero is the mean of the thresholds.")
     frame = _frame(fit, averages, level, notes).set_axis(_index(grid))
@@ -39,7 +39,7 @@ def means(
 
 
 def contrasts(
-    fit: Fitted,
+    fit: Fit,
     column: Any,
     by: Any,
     at: Any,
@@ -54,8 +54,8 @@ def contrasts(
     if method not in ("pairwise", "control"):
         raise ValueError(f"method must be 'pairwise' or 'control', not {method!r}.")
     link, outer, inner = _link(fit, scale), names_of(by), names_of(column)
-    at, table = _values(column, at), fit._rows("contrasts()")
-    is_number = len(inner) == 1 and fit._encoder.predictors.get(inner[0]) in ("numeric", "date")
+    at, table = _values(column, at), fit.require_table("contrasts()")
+    is_number = len(inner) == 1 and fit.encoder.predictors.get(inner[0]) in ("numeric", "date")
     if is_unit := is_number and inner[0] not in at and not is_factor(fit, table, inner[0]):
         middle = mean_of(fit, table, inner[0])
         at[inner[0]] = [middle, middle + (1 if isinstance(middle, float) else pd.Timedelta(days=1))]
@@ -87,14 +87,14 @@ def contrasts(
     return Report.of(frame, title, [*notes, *adjusted[0][1], *_cautions(fit)])
 
 
-def _from_mean_threshold(fit: Fitted, averages: Averages) -> Averages:
+def _from_mean_threshold(fit: Fit, averages: Averages) -> Averages:
     """A latent mean has no error but as a distance from the thresholds. This is emmeans' choice."""
-    own = fit._model.shape_slice
-    gaps = fit._solution.params[own].exp()
+    own = fit.model.shape_slice
+    gaps = fit.solution.params[own].exp()
     shares = gaps * torch.arange(len(gaps), 0, -1) / (len(gaps) + 1)
     gradients = averages.gradients.clone()
     gradients[:, own] -= shares
-    values = averages.values + fit._hidden_intercept - shares.sum()
+    values = averages.values + fit.hidden_intercept - shares.sum()
     return Averages(values, gradients, averages.columns)
 
 
@@ -104,23 +104,23 @@ def _values(column: Any, at: Any) -> dict[str, Any]:
     return dict(at) if isinstance(at, Mapping) else {} if at is None else {names_of(column)[0]: at}
 
 
-def _link(fit: Fitted, scale: str) -> Link | None:
+def _link(fit: Fit, scale: str) -> Link | None:
     """What to undo, for the scale that was asked."""
     if scale not in ("link", "response"):
         raise ValueError(f"scale must be 'link' or 'response', not {scale!r}.")
-    if scale == "response" and fit._model.layout.categories and fit._part == MAIN:
+    if scale == "response" and fit.model.layout.categories and fit.part == MAIN:
         raise ValueError(
             "An ordinal response has no mean. Use scale='link', or effect(which='probabilities')."
         )
-    link = {ZERO: LINKS["logit"], DISPERSION: LINKS["log"]}.get(fit._part, fit.family.link)
+    link = {ZERO: LINKS["logit"], DISPERSION: LINKS["log"]}.get(fit.part, fit.family.link)
     return link if scale == "response" else None
 
 
 def _frame(
-    fit: Fitted, averages: Averages, level: float, notes: list[str], moved: list[str] | None = None
+    fit: Fit, averages: Averages, level: float, notes: list[str], moved: list[str] | None = None
 ) -> pd.DataFrame:
     """`moved` are the columns in which the sides of a contrast differ."""
-    layout, df = fit._model.layout, averages.df(fit)
+    layout, df = fit.model.layout, averages.df(fit)
     cancels = moved is not None and not any(set(moved) & set(x.columns) for x in layout.networks)
     frame = averages.table(fit, level, df, cancels).assign(df=df)[_ORDER]
     if not (estimable := averages.estimable(fit)).all():
@@ -139,17 +139,17 @@ def _back_transformed(frame: pd.DataFrame, link: Link) -> pd.DataFrame:
     return frame.assign(estimate=estimate, se=se, **ends)
 
 
-def _cautions(fit: Fitted) -> list[str]:
-    notes = [fit._coefficients.degrees.note] if fit._coefficients.degrees else []
-    if fit._part == MAIN and ZERO in fit._model.parts:
-        what = "its truncation and the hurdle" if fit._model.is_truncated else "the zero part"
+def _cautions(fit: Fit) -> list[str]:
+    notes = [fit.coefficients.degrees.note] if fit.coefficients.degrees else []
+    if fit.part == MAIN and ZERO in fit.model.parts:
+        what = "its truncation and the hurdle" if fit.model.is_truncated else "the zero part"
         notes.append(
             f"These are of the main formula alone, and leave out {what}. For the mean of the "
             "response, use get_prediction() or marginal_effects()."
         )
-    if fit._is_infinite.any():
+    if fit.is_infinite.any():
         notes.append("This formula is at its boundary: rows with huge errors have no valid test.")
-    if fit._part == MAIN and fit.family.name == "lognormal":
+    if fit.part == MAIN and fit.family.normal_scale == "log":
         notes.append("On the response scale, a lognormal's are geometric means.")
     return notes
 

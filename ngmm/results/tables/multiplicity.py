@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from ngmm.results.coefficients import critical
+from ngmm.results.record.coefficients import critical
 
 
 def check_adjustment(adjust: str) -> None:

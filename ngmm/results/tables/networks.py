@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from ngmm.results.fitted import Fitted
+from ngmm.results.record.fit import Fit
 from ngmm.terms.smooth.ensemble import Ensemble
 
 _ROWS = 2000  # enough to show every direction in which a network can move
@@ -16,21 +16,21 @@ _MEANING = (
 _UNTESTED = "Networks trained by Adam have no tests. Compare fits with ngmm.cross_validate()."
 
 
-def network_tests(fit: Fitted) -> tuple[pd.DataFrame, list[str]]:
+def network_tests(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     """A row for each network of the fixed part, and notes."""
-    specs = {k: x for k, x in enumerate(fit._model.layout.networks) if x.part == fit._part}
-    is_testable = fit._solution.covariance is not None
+    specs = {k: x for k, x in enumerate(fit.model.layout.networks) if x.part == fit.part}
+    is_testable = fit.solution.covariance is not None
     rows = {x.label: _tests(fit, k) if is_testable else [np.nan] * 5 for k, x in specs.items()}
     notes = [_MEANING if is_testable else _UNTESTED] * bool(rows)
     return pd.DataFrame.from_dict(rows, "index", float, _COLUMNS), notes
 
 
-def _tests(fit: Fitted, k: int) -> list[float]:
-    fit._rows("anova() of a network")
-    model, solution, own = fit._model, fit._solution, fit._model.slices[1 + k]
+def _tests(fit: Fit, k: int) -> list[float]:
+    fit.require_table("anova() of a network")
+    model, solution, own = fit.model, fit.solution, fit.model.slices[1 + k]
     term, spec = model.networks[k], model.layout.networks[k]
     assert isinstance(term, Ensemble) and solution.covariance is not None
-    design = fit._design.take(np.random.default_rng(0).permutation(len(fit._design))[:_ROWS])
+    design = fit.design.take(np.random.default_rng(0).permutation(len(fit.design))[:_ROWS])
     inputs, params = design.networks[k], solution.params[own]
     prepared = term.prepare(inputs)
     values, tangents = term.value(params, prepared).numpy(), term.tangents(params, prepared)[0][0]
@@ -59,7 +59,7 @@ def _tests(fit: Fitted, k: int) -> list[float]:
         return statistic, df, float(special.chdtrc(df, statistic))
 
     statistic, df, pvalue = wald(np.column_stack([lines, curves]))
-    if (degrees := fit._coefficients.degrees) is None or not df:
+    if (degrees := fit.coefficients.degrees) is None or not df:
         return [statistic, df, np.inf, pvalue, wald(curves)[2]]
     (den_df,), (curved, bends, _) = degrees.df(np.ones((1, 1)), np.ones((1, 1))), wald(curves)
     linear = special.fdtrc(bends, den_df, curved / bends) if bends else 1.0

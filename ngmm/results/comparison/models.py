@@ -13,7 +13,7 @@ from ngmm.families.arguments import MAIN
 from ngmm.families.lookup import as_family
 from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import PartColumns
-from ngmm.results.fitted import Fitted
+from ngmm.results.record.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class Arrays:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class ComparedModel:
+    """One row of a comparison: a likelihood, and what decides which others it compares with."""
+
     formula: str
     response: str | None
     family: Family
@@ -55,8 +57,9 @@ class Candidate:
     label: str = ""  # of its row in the table
 
 
-def as_candidate(fit: Any) -> Candidate:
-    if isinstance(fit, Fitted):
+def read_model(fit: Any) -> ComparedModel:
+    """Describe the record of one of our fits, or the results of one of statsmodels'."""
+    if isinstance(fit, Fit):
         return _ours(fit)
     kinds = {kind.__name__ for kind in type(getattr(fit, "model", None)).__mro__}
     if type(fit).__module__.startswith("statsmodels.") and "GEE" not in kinds:
@@ -69,28 +72,40 @@ def as_candidate(fit: Any) -> Candidate:
     )
 
 
-def _ours(fit: Fitted) -> Candidate:
-    arrays, linear = None, not fit._is_neural
-    if fit._table is not None:
-        design, blocks = fit._design, []
-        for spec, z in zip(fit._model.layout.random, design.random, strict=True):
+def _ours(fit: Fit) -> ComparedModel:
+    arrays, linear = None, not fit.is_neural
+    if fit.table is not None:
+        design, blocks = fit.design, []
+        for spec, z in zip(fit.model.layout.random, design.random, strict=True):
             if isinstance(z, np.ndarray):
                 parts = [z] if spec.correlated else np.hsplit(z, z.shape[1])
                 blocks += [(spec.part, design.codes[spec.group], part) for part in parts]
         y = _observed(fit.family, design.y, design.weight)
-        if (categories := fit._encoder.categories) is not None and categories.dtype.kind in "biuf":
+        if (categories := fit.encoder.categories) is not None and categories.dtype.kind in "biuf":
             y = categories.to_numpy(float)[y.astype(np.int64)]
-        further = dict(zip(fit._model.layout.arguments, design.parts.values(), strict=True))
+        further = dict(zip(fit.model.layout.arguments, design.parts.values(), strict=True))
         sides = (design.weight, design.count, design.offset)
-        arrays = Arrays(fit._table.index, y, *sides, design.fixed, blocks, further)
-    laplace = fit.method == "laplace" and fit.llf_error != 0
-    facts = (fit.llf, fit.edf, fit.nobs, arrays, linear, fit.reml, laplace, fit.converged)
-    formula = "; ".join([fit.formula, *(f"{k} {x}" for k, x in fit._encoder.part_formulas.items())])
-    support = fit._model.density.support
-    return Candidate(
+        arrays = Arrays(fit.table.index, y, *sides, design.fixed, blocks, further)
+    solution = fit.solution
+    laplace = solution.method == "laplace" and solution.error != 0
+    facts = (
+        solution.loglik,
+        solution.edf,
+        fit.estimate.nobs,
+        arrays,
+        linear,
+        fit.reml,
+        laplace,
+        fit.converged,
+    )
+    formula = "; ".join(
+        [fit.encoder.formula, *(f"{k} {x}" for k, x in fit.encoder.part_formulas.items())]
+    )
+    support = fit.model.density.support
+    return ComparedModel(
         formula,
-        fit._encoder.response,
-        fit._model.family,
+        fit.encoder.response,
+        fit.model.family,
         *facts,
         has_atom=support in WITH_ZERO.values(),
     )
@@ -102,7 +117,7 @@ def _observed(family: Family, y: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _foreign(
     fit: Any, family: Family, llf: float, edf: float, sides: dict[str, Any], **facts: Any
-) -> Candidate:
+) -> ComparedModel:
     model, ones = fit.model, np.ones(len(fit.model.endog))
     labels = model.data.row_labels
     index = pd.RangeIndex(len(ones)) if labels is None else labels
@@ -111,17 +126,17 @@ def _foreign(
     arrays = Arrays(index, y, fixed=np.asarray(model.exog, dtype=float), **sides)
     formula = getattr(model, "formula", None)
     label = f"{type(model).__name__}{f'({formula})' if isinstance(formula, str) else ''}"
-    return Candidate(label, None, family, llf, edf, arrays.count.sum(), arrays, **facts)
+    return ComparedModel(label, None, family, llf, edf, arrays.count.sum(), arrays, **facts)
 
 
-def _least_squares(fit: Any) -> Candidate:
+def _least_squares(fit: Any) -> ComparedModel:
     """statsmodels leaves the variance out of its count of parameters; we count it."""
     weight = fit.model.weights * np.ones(len(fit.model.endog))
     rank = np.linalg.matrix_rank(fit.model.exog)
     return _foreign(fit, Gaussian(), float(fit.llf), rank + 1, {"weight": weight})
 
 
-def _mixed(fit: Any) -> Candidate:
+def _mixed(fit: Any) -> ComparedModel:
     model, free = fit.model, fit.freepat
     edf = model.k_fe + model.k_re2 + model.k_vc
     if free is not None:
@@ -132,7 +147,7 @@ def _mixed(fit: Any) -> Candidate:
     return _foreign(fit, Gaussian(), float(fit.llf), edf + 1, {"blocks": blocks}, **facts)
 
 
-def _glm(fit: Any) -> Candidate:
+def _glm(fit: Any) -> ComparedModel:
     """Its `llf` takes the dispersion from Pearson's statistic, and so is not the maximum."""
     from scipy.optimize import minimize_scalar
 

@@ -11,10 +11,11 @@ from scipy import special
 
 from ngmm.errors import ConvergenceWarning, DataError, warn
 from ngmm.families.support import DISCRETE
-from ngmm.results import formatting
-from ngmm.results.candidates import Candidate, as_candidate
-from ngmm.results.nesting import boundaries, is_nested, same_fixed_part
-from ngmm.results.report import Report
+from ngmm.results.comparison.models import ComparedModel, read_model
+from ngmm.results.comparison.nesting import boundaries, is_nested, same_fixed_part
+from ngmm.results.display import formatting
+from ngmm.results.display.report import Report
+from ngmm.results.record.fit import information_criteria
 
 _SHORTFALL = 0.01  # by which a larger model's llf may fall below a smaller one's, through rounding
 _FORMATS = {
@@ -33,21 +34,13 @@ class Comparison(Report):
     _formats = _FORMATS
 
 
-def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
-    """A frame with a row for each fit: `llf`, `edf`, `aic`, `bic` and `delta_aic`.
-
-    A linear model is also tested against the largest of the others that is nested in it, in the
-    columns `lr`, `df` and `pvalue`. The results of statsmodels' GLM, OLS and MixedLM can be rows.
-    """
-    if len(fits) == 1 and isinstance(fits[0], list | tuple):
-        fits = tuple(fits[0])
-    if not fits:
-        raise ValueError("compare() needs fits, as in compare(first, second).")
-    found = _named([as_candidate(fit) for fit in fits], names)
+def comparison(fits: Sequence[Any], names: Sequence[str] | None) -> Comparison:
+    """Compare records of our fits, and results of statsmodels'."""
+    found = _named([read_model(fit) for fit in fits], names)
     reference = next((fit for fit in found if fit.arrays is not None), found[0])
     found = [_aligned(fit, reference) for fit in found]
     llf, edf = np.array([[fit.llf, fit.edf] for fit in found], dtype=float).T
-    aic, bic = -2 * llf + 2 * edf, -2 * llf + math.log(reference.nobs) * edf
+    aic, bic = information_criteria(llf, edf, reference.nobs)
     columns = {"llf": llf, "edf": edf, "aic": aic, "bic": bic, "delta_aic": aic - aic.min()}
     notes: list[str] = []
     tests = np.array([_test(fit, found, notes) for fit in found])
@@ -58,7 +51,7 @@ def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     return table
 
 
-def _named(fits: list[Candidate], names: Sequence[str] | None) -> list[Candidate]:
+def _named(fits: list[ComparedModel], names: Sequence[str] | None) -> list[ComparedModel]:
     if names is None:
         names = [f"model {place}" for place in range(1, len(fits) + 1)]
     elif isinstance(names, str) or not len(names) == len(set(names)) == len(fits):
@@ -66,7 +59,7 @@ def _named(fits: list[Candidate], names: Sequence[str] | None) -> list[Candidate
     return [replace(fit, label=name) for fit, name in zip(fits, names, strict=True)]
 
 
-def _key(fits: list[Candidate]) -> tuple[tuple[str, str], ...]:
+def _key(fits: list[ComparedModel]) -> tuple[tuple[str, str], ...]:
     """Each fit's label and formula, with its family where the families differ."""
     families = [f"; {fit.family.name.replace('_', ' ')}, {fit.family.link} link" for fit in fits]
     differ = len(set(families)) > 1
@@ -76,7 +69,7 @@ def _key(fits: list[Candidate]) -> tuple[tuple[str, str], ...]:
     )
 
 
-def _aligned(fit: Candidate, reference: Candidate) -> Candidate:
+def _aligned(fit: ComparedModel, reference: ComparedModel) -> ComparedModel:
     """The fit with its rows in the reference's order, if the two can be compared."""
     pair = f"'{reference.label}' and '{fit.label}'"
     same_rows = "Fit both on the same rows: drop those with a missing value in either model first."
@@ -121,7 +114,9 @@ def _aligned(fit: Candidate, reference: Candidate) -> Candidate:
     return replace(fit, arrays=mine)
 
 
-def _test(large: Candidate, fits: list[Candidate], notes: list[str]) -> tuple[float, float, float]:
+def _test(
+    large: ComparedModel, fits: list[ComparedModel], notes: list[str]
+) -> tuple[float, float, float]:
     """The likelihood ratio, its degrees of freedom and its p-value."""
     nested = [fit for fit in fits if is_nested(fit, large)]
     if not nested:
@@ -145,7 +140,7 @@ def _test(large: Candidate, fits: list[Candidate], notes: list[str]) -> tuple[fl
     return ratio, df, float(pvalue)
 
 
-def _cautions(fits: list[Candidate]) -> list[str]:
+def _cautions(fits: list[ComparedModel]) -> list[str]:
     notes = [f"'{fit.label}' has not converged." for fit in fits if not fit.converged]
     notes += [
         f"'{fit.label}' does not hold its rows, so only their number was checked."

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 
 import pandas as pd
 
-from ngmm.results import formatting
-from ngmm.results.render import Panel, Summary
+from ngmm.results.display import formatting
+from ngmm.results.display.render import Panel, Summary
 
 _ESTIMATES = ("estimate", "se", "lower", "upper")  # these share their decimals
 

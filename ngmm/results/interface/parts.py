@@ -4,18 +4,20 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ngmm.results.effects import effect
-from ngmm.results.inference import Inference
+from ngmm.results.effects.curves import effect
+from ngmm.results.interface.inference import Inference
 from ngmm.results.plots.effects import plot_effects
+from ngmm.results.record.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def _forwarded(name: str) -> property:
-    return property(
-        lambda part: getattr(part._fit, name), doc=f"The fit's `{name}`, for this part."
-    )
+    def read(self: "PartResults") -> Any:
+        return getattr(self._results, name)
+
+    return property(read, doc=f"The fit's `{name}`, for this part.")
 
 
 class PartResults:
@@ -24,8 +26,8 @@ class PartResults:
     Everything is on the scale of that formula: the logit of a chance, or the log of the dispersion.
     """
 
-    def __init__(self, fit: Inference) -> None:
-        self._fit = fit
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._results = fit, Inference(fit)
 
     params, fe_params, bse = _forwarded("params"), _forwarded("params"), _forwarded("bse")
     tvalues, pvalues = _forwarded("tvalues"), _forwarded("pvalues")
@@ -37,14 +39,14 @@ class PartResults:
 
     @property
     def formula(self) -> str:
-        return self._fit._encoder.plan.parts[self._fit._part].formula
+        return self._fit.encoder.plan.parts[self._fit.part].formula
 
     def effect(self, column: Any, at: Any = None, level: float = 0.95) -> pd.DataFrame:
         return effect(self._fit, column, at, level)
 
     def plot_effects(self, columns: Any = None, level: float = 0.95) -> "Figure":
-        return plot_effects(self._fit, columns, level, None, self._fit._part)
+        return plot_effects(self._fit, columns, level, None, self._fit.part)
 
     def __repr__(self) -> str:
-        argument = self._fit._model.layout.parts[self._fit._part].argument
+        argument = self._fit.model.layout.parts[self._fit.part].argument
         return f"<PartResults of {argument}={self.formula!r}>"

@@ -2,22 +2,14 @@
 
 import numpy as np
 
-from ngmm.families import BetaBinomial, Binomial, Gaussian, NegativeBinomial, Poisson, StudentT
-from ngmm.families.negative_binomial import LinearNegativeBinomial
 from ngmm.formula.design import PartColumns
-from ngmm.results.candidates import Arrays, Candidate
+from ngmm.results.comparison.models import Arrays, ComparedModel
 
-_LIMITS: dict[type, type] = {  # what each family becomes at its boundary
-    NegativeBinomial: Poisson,
-    LinearNegativeBinomial: Poisson,
-    BetaBinomial: Binomial,
-    StudentT: Gaussian,
-}
 _INFLATION = "zero_inflation"
 _TOLERANCE = 1e-5  # of the sine of the angle between a column and a span
 
 
-def is_nested(small: Candidate, large: Candidate) -> bool:
+def is_nested(small: ComparedModel, large: ComparedModel) -> bool:
     inner, outer = small.arrays, large.arrays
     if inner is None or outer is None or inner.blocks is None or outer.blocks is None:
         return False
@@ -25,7 +17,7 @@ def is_nested(small: Candidate, large: Candidate) -> bool:
         small.linear
         and large.linear
         and small.edf < large.edf
-        and _family_within(small, large)
+        and large.family.contains(small.family)
         and np.allclose(inner.weight, outer.weight, atol=0)
         and _columns_within(inner, outer)
         and _parts_within(inner, outer)
@@ -39,17 +31,14 @@ def is_nested(small: Candidate, large: Candidate) -> bool:
     )
 
 
-def boundaries(small: Candidate, large: Candidate) -> list[str]:
+def boundaries(small: ComparedModel, large: ComparedModel) -> list[str]:
     """What the smaller of two nested models holds at an end of its range in the larger."""
     assert small.arrays is not None and large.arrays is not None
-    found = {
-        "df": type(small.family) is not type(large.family) and type(large.family) is StudentT,
-        "the chance of extra zeros": _INFLATION
-        in large.arrays.parts.keys() - small.arrays.parts.keys(),
-    }
-    is_limit = type(small.family) is not type(large.family) and not found["df"]
-    found["a variance"] = is_limit or _effects(small) < _effects(large)
-    return [name for name, is_held in found.items() if is_held]
+    found = [large.family.limit_parameter] * (type(small.family) is not type(large.family))
+    if _INFLATION in large.arrays.parts.keys() - small.arrays.parts.keys():
+        found.append("the chance of extra zeros")
+    found += ["a variance"] * (_effects(small) < _effects(large))
+    return list(dict.fromkeys(found))
 
 
 def same_fixed_part(first: Arrays, second: Arrays) -> bool:
@@ -58,18 +47,6 @@ def same_fixed_part(first: Arrays, second: Arrays) -> bool:
         return False
     volumes = _log_volume(first.fixed), _log_volume(second.fixed)
     return abs(volumes[0] - volumes[1]) < 1e-6 and _spans(first.fixed, _shift(first, second))
-
-
-def _family_within(small: Candidate, large: Candidate) -> bool:
-    inner, outer = small.family, large.family
-    if type(inner) is type(outer):
-        # The larger family's given values, such as alpha or df, must be the smaller one's too.
-        given = {k: x for k, x in vars(outer).items() if isinstance(x, int | float | str)}
-        is_within = all(getattr(inner, name, None) == x for name, x in given.items())
-    else:
-        is_free = outer.fixed_dispersion is None and getattr(outer, "df", None) is None
-        is_within = is_free and _LIMITS.get(type(outer)) is type(inner)
-    return is_within and inner.link.name == outer.link.name
 
 
 def _columns_within(inner: Arrays | PartColumns, outer: Arrays | PartColumns) -> bool:
@@ -87,9 +64,9 @@ def _parts_within(inner: Arrays, outer: Arrays) -> bool:
     return all(_columns_within(inner.parts.get(k, constant), x) for k, x in outer.parts.items())
 
 
-def _effects(candidate: Candidate) -> int:
-    assert candidate.arrays is not None and candidate.arrays.blocks is not None
-    return sum(_basis(z).shape[1] for *_, z in candidate.arrays.blocks)
+def _effects(model: ComparedModel) -> int:
+    assert model.arrays is not None and model.arrays.blocks is not None
+    return sum(_basis(z).shape[1] for *_, z in model.arrays.blocks)
 
 
 def _shift(first: Arrays | PartColumns, second: Arrays | PartColumns) -> np.ndarray:

@@ -11,44 +11,44 @@ from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION
 from ngmm.formula import Design, Table
-from ngmm.results import columns as known
-from ngmm.results.coefficients import check_share, two_sided
-from ngmm.results.effects import Averages, rows_at_once
-from ngmm.results.fitted import Fitted
+from ngmm.results.effects.averages import Averages, rows_at_once
+from ngmm.results.record import columns as known
+from ngmm.results.record.coefficients import check_share, two_sided
+from ngmm.results.record.fit import Fit
 
 _STEP = 1e-4  # of a column's spread: large enough for networks in single precision
 
 
 @dataclass(frozen=True)
 class _Averager:
-    fit: Fitted
+    fit: Fit
     effects: str
     inestimable: list[str] = field(default_factory=list)  # columns whose moves left the data's span
 
     def total(self, table: Table, name: str, values: Any, weights: np.ndarray) -> Tensor:
         """The weighted sum of the rows' means with a column replaced, followed by its gradient."""
-        params = self.fit._solution.params
-        forecaster, random = self.fit._forecaster, self.effects != "zero"
+        params = self.fit.solution.params
+        forecaster, random = self.fit.forecaster, self.effects != "zero"
         table, step = table.assign({name: values}), rows_at_once(self.fit)
-        total = params.new_zeros(1 + self.fit._model.size)
+        total = params.new_zeros(1 + self.fit.model.size)
         for start in range(0, len(table), step):
             part = slice(start, start + step)
-            design = self.fit._encoder.encode(
+            design = self.fit.encoder.encode(
                 table.take(part),
                 groups=False,
                 random=random,
                 weights=forecaster.mean_reads_weights(),
             )
-            if not self.fit._estimability.rows(design).all():
+            if not self.fit.estimability.rows(design).all():
                 self.inestimable.append(name)
             weight = torch.from_numpy(weights[part])
             total[0] += weight @ forecaster.mean(design, self.effects)
-            if self.fit._estimate.covariance is not None:
+            if self.fit.estimate.covariance is not None:
                 total[1:] += self._gradient(design, weight)
         return total
 
     def _gradient(self, design: Design, weight: Tensor) -> Tensor:
-        model, solution, forecaster = self.fit._model, self.fit._solution, self.fit._forecaster
+        model, solution, forecaster = self.fit.model, self.fit.solution, self.fit.forecaster
         params, rows = solution.params, model.prepare(design)
         total = torch.zeros_like(params)
         by_fixed, by_loadings = forecaster.mean_slopes(design, self.effects)
@@ -65,7 +65,7 @@ class _Averager:
 
     def contrasts(self, table: Table, name: str, values: pd.Index) -> Iterator[tuple[str, Tensor]]:
         """Every row at each value, against every row at the first."""
-        row_weights = self.fit._design.count / self.fit._design.count.sum()
+        row_weights = self.fit.design.count / self.fit.design.count.sum()
         first, *others = values.tolist()
         base = self.total(table, name, first, row_weights)
         for value in others:
@@ -75,7 +75,7 @@ class _Averager:
     def slope(self, table: Table, name: str) -> tuple[str, Tensor]:
         """By central differences that stay within the column's range, where its terms exist."""
         values = known.observed(table, name)
-        table, count = table.take(values.index), self.fit._design.count[values.index]
+        table, count = table.take(values.index), self.fit.design.count[values.index]
         dated = values.dtype.kind in "mM"
         unit = pd.Timedelta(days=1) if dated else 1.0
         x = ((values - values.min()) / unit if dated else values).to_numpy(dtype=float)
@@ -89,24 +89,24 @@ class _Averager:
         return "slope a day" if dated else "slope", difference
 
 
-def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
+def marginal_effects(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     check_share("level", level, 0.95)
     if effects not in ("marginal", "zero"):
         raise ValueError(f"effects must be 'marginal' or 'zero' here, not {effects!r}.")
-    table = fit._rows("marginal_effects()")
+    table = fit.require_table("marginal_effects()")
     # Otherwise the random part, and so a column that only it reads, cannot move the mean.
-    averaged = effects == "marginal" and bool(fit.n_groups) and not fit._is_gaussian
+    averaged = effects == "marginal" and bool(fit.n_groups) and not fit.family.is_linear_gaussian
     averager = _Averager(fit, "marginal" if averaged else "zero")
     views = [
-        fit._view(x)
-        for x in fit._model.part_slices
-        if x != DISPERSION or fit._forecaster.shapes_move_mean
+        fit.view(x)
+        for x in fit.model.part_slices
+        if x != DISPERSION or fit.forecaster.shapes_move_mean
     ]
     movers = [name for view in views for name in known.fixed_columns(view)]
     for view in views if averaged else ():
         movers += [name for group in fit.n_groups for name in known.random_columns(view, group)]
     found: list[tuple[str, str, Tensor]] = []
-    for name, kind in fit._encoder.predictors.items():
+    for name, kind in fit.encoder.predictors.items():
         if kind == "image" or name not in movers:
             continue
         if len(values := known.distinct(table, name)) < 2:
@@ -121,7 +121,7 @@ def marginal_effects(fit: Fitted, effects: str, level: float) -> pd.DataFrame:
     if not found:
         raise ValueError("This model reads no column that varies, so it has no marginal effects.")
     for name in dict.fromkeys(averager.inestimable):
-        fit._estimability.warn(f"A marginal effect of '{name}'")
+        fit.estimability.warn(f"A marginal effect of '{name}'")
     names, kinds, totals = zip(*found, strict=True)
     averages = Averages(torch.stack(totals)[:, 0], torch.stack(totals)[:, 1:])
     df = averages.df(fit)

@@ -1,6 +1,6 @@
-"""The linear predictor as some columns move, averaged over the data's other columns."""
+"""Weighted averages of the linear predictor, with their gradients in the parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,12 @@ from torch import Tensor
 from ngmm.families.links import Link
 from ngmm.fitting.degrees import ClusterCount
 from ngmm.formula import Table
-from ngmm.results.coefficients import check_share, critical
-from ngmm.results.columns import check_columns, default_grid, fixed_columns, offset_columns
-from ngmm.results.fitted import Fitted
+from ngmm.results.record.coefficients import critical
+from ngmm.results.record.columns import default_grid
+from ngmm.results.record.fit import Fit
 
 _NUMBERS_AT_ONCE = 2**21
-PROBABILITIES = "probabilities"
-_OUTPUTS = ("estimate", "se", "lower", "upper")
+OUTPUTS = ("estimate", "se", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -30,38 +29,38 @@ class Averages:
     columns: Tensor | None = None  # (functions, linear columns) their weights, dropped ones too
 
     def table(
-        self, fit: Fitted, level: float, df: np.ndarray | float = np.inf, is_linear: bool = False
+        self, fit: Fit, level: float, df: np.ndarray | float = np.inf, is_linear: bool = False
     ) -> pd.DataFrame:
         """`is_linear` promises that the networks cancel, so Adam's fits have errors too."""
-        estimate, covariance = self.values.numpy(), fit._solution.covariance
+        estimate, covariance = self.values.numpy(), fit.solution.covariance
         se = np.full(len(estimate), np.nan)
-        if covariance is not None and fit._estimate.covariance is not None:
+        if covariance is not None and fit.estimate.covariance is not None:
             se = ((self.gradients @ covariance) * self.gradients).sum(1).clamp(min=0).sqrt().numpy()
         elif is_linear and self.columns is not None:
             weights = pd.DataFrame(
-                self.columns.numpy(), columns=fit._model.layout.part(fit._part).fixed_names
+                self.columns.numpy(), columns=fit.model.layout.part(fit.part).fixed_names
             )
-            matrix = weights[fit._coefficients.names].to_numpy()
-            se = np.sqrt(fit._coefficients.covariance_of(matrix).diagonal())
+            matrix = weights[fit.coefficients.names].to_numpy()
+            se = np.sqrt(fit.coefficients.covariance_of(matrix).diagonal())
         margin = np.where(se == 0, 0, critical(df, level) * se)
         columns = (estimate, se, estimate - margin, estimate + margin)
-        return pd.DataFrame(dict(zip(_OUTPUTS, columns, strict=True)))
+        return pd.DataFrame(dict(zip(OUTPUTS, columns, strict=True)))
 
-    def df(self, fit: Fitted) -> np.ndarray | float:
+    def df(self, fit: Fit) -> np.ndarray | float:
         """Where they depend on the contrast, each function is a sum of the coefficients."""
-        degrees = fit._estimate.degrees
+        degrees = fit.estimate.degrees
         if degrees is None or isinstance(degrees, ClusterCount):
             return np.inf if degrees is None else degrees.count
-        linear = fit._model.linear
-        whitening = fit._model.unit * linear.whitening.numpy()[linear.kept]
+        linear = fit.model.linear
+        whitening = fit.model.unit * linear.whitening.numpy()[linear.kept]
         contrasts = np.linalg.solve(whitening.T, self.gradients[:, : linear.size].numpy().T).T
-        return fit._coefficients.df(contrasts)
+        return fit.coefficients.df(contrasts)
 
-    def estimable(self, fit: Fitted) -> np.ndarray:
+    def estimable(self, fit: Fit) -> np.ndarray:
         from ngmm.prediction.estimability import LINEAR_PLACES
 
         assert self.columns is not None
-        return fit._estimability.holds(self.columns.numpy(), LINEAR_PLACES[fit._part])
+        return fit.estimability.holds(self.columns.numpy(), LINEAR_PLACES[fit.part])
 
     def less(self, first: Tensor, second: Tensor) -> "Averages":
         """The differences between the functions at these places."""
@@ -78,44 +77,16 @@ class Averages:
         return Averages(link.mean(self.values), self.gradients * slope, self.columns * slope)
 
 
-def effect(
-    fit: Fitted,
-    column: str | Sequence[str],
-    at: Any,
-    level: float,
-    most_rows: int | None = None,
-    by_category: bool = False,
-) -> pd.DataFrame:
-    """`most_rows` averages over a fixed sample of the rows, which is enough for a picture."""
-    check_share("level", level, 0.95)
-    names: list[Any] = list(column) if isinstance(column, list | tuple) else [column]
-    check_columns(fit, names)
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")
-    table = fit._rows("effect()")
-    grid = grid_of(fit, table, names, at)
-    averages = average(fit, grid, *_background(fit, table, names, most_rows), by_category)
-    if len(lost := grid[~averages.estimable(fit)]):
-        first = ", ".join(f"{name} = {value}" for name, value in lost.iloc[0].items())
-        more = f" and {len(lost) - 1:,} more" if len(lost) > 1 else ""
-        fit._estimability.warn(f"The effect at {first}{more}")
-    taken = (*_OUTPUTS, *["category"] * by_category)
-    grid = grid.rename(columns={name: f"{name}_" for name in taken})
-    if by_category:
-        grid = grid.merge(pd.DataFrame({"category": fit._encoder.categories}), how="cross")
-    return pd.concat([grid, averages.table(fit, level, averages.df(fit))], axis=1)
-
-
-def rows_at_once(fit: Fitted) -> int:
+def rows_at_once(fit: Fit) -> int:
     """So many that their tangents, or their images, take a bounded amount of memory."""
-    layout = fit._model.layout
+    layout = fit.model.layout
     specs = [*layout.networks, *(spec.network for spec in layout.random if spec.network)]
     if any(spec.image for spec in specs):
         return 256
-    return max(256, _NUMBERS_AT_ONCE // max(fit._model.size, 32))
+    return max(256, _NUMBERS_AT_ONCE // max(fit.model.size, 32))
 
 
-def grid_of(fit: Fitted, table: Table, names: list[str], at: Any) -> pd.DataFrame:
+def grid_of(fit: Fit, table: Table, names: list[str], at: Any) -> pd.DataFrame:
     """Every combination of the columns' values."""
     if not isinstance(at, Mapping):
         at = {} if at is None else {names[0]: at}
@@ -133,34 +104,15 @@ def grid_of(fit: Fitted, table: Table, names: list[str], at: Any) -> pd.DataFram
     return pd.MultiIndex.from_product(axes, names=names).to_frame(index=False)
 
 
-def _background(
-    fit: Fitted, table: Table, names: list[str], most_rows: int | None
-) -> tuple[Table, np.ndarray]:
-    """The rows that differ in the other columns, and the share of the data that each stands for."""
-    keys, count = np.zeros(len(table), dtype=np.int64), fit._design.count
-    if any(spec.image for spec in fit._model.layout.networks):
-        keys = np.arange(len(table))
-    for name in {*fixed_columns(fit), *offset_columns(fit)} - set(names):
-        keys = pd.factorize(keys * (len(table) + 1) + pd.factorize(table.values(name))[0])[0]
-    rows, row_weights = (
-        np.unique(keys, return_index=True)[1],
-        np.bincount(keys, count) / count.sum(),
-    )
-    if most_rows is not None and len(rows) > most_rows:
-        draws = np.random.default_rng(0).multinomial(most_rows, row_weights)
-        rows, row_weights = rows[draws > 0], draws[draws > 0] / most_rows
-    return table.take(rows), row_weights
-
-
 def average(
-    fit: Fitted,
+    fit: Fit,
     grid: pd.DataFrame,
     background: Table,
     row_weights: np.ndarray,
     by_category: bool = False,
 ) -> Averages:
     """A function for each point of the grid, or for each category at each point."""
-    model, params, part = fit._model, fit._solution.params, fit._part
+    model, params, part = fit.model, fit.solution.params, fit.part
     sums = params.new_zeros(
         len(grid), model.layout.categories if by_category else 1, 1 + model.size
     )
@@ -169,7 +121,7 @@ def average(
     for start in range(0, total, step):
         point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
         moved = {name: grid[name].array.take(point) for name in grid.columns}
-        design = fit._encoder.encode(background.take(row).assign(moved), groups=False, random=False)
+        design = fit.encoder.encode(background.take(row).assign(moved), groups=False, random=False)
         rows, share = model.prepare(design), torch.from_numpy(row_weights[row])[:, None]
         points = torch.from_numpy(point)
         columns.index_add_(0, points, share * torch.tensor(design.part(part).fixed))
@@ -177,7 +129,7 @@ def average(
             model.fixed(params, rows, part),
             model.fixed_tangents(params, rows, part),
         )
-        found = torch.cat([eta[:, None] - fit._hidden_intercept, tangents], dim=1)[:, None]
+        found = torch.cat([eta[:, None] - fit.hidden_intercept, tangents], dim=1)[:, None]
         if by_category:
             found = _probabilities(fit, eta, tangents)
             index = torch.cat([index, torch.arange(model.size)[model.shape_slice]])
@@ -188,9 +140,9 @@ def average(
     return Averages(sums[..., 0].flatten(), sums[..., 1:].flatten(0, 1), columns)
 
 
-def _probabilities(fit: Fitted, eta: Tensor, tangents: Tensor) -> Tensor:
+def _probabilities(fit: Fit, eta: Tensor, tangents: Tensor) -> Tensor:
     """(rows, categories, ...): each one, then its slopes along the tangents and in the shapes."""
-    link, gaps = fit._model.family.link, fit._solution.params[fit._model.shape_slice].exp()
+    link, gaps = fit.model.family.link, fit.solution.params[fit.model.shape_slice].exp()
     passed = (torch.arange(len(gaps) + 1)[:, None] > torch.arange(len(gaps))) * gaps
     below = passed.sum(dim=1) - eta[:, None]
     density = link.slope(below)[..., None]

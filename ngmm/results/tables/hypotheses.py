@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from ngmm.results.coefficients import Coefficients
+from ngmm.results.record.coefficients import Coefficients
 
 _HUGE_DF = 1e10  # stands for infinity, at which scipy has no F
 

@@ -7,33 +7,32 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ngmm.families import Beta
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.links import Link
-from ngmm.results.fitted import Fitted
+from ngmm.results.record.fit import Fit
 
 # The variances of the logistic, normal and Gumbel errors behind one binary trial.
 _LATENT = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 
 
-def icc(fit: Fitted, group: str | None) -> float:
-    fit._rows("icc()")
-    chosen = fit._factors(group, "icc()")
+def icc(fit: Fit, group: str | None) -> float:
+    fit.require_table("icc()")
+    chosen = fit.factors(group, "icc()")
     _, random, residual = _components(fit)
     return sum(random[name] for name in chosen) / (sum(random.values()) + residual)
 
 
-def r2(fit: Fitted) -> pd.Series:
-    fit._rows("r2()")
+def r2(fit: Fit) -> pd.Series:
+    fit.require_table("r2()")
     fixed, random, residual = _components(fit)
     explained = fixed + sum(random.values())
     return pd.Series({"marginal": fixed, "conditional": explained}) / (explained + residual)
 
 
-def _components(fit: Fitted) -> tuple[float, dict[str, float], float]:
+def _components(fit: Fit) -> tuple[float, dict[str, float], float]:
     """The variance of f over the rows, each factor's mean variance, and the response's own."""
-    model, design = fit._model, fit._design
-    predictor = model.predictor(fit._solution.params, model.prepare(design))
+    model, design = fit.model, fit.design
+    predictor = model.predictor(fit.solution.params, model.prepare(design))
     fixed = predictor.fixed.numpy() - design.offset
     random = {}
     for group, loadings in zip(model.layout.groups, predictor.loadings, strict=True):
@@ -45,16 +44,16 @@ def _components(fit: Fitted) -> tuple[float, dict[str, float], float]:
     return float(np.cov(fixed, aweights=design.count, ddof=0)), random, _residual(fit, dispersion)
 
 
-def _residual(fit: Fitted, dispersion: Tensor) -> float:
+def _residual(fit: Fit, dispersion: Tensor) -> float:
     """Of the family without its zero part."""
-    family, design = fit.family, fit._design
+    family, design = fit.family, fit.design
     link, weights = family.link, design.count * design.weight
     mean = dispersion.new_tensor(np.average(design.y, weights=weights))
-    if ZERO in fit._model.parts:
-        chance = fit._forecaster.predict(fit._rows("this"), ZERO, "marginal")
+    if ZERO in fit.model.parts:
+        chance = fit.forecaster.predict(fit.require_table("this"), ZERO, "marginal")
         mean /= 1 - np.average(chance, weights=weights)
     if family.support in ("binomial", "ordinal") and link.name in _LATENT:
-        between = Beta().variance(mean, dispersion) * (family.name == "beta_binomial")
+        between = family.chance_variance(mean, dispersion)
         return _LATENT[link.name] + (_on_link(link, mean, float(between)) if between else 0)
     variance = float(family.variance(mean, dispersion))
     if family.support not in ("count", "binomial"):

@@ -11,30 +11,30 @@ import pandas as pd
 from ngmm.families.arguments import MAIN
 from ngmm.formula import Table
 from ngmm.formula.plan import columns_of
-from ngmm.results.fitted import Fitted
+from ngmm.results.record.fit import Fit
 
 _STEP_FUNCTIONS = {"floor", "ceil", "round", "rint", "trunc", "sign", "isin", "between", "digitize"}
 _FEW_VALUES = 10
 _TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whole curve
 
 
-def fixed_columns(fit: Fitted) -> list[str]:
+def fixed_columns(fit: Fit) -> list[str]:
     """What the networks read, then the linear columns that were kept. Images cannot be varied."""
-    layout = fit._model.layout
-    linear = compress(layout.part(fit._part).fixed_columns, fit._model.linear_of(fit._part).kept)
-    read = [*(spec.columns for spec in layout.networks if spec.part == fit._part), *linear]
-    kinds = fit._encoder.predictors
+    layout = fit.model.layout
+    linear = compress(layout.part(fit.part).fixed_columns, fit.model.linear_of(fit.part).kept)
+    read = [*(spec.columns for spec in layout.networks if spec.part == fit.part), *linear]
+    kinds = fit.encoder.predictors
     return [name for name in dict.fromkeys(c for r in read for c in r) if kinds[name] != "image"]
 
 
-def random_columns(fit: Fitted, group: str) -> list[str]:
+def random_columns(fit: Fit, group: str) -> list[str]:
     """What a grouping factor's slopes and networks read."""
-    blocks = [x.block for x in fit._encoder.plan.random if (x.group, x.part) == (group, fit._part)]
+    blocks = [x.block for x in fit.encoder.plan.random if (x.group, x.part) == (group, fit.part)]
     return list(dict.fromkeys(columns_of(v for block in blocks for v in block.variables)))
 
 
-def check_columns(fit: Fitted, names: Iterable[Any]) -> None:
-    known, whole = fixed_columns(fit), "model" if fit._part == MAIN else f"{fit._part} formula"
+def check_columns(fit: Fit, names: Iterable[Any]) -> None:
+    known, whole = fixed_columns(fit), "model" if fit.part == MAIN else f"{fit.part} formula"
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ValueError(
@@ -43,13 +43,13 @@ def check_columns(fit: Fitted, names: Iterable[Any]) -> None:
             )
 
 
-def is_categorical(fit: Fitted, name: str) -> bool:
-    return fit._encoder.predictors[name] == "categorical"
+def is_categorical(fit: Fit, name: str) -> bool:
+    return fit.encoder.predictors[name] == "categorical"
 
 
-def is_stepped(fit: Fitted, name: str) -> bool:
+def is_stepped(fit: Fit, name: str) -> bool:
     """Whether some term jumps as the column moves, as `C(x)`, `I(x > 3)` and `floor(x)` do."""
-    variables = (v for block in fit._encoder.plan.blocks() for v in block.variables)
+    variables = (v for block in fit.encoder.plan.blocks() for v in block.variables)
     return any(
         v.levels is not None or any(map(_jumps, ast.walk(v.expression.tree)))
         for v in variables
@@ -63,9 +63,9 @@ def _jumps(node: ast.AST) -> bool:
     return isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod)
 
 
-def offset_columns(fit: Fitted) -> list[str]:
-    given = (fit._encoder.arguments[name] for name in ("offset", "exposure"))
-    return [*filter(None, given), *columns_of(fit._encoder.plan.all_offsets)]
+def offset_columns(fit: Fit) -> list[str]:
+    given = (fit.encoder.arguments[name] for name in ("offset", "exposure"))
+    return [*filter(None, given), *columns_of(fit.encoder.plan.all_offsets)]
 
 
 def observed(table: Table, name: str) -> pd.Series:
@@ -79,7 +79,7 @@ def distinct(table: Table, name: str) -> pd.Index:
     return pd.Index(observed(table, name).drop_duplicates().sort_values().tolist())
 
 
-def default_grid(fit: Fitted, table: Table, name: str, points: int = 50) -> pd.Index:
+def default_grid(fit: Fit, table: Table, name: str, points: int = 50) -> pd.Index:
     """Every level, or every value if they are few; else evenly spaced over the bulk of the data."""
     values = distinct(table, name)
     if is_categorical(fit, name) or len(values) <= _FEW_VALUES:

@@ -1,10 +1,10 @@
 """The figures by which any fit is judged."""
 
-import math
 from abc import ABC, abstractmethod
 
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Encoder
+from ngmm.results.record.fit import information_criteria
 
 
 class Criteria(ABC):
@@ -45,11 +45,11 @@ class Criteria(ABC):
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * self.edf
+        return information_criteria(self.llf, self.edf, self.nobs)[0]
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + math.log(self.nobs) * self.edf
+        return information_criteria(self.llf, self.edf, self.nobs)[1]
 
     @property
     def n_groups(self) -> dict[str, int]:

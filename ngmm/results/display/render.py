@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ngmm.results import latex
+from ngmm.results.display import latex
 
 WIDTH = 80
 _NARROWEST_LABEL = 16

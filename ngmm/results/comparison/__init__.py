@@ -1,0 +1,1 @@
+"""`ngmm.compare`: several fits of the same data, side by side."""

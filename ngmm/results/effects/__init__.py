@@ -1,0 +1,1 @@
+"""Predictions averaged over rows, with errors by the delta method."""

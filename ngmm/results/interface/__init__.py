@@ -1,0 +1,1 @@
+"""The attributes and methods that users see. They hold no statistics of their own."""

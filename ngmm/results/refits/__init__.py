@@ -1,0 +1,1 @@
+"""Fitting again: with changes, without the networks, or to simulated responses."""

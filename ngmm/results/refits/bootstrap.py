@@ -1,0 +1,106 @@
+"""The parametric bootstrap."""
+
+from dataclasses import replace
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.fit import fit as fit_source
+from ngmm.fitting.progress import Progress
+from ngmm.fitting.source import LocalSource
+from ngmm.formula import Design, Table
+from ngmm.results.record.fit import Fit
+from ngmm.results.record.names import in_part
+from ngmm.results.variances.covariances import term_covariance
+
+
+def bootstrap(fit: Fit, n: int, seed: int, progress: bool | str) -> pd.DataFrame:
+    """Refit to n simulated responses, and return a row of estimates for each."""
+    check_count("n", n, 1)
+    table, design = _unfolded(fit)
+    model, settings = fit.model, replace(fit.estimate.settings, cov_type="model")
+    # A network that started from the truth would stay nearer to it than a real fit can.
+    start = None if fit.is_neural else fit.solution
+    rows, reasons = [], []
+    with Progress(progress) as bar:
+        bar.stage("Bootstrap", n)
+        for own in np.random.default_rng(seed).integers(2**31, size=n).tolist():
+            (y,) = fit.forecaster.simulate_design(design, 1, own)
+            source = LocalSource(model.layout, replace(design, y=y))
+            try:
+                estimate = fit_source(source, model.family, settings, Progress(False), start=start)
+                reason = _failure(estimate)
+            except DataError as error:
+                reason = str(error)
+            rows.append({} if reason else _estimates(Fit.of(estimate, fit.encoder, table, design)))
+            reasons += [reason] if reason else []
+            bar.advance()
+    if reasons:
+        warn(
+            f"{len(reasons):,} of the {n:,} bootstrap fits failed, so their rows are NaN and the "
+            f"others may spread too little. The first said: {reasons[0]}",
+            ConvergenceWarning,
+        )
+    return pd.DataFrame(rows, pd.RangeIndex(n, name="replicate"), list(_estimates(fit)), float)
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+
+
+def _failure(estimate: Estimate) -> str:
+    solution = estimate.solution
+    return "" if solution.converged else " ".join(solution.doubts) or "It did not converge."
+
+
+def _unfolded(fit: Fit) -> tuple[Table, Design]:
+    """The training rows, each repeated by its frequency weight: every copy needs its own draw."""
+    table, count = fit.require_table("bootstrap()"), fit.design.count
+    if (count == 1).all():
+        return table, fit.design
+    if (count != np.round(count)).any():
+        raise DataError(
+            "freq_weights holds fractions, and a fraction of a row cannot be simulated. "
+            "Fit with whole numbers to use bootstrap()."
+        )
+    rows = np.repeat(np.arange(len(table)), count.astype(np.int64))
+    return table.take(rows), replace(fit.design.take(rows), count=np.ones(len(rows)))
+
+
+def _estimates(fit: Fit) -> dict[str, float]:
+    """The coefficients, the effects' standard deviations and correlations, and the dispersion."""
+    found: dict[str, float] = {}
+    layout = fit.model.layout
+    for part in fit.model.part_slices:
+        own = fit.view(part).coefficients
+        found |= {in_part(name, part): x for name, x in zip(own.names, own.values, strict=True)}
+    if layout.categories:
+        found |= dict(zip(fit.thresholds.names, fit.thresholds.values, strict=True))
+    for place, spec in enumerate(layout.random):
+        found |= {in_part(name, spec.part): x for name, x in _spreads(fit, place).items()}
+    for name, value in fit.family.shape_values.items() if fit.model.shape_names else ():
+        found[f"({name})" if name in found else name] = value
+    if fit.model.has_dispersion:
+        name = "alpha" if fit.model.family.support == "count" else "scale"
+        found[f"({name})" if name in found else name] = fit.dispersion
+    return found
+
+
+def _spreads(fit: Fit, place: int) -> dict[str, float]:
+    """The standard deviations and correlations of one of `layout.random`."""
+    spec = fit.model.layout.random[place]
+    if spec.network:
+        return {f"sd({spec.network.label} | {spec.group})": fit.rows.spreads[place].typical}
+    covariance = term_covariance(fit, place)
+    sd = np.sqrt(np.diag(covariance))
+    found = {f"sd({name} | {spec.group})": x for name, x in zip(spec.names, sd, strict=True)}
+    for i, j in combinations(range(len(sd)) if spec.correlated else (), 2):
+        correlation = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else np.nan
+        found[f"corr({spec.names[i]}, {spec.names[j]} | {spec.group})"] = correlation
+    return found

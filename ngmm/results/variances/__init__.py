@@ -1,0 +1,1 @@
+"""The variance parameters, and the shares of the variance that they explain."""

@@ -1,0 +1,35 @@
+"""The covariances of the linear random effects."""
+
+import numpy as np
+import pandas as pd
+
+from ngmm.families.arguments import MAIN
+from ngmm.results.record.fit import Fit
+from ngmm.terms.linear import RandomLinear
+
+_ROUNDING = 1e-6  # in a singular fit, a standard deviation under this share of its unit is zero
+
+
+def effect_covariances(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Return the covariance of each grouping factor's linear random effects."""
+    found = {}
+    for group in fit.model.layout.groups_of(fit.part):
+        names, root = fit.model.effects(fit.solution.params, group, fit.part)
+        found[group] = pd.DataFrame((root @ root.T).numpy(), names, names)
+    return found
+
+
+def term_covariance(fit: Fit, place: int) -> np.ndarray:
+    """Return the covariance of one linear term of `layout.random`, with exact zeros."""
+    specs = fit.model.layout.random
+    group, part = specs[place].group, specs[place].part
+    alike = (s for s in specs[:place] if (s.group, s.part) == (group, part) and not s.network)
+    first = sum(len(s.names) for s in alike)
+    own = slice(first, first + len(specs[place].names))
+    covariance = effect_covariances(fit.view(part))[group].to_numpy()[own, own]
+    term = fit.model.random[place]
+    assert isinstance(term, RandomLinear)
+    unit = fit.model.unit if part == MAIN else 1.0
+    least = _ROUNDING * unit * term.whitening.norm(dim=1).numpy() * fit.estimate.singular
+    kept = np.diag(covariance) >= least**2
+    return np.where(np.outer(kept, kept), covariance, 0.0)
