@@ -10,8 +10,8 @@ from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION
 from ngmm.families.lookup import as_family
 from ngmm.likelihood.base import Factor, Integrator, Observations, Predictor
-from ngmm.likelihood.choice import choose_integrator
-from ngmm.likelihood.methods import Method, check_method
+from ngmm.likelihood.choice import check_method, choose_integrator
+from ngmm.likelihood.methods import Method
 
 
 def marginal_loglik(

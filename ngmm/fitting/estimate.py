@@ -10,7 +10,9 @@ from torch import Tensor
 
 from ngmm.fitting.degrees import Degrees
 from ngmm.fitting.training import Training
-from ngmm.likelihood.methods import Method, check_method
+from ngmm.likelihood.base import Integrator
+from ngmm.likelihood.choice import check_method, integrator_named
+from ngmm.likelihood.methods import Method
 from ngmm.terms.model import Model
 
 
@@ -83,6 +85,11 @@ class Solution:
     doubts: tuple[str, ...] = ()  # each is also raised as a ConvergenceWarning
     # Without `covariance`: that of the main formula's kept columns, NaN for those that have none.
     linear_covariance: Tensor | None = None
+
+    @property
+    def integrator(self) -> type[Integrator]:
+        """The kind of integrator that ran, which says what it can do."""
+        return integrator_named(self.method)
 
 
 @dataclass(frozen=True)

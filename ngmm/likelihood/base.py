@@ -30,6 +30,11 @@ class Factor:
     def targets(self) -> tuple[str, ...]:
         return self.parts or (MAIN,) * self.rank
 
+    def parents(self, outer: "Factor") -> Tensor | None:
+        """Each group's group of another factor, or None if some group has rows in two."""
+        found = outer.codes.new_zeros(self.size).scatter_(0, self.codes, outer.codes)
+        return found if torch.equal(found[self.codes], outer.codes) else None
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -42,6 +47,14 @@ class Observations:
     def parts(self) -> tuple[str, ...]:
         """The predictor that each of a row's effects adds to, factor after factor."""
         return tuple(part for factor in self.factors for part in factor.targets)
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether there are two factors of one effect each, and one lies within the other."""
+        if [factor.rank for factor in self.factors] != [1, 1]:
+            return False
+        first, second = self.factors
+        return first.parents(second) is not None or second.parents(first) is not None
 
 
 @dataclass(frozen=True)
@@ -99,8 +112,24 @@ class Integrator(ABC):
     Inputs are float64 and carry no graph; nor do the results.
     """
 
-    name: str  # as `results.method` shows it
+    name: str  # as `method=` asks for it, and `results.method` shows it
+    description = ""  # as the summary says it: "by ODE"
+    scope = ""  # what it serves, for the error that says it does not
+    on_grid = False  # whether posteriors are exact, and searches begin on a coarse grid
+    is_approximation = False  # whether it takes a posterior that is not normal to be so
+    knows_error = True  # whether `Integral.error` counts the method's own
+    noisy_gradient = False  # whether an inner iteration leaves the gradient only a few digits
     exact_information = True  # False where `Integral.information` only approximates the Hessian
+
+    @classmethod
+    def serves(cls, family: Family, observations: Observations) -> bool:
+        """Whether it can integrate this structure."""
+        return True
+
+    @classmethod
+    def is_default(cls, observations: Observations) -> bool:
+        """Whether method="auto" may choose it, where it serves."""
+        return True
 
     def __init__(self, family: Family, observations: Observations) -> None:
         if DISPERSION in observations.parts and not isinstance(family, WholeDensity):

@@ -1,6 +1,7 @@
 """Which integrator serves which structure."""
 
 from functools import partial
+from typing import Any
 
 from ngmm.families import Family, Gaussian
 from ngmm.likelihood.base import Integrator, Observations
@@ -9,12 +10,32 @@ from ngmm.likelihood.factorised import Factorised
 from ngmm.likelihood.fixed_grid import FixedGrid
 from ngmm.likelihood.laplace import Laplace, is_gaussian
 from ngmm.likelihood.methods import ODE, Method, Quadrature
-from ngmm.likelihood.nested import NestedIntegrator, parents
+from ngmm.likelihood.nested import NestedIntegrator
 from ngmm.likelihood.ode import ChosenOdeIntegrator, OdeIntegrator
 from ngmm.likelihood.plain import Plain
 from ngmm.likelihood.propagation.integrator import Propagation
-from ngmm.likelihood.quadrature import MOST_EFFECTS, GaussHermiteIntegrator, QuadratureIntegrator
-from ngmm.likelihood.reduced import Reduced
+from ngmm.likelihood.quadrature import GaussHermiteIntegrator, QuadratureIntegrator
+from ngmm.likelihood.reduced import Reduced, with_one_effect
+
+# Those that method= can name. The default is the first that serves.
+INTEGRATORS: dict[str, type[Integrator]] = {
+    kind.name: kind for kind in (OdeIntegrator, QuadratureIntegrator, Propagation, Laplace)
+}
+
+
+def integrator_named(name: str) -> type[Integrator]:
+    """The class behind a fit's method, which says what that method can do."""
+    return ClosedForm if name == ClosedForm.name else INTEGRATORS[name]
+
+
+def check_method(method: Any) -> None:
+    """Refuse a `method=` that names no integrator."""
+    names = "auto", *INTEGRATORS
+    if not (isinstance(method, ODE | Quadrature) or (isinstance(method, str) and method in names)):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, names))}, ngmm.ODE(...) or "
+            f"ngmm.Quadrature(...), not {method!r}."
+        )
 
 
 def has_closed_form(family: Family) -> bool:
@@ -36,30 +57,26 @@ def choose_integrator(
     if is_exact or method in ("laplace", Quadrature(nodes=1)):  # one adaptive node is Laplace's
         return Laplace(family, observations)
 
-    rank, nested = sum(factor.rank for factor in factors), _is_nested(observations)
-    scalar = len(factors) == 1 and (rank == 1 or constant_loadings)
-    scalar = scalar and len(set(observations.parts)) == 1
-    serving = {
-        "ode": scalar,
-        "quadrature": scalar or nested or (len(factors) == 1 and rank <= MOST_EFFECTS),
-        "ep": Propagation.serves(family, observations),
-        "laplace": True,
-    }
-    # A lone factor with many effects keeps Laplace's exact gradient, unless it asks for more.
-    best = next(x for x, serves in serving.items() if serves and (x != "ep" or len(factors) > 1))
+    reduces = constant_loadings and len(factors) == len(set(observations.parts)) == 1
+    reduces = reduces and factors[0].rank > 1
+    seen = with_one_effect(observations) if reduces else observations
+    best = next(x for x in INTEGRATORS.values() if x.serves(family, seen) and x.is_default(seen))
     name = {ODE: "ode", Quadrature: "quadrature"}.get(type(method), str(method))
-    name = best if name == "auto" else name
-    if not serving[name]:
-        raise ValueError(_refusal(name, best, observations))
-    if name in ("ep", "laplace"):
-        return (Propagation if name == "ep" else Laplace)(family, observations)
+    kind = best if name == "auto" else INTEGRATORS[name]
+    if not kind.serves(family, seen):
+        raise ValueError(
+            f"method='{name}' {kind.scope}, but this model has {_structure(observations)}. "
+            f"Use method='{best.name}', or leave it as 'auto'."
+        )
+    if kind not in (OdeIntegrator, QuadratureIntegrator):
+        return kind(family, observations)
 
     if method == "auto" and Factorised.serves(family, observations):
         joint = QuadratureIntegrator(family, observations)
         return Factorised(family, observations, joint, partial(choose_integrator, "auto"))
     if isinstance(method, str):
-        method = ODE() if name == "ode" else Quadrature()
-    if scalar and rank > 1:
+        method = ODE() if kind is OdeIntegrator else Quadrature()
+    if reduces:
         return Reduced(family, observations, lambda part: _on_grid(method, family, part))
     return _on_grid(method, family, observations)
 
@@ -82,31 +99,10 @@ def _on_grid(method: Method, family: Family, observations: Observations) -> Inte
     return FixedGrid(fixed(family, observations, method), adaptive)
 
 
-def _is_nested(observations: Observations) -> bool:
-    if [factor.rank for factor in observations.factors] != [1, 1]:
-        return False
-    first, second = observations.factors
-    return parents(first, second) is not None or parents(second, first) is not None
-
-
-def _refusal(asked: str, best: str, observations: Observations) -> str:
+def _structure(observations: Observations) -> str:
     factors = observations.factors
-    if asked == "ep":
-        return (
-            "method='ep' needs all random effects in the main formula, and a link that keeps the "
-            f"mean in its range. Use method='{best}', or leave it as 'auto'."
-        )
     if len(factors) == 1:
-        has = f"{factors[0].rank} effects a group"
-    elif _is_nested(observations):
-        has = "two nested levels"
-    else:
-        has = f"{len(factors)} grouping factors, with {sum(f.rank for f in factors)} effects a row"
-    serves = {
-        "ode": "one effect a group",
-        "quadrature": f"up to {MOST_EFFECTS} effects of one factor, or two nested scalar levels",
-    }
-    return (
-        f"method='{asked}' integrates {serves[asked]}, but this model has {has}. "
-        f"Use method='{best}', or leave it as 'auto'."
-    )
+        return f"{factors[0].rank} effects a group"
+    if observations.is_nested:
+        return "two nested levels"
+    return f"{len(factors)} grouping factors, with {sum(f.rank for f in factors)} effects a row"

@@ -16,7 +16,7 @@ from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 class ClosedForm(GaussianPosterior):
     """log p(y) = log p(y | mode) - |mode|^2 / 2 - log det H / 2."""
 
-    name = "closed-form"
+    name, description = "closed-form", "in closed form"
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)

@@ -21,8 +21,8 @@ class Laplace(GaussianPosterior):
     Where the kernel is a parabola in the effects, nothing is approximated.
     """
 
-    name = "laplace"
-    exact_information = False
+    name, description = "laplace", "by the Laplace approximation"
+    is_approximation, knows_error, exact_information = True, False, False
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)

@@ -9,7 +9,6 @@ FIXED_STEP_SOLVERS = ("euler", "midpoint", "rk4")
 ADAPTIVE_SOLVERS = ("dopri5", "dopri8", "bosh3")
 MOST_STEPS = 16_384
 MOST_NODES_A_SIDE = 300
-_NAMES = ("auto", "ode", "quadrature", "ep", "laplace")
 
 
 @dataclass(frozen=True)
@@ -61,16 +60,6 @@ class Quadrature:
 
 
 Method = str | ODE | Quadrature
-
-
-def check_method(method: Any) -> None:
-    if not isinstance(method, ODE | Quadrature) and not (
-        isinstance(method, str) and method in _NAMES
-    ):
-        raise ValueError(
-            f"method must be one of {', '.join(map(repr, _NAMES))}, ngmm.ODE(...) or "
-            f"ngmm.Quadrature(...), not {method!r}."
-        )
 
 
 def _check_count(name: str, value: Any, least: int, most: int) -> None:

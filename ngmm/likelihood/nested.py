@@ -14,7 +14,6 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.likelihood.base import (
-    Factor,
     Integral,
     Integrator,
     Moments,
@@ -23,16 +22,16 @@ from ngmm.likelihood.base import (
     Predictor,
     Tangents,
 )
-from ngmm.likelihood.grids.adapted import guarded
 from ngmm.likelihood.grids.blocks import make_blocks
 from ngmm.likelihood.grids.inner import InnerGroups
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.louis import differentiate
 from ngmm.likelihood.grids.outer import OuterModes
+from ngmm.likelihood.grids.refinement import Refinement
 from ngmm.likelihood.grids.rules import Rule, coarse_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import RowScores, moments_of
 from ngmm.likelihood.methods import Quadrature
-from ngmm.likelihood.quadrature import affordable_nodes, group_tolerance
+from ngmm.likelihood.quadrature import FREE_SIDE, affordable_nodes, group_tolerance
 
 
 @dataclass(frozen=True)
@@ -57,21 +56,15 @@ class _Tier:
         return (total * self.joint.softmax(dim=1)).sum(dim=1)
 
 
-def parents(outer: Factor, inner: Factor) -> Tensor | None:
-    """Each inner group's outer group, or None if some inner group has rows in two."""
-    found = torch.zeros(inner.size, dtype=torch.int64).scatter_(0, inner.codes, outer.codes)
-    return found if torch.equal(found[inner.codes], outer.codes) else None
-
-
 class NestedIntegrator(Integrator):
     name = "quadrature"
 
     def __init__(self, family: Family, observations: Observations, method: Quadrature) -> None:
         super().__init__(family, observations)
         first, second = observations.factors
-        self.flipped = parents(first, second) is None  # whether the inner factor comes first
+        self.flipped = second.parents(first) is None  # whether the inner factor comes first
         self.outer, self.inner = (second, first) if self.flipped else (first, second)
-        found = parents(self.outer, self.inner)
+        found = self.inner.parents(self.outer)
         assert found is not None
         self.parents, self.method = found, method
         self.blocks = make_blocks(self, self.inner)
@@ -162,34 +155,31 @@ class NestedIntegrator(Integrator):
         )
         for part in inner:
             tolerance.index_add_(0, part.parents, part.integrand.rounding())
-        rules, frame = ladder(1), self.modes.frame(coarse_rule(1), inner, chosen)
+        frame = self.modes.frame(coarse_rule(1), inner, chosen)
         covering = self.modes.covering(inner, chosen) if self.family._multimodal else None
         if covering is not None:
             frame = covering.unless_several(*frame)
             inner = [
                 part.surveyed(gauss_hermite(5, 1).placed(*frame)[0][:, :, 0]) for part in inner
             ]
-        crudest = self._apply(next(rules), inner, chosen, frame).joint.logsumexp(dim=1)
-        tier, rule = self._apply(next(rules), inner, chosen, frame), next(rules)
-        previous = (tier.joint.logsumexp(dim=1) - crudest).abs()
-        while True:
-            coarser = tier.joint.logsumexp(dim=1)
+        steps = Refinement(
+            ladder(1),
+            chosen.nonzero()[:, 0],
+            lambda rule, own: len(rule) ** 2 <= max(FREE_SIDE**2, budget / self._rows[own].sum()),
+        )
+        for rule, groups in steps:
+            none = torch.zeros_like(chosen)
+            chosen = none.index_fill(0, groups, True)
             if len(rule) > 2 * len(coarse_rule(1)):  # the coarse rule may have missed the mode
                 frame = self.modes.frame(rule, inner, chosen)
                 frame = frame if covering is None else covering.unless_several(*frame)
             tier = self._apply(rule, inner, chosen, frame)
-            change = (tier.joint.logsumexp(dim=1) - coarser).abs()
-            error = guarded(change, previous)
+            error = torch.zeros_like(tolerance)
+            error[groups] = steps.error(tier.joint[groups].logsumexp(dim=1))
             if covering is not None:
                 error = error.maximum(covering.unresolved(rule.spacing) + tier.unresolved())
-            rough = chosen & (error > tolerance)
-            following = next(rules, None) if rough.any() else None
-            if following is None or len(following) ** 2 * int(self._rows[rough].sum()) > budget:
-                yield replace(tier, error=error)
-                return
-            if (done := chosen & ~rough).any():
-                yield replace(tier, chosen=done, error=error)
-            chosen, rule, previous = rough, following, change
+            if (done := steps.settle((error > tolerance)[groups])).any():
+                yield replace(tier, chosen=none.index_fill(0, groups[done], True), error=error)
 
     def _apply(
         self, rule: Rule, inner: list[InnerGroups], chosen: Tensor, frame: tuple[Tensor, Tensor]

@@ -18,12 +18,13 @@ from torch import Tensor
 from ngmm.families import Family
 from ngmm.likelihood.base import Observations
 from ngmm.likelihood.grids.adapted import AdaptedRule
-from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.modes import level_set
 from ngmm.likelihood.grids.multimodal import other_modes
 from ngmm.likelihood.grids.rules import Rule, uniform
 from ngmm.likelihood.grids.single import GridIntegrator
 from ngmm.likelihood.methods import ADAPTIVE_SOLVERS, MOST_STEPS, ODE
+from ngmm.priors.standard import log_prior
 
 TOLERANCE = 5e-7  # of a group's log-likelihood
 _FIRST_STEPS, _MOST_STEPS = 32, 2048
@@ -63,7 +64,7 @@ class OdeIntegrator(GridIntegrator):
     from that table. Groups that need more steps get twice as many until they are within tolerance.
     """
 
-    name = "ode"
+    name, description, scope = "ode", "by ODE", "integrates one effect a group"
 
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         by_steps = defaultdict(list)

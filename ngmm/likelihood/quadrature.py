@@ -8,17 +8,19 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.likelihood.base import Observations
-from ngmm.likelihood.grids.adapted import AdaptedRule, guarded
+from ngmm.likelihood.grids.adapted import AdaptedRule
 from ngmm.likelihood.grids.axes import refine_by_axis
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.multimodal import cover, other_modes
-from ngmm.likelihood.grids.rules import Rule, gauss_hermite, ladder
+from ngmm.likelihood.grids.refinement import Refinement
+from ngmm.likelihood.grids.rules import Rule, coarse_rule, gauss_hermite, ladder
 from ngmm.likelihood.grids.single import GridIntegrator
 from ngmm.likelihood.methods import Quadrature
 
 TOLERANCE = 1e-3  # of the whole log-likelihood, or of each `MANY_GROUPS` groups of it
 MANY_GROUPS = 5000  # past these a group is held to no more, so that time keeps pace with the rows
 MOST_EFFECTS = 4
+FREE_SIDE = 7  # nodes an axis that are spent whatever they cost: the first rule with a known error
 _GOOD_DERIVATIVES = 1e-6
 _COARSE_TOLERANCE, _COARSE_CELLS = 3e-3, 4e5  # of a group; and nodes times rows that cost little
 _FEWEST_COARSE_NODES = 1000
@@ -39,7 +41,13 @@ def affordable_nodes(family: Family, rows: int) -> float:
 class QuadratureIntegrator(GridIntegrator):
     """Each group climbs a ladder of rules until two in a row agree."""
 
-    name = "quadrature"
+    name, description = "quadrature", "by quadrature"
+    scope = f"integrates up to {MOST_EFFECTS} effects of one factor, or two nested scalar levels"
+
+    @classmethod
+    def serves(cls, family: Family, observations: Observations) -> bool:
+        first, *others = observations.factors
+        return observations.is_nested or (not others and first.rank <= MOST_EFFECTS)
 
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._refine(integrand))
@@ -60,39 +68,33 @@ class QuadratureIntegrator(GridIntegrator):
     def _refine(self, integrand: Integrand) -> Iterator[AdaptedRule]:
         tolerance = group_tolerance(self.family, self.factor.size)
         budget = affordable_nodes(self.family, len(self.observations.y)) * len(integrand)
-        modes, rules = self.modes(integrand), ladder(self.factor.rank)
+        modes, rank = self.modes(integrand), self.factor.rank
         if self._is_by_axis:
             yield from refine_by_axis(integrand, modes, tolerance, budget)
             return
         frame = cover(modes, *other_modes(integrand, modes) if self.family._multimodal else ())
-        crudest = AdaptedRule(integrand, frame.centre, frame.scale, next(rules))
-        coarser = replace(crudest, rule=next(rules))
-        before, centre, scale = _apply(coarser)
-        previous = (before - _apply(crudest)[0]).abs()
-        # A skewed posterior is better framed by its moments than by its mode.
-        fine = AdaptedRule(integrand, *frame.unless_several(centre, scale), next(rules))
-        while True:
+        steps = Refinement(
+            ladder(rank),
+            torch.arange(len(integrand)),
+            lambda rule, groups: len(rule) <= max(FREE_SIDE**rank, budget / len(groups)),
+        )
+        coarser = AdaptedRule(integrand, frame.centre, frame.scale, coarse_rule(rank))
+        centre, scale = frame.centre, frame.scale
+        for number, (rule, _) in enumerate(steps):
+            if number < 2:  # too few nodes to have found the moments
+                centre, scale = frame.centre, frame.scale
+            # A skewed posterior is better framed by its moments than by its mode.
+            fine = AdaptedRule(coarser.integrand, *frame.unless_several(centre, scale), rule)
             loglik, centre, scale = _apply(fine)
-            change = (loglik - before).abs()
-            error = guarded(change, previous).maximum(frame.unresolved(fine.rule.spacing))
-            rough = error > tolerance + fine.integrand.rounding()
-            following = next(rules, None) if rough.any() else None
-            if following is None or len(following) * int(rough.sum()) > budget:
-                rough = torch.zeros_like(rough)
-            # The derivatives are most of the work. The coarser rule will do, where it is as good as
-            # the finer one has to be among fewer groups.
-            enough = (
-                bool((error[~rough] < _GOOD_DERIVATIVES).all()) and tolerance < _GOOD_DERIVATIVES
-            )
-            if not rough.all():
-                done = replace(coarser if enough else fine, loglik=loglik, error=error)
-                yield done.where(~rough)
-            if following is None or not rough.any():
-                return
-            coarser, before, previous = fine.where(rough), loglik[rough], change[rough]
-            frame = frame.take(rough)
-            centre, scale = frame.unless_several(centre[rough], scale[rough])
-            fine = AdaptedRule(coarser.integrand, centre, scale, following)
+            error = steps.error(loglik).maximum(frame.unresolved(rule.spacing))
+            if (done := steps.settle(error > tolerance + fine.integrand.rounding())).any():
+                # The derivatives are most of the work. The coarser rule will do, where it is as
+                # good as the finer one has to be among fewer groups.
+                enough = max(float(error[done].max()), tolerance) < _GOOD_DERIVATIVES
+                yield replace(coarser if enough else fine, loglik=loglik, error=error).where(done)
+            if not done.all():
+                coarser, frame = fine.where(~done), frame.take(~done)
+                centre, scale = centre[~done], scale[~done]
 
 
 class GaussHermiteIntegrator(GridIntegrator):

@@ -30,11 +30,7 @@ class Reduced(Integrator):
     ) -> None:
         super().__init__(family, observations)
         (self.factor,) = observations.factors
-        self.scalar = build(
-            replace(
-                observations, factors=(replace(self.factor, rank=1, parts=self.factor.parts[:1]),)
-            )
-        )
+        self.scalar = build(with_one_effect(observations))
         self.name, self.exact_information = self.scalar.name, self.scalar.exact_information
 
     def integrate(
@@ -69,6 +65,12 @@ class Reduced(Integrator):
 
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
         return (moments_of(self.nodes(predictor), self.factor.size, self.factor.rank),)
+
+
+def with_one_effect(observations: Observations) -> Observations:
+    """The rows of a lone factor, as the scalar problem sees them."""
+    (factor,) = observations.factors
+    return replace(observations, factors=(replace(factor, rank=1, parts=factor.parts[:1]),))
 
 
 def _split(predictor: Predictor) -> tuple[Predictor, Tensor]:

@@ -111,7 +111,7 @@ class Forecaster:
             list(groups).index(group),
             groups[group],
             effect_names(self.solution, group, part),
-            approximate=self.solution.method in ("ep", "laplace") and not is_linear,
+            approximate=self.solution.integrator.is_approximation and not is_linear,
         )
 
     def random_effects(self, group: str, part: str = MAIN) -> pd.DataFrame:

@@ -53,11 +53,3 @@ class AdaptedRule:
         mean = mean / area
         covariance = (square / area).view(-1, rank, rank) - mean[:, :, None] * mean[:, None]
         return torch.cat(peaks) + area[:, 0].log(), mean, covariance
-
-
-def guarded(change: Tensor, previous: Tensor) -> Tensor:
-    """A rule's error, from its change on the rule before, and that rule's own change.
-
-    Two rules can agree by chance, so no faster fall is believed than convergence would give.
-    """
-    return torch.maximum(change, previous.clamp(max=1) ** 1.5)

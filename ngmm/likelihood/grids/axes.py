@@ -10,9 +10,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.grids.adapted import AdaptedRule, guarded
+from ngmm.likelihood.grids.adapted import AdaptedRule
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.modes import Modes
+from ngmm.likelihood.grids.refinement import guarded
 from ngmm.likelihood.grids.rules import MOST_NODES, product_rule, product_size
 
 

@@ -14,6 +14,7 @@ from ngmm.families.arguments import MAIN, Arguments, Expansion
 from ngmm.families.derivatives import expand
 from ngmm.likelihood.base import Integrator, Predictor
 from ngmm.likelihood.grids.blocks import Block, pick
+from ngmm.priors.standard import log_prior
 
 CHUNK = 1 << 18  # cells evaluated at once: few enough to stay in the cache
 
@@ -167,13 +168,6 @@ class Integrand:
         """The size of the rounding error in each group's L."""
         sizes = (self.constant * self.block.mass).abs()
         return torch.finfo(torch.float64).eps * sizes.sum(dim=(1, 2))
-
-
-def log_prior(points: Tensor) -> Tensor:
-    found = points.new_tensor(-0.5 * points.shape[-1] * math.log(2 * math.pi))
-    for coordinate in points.unbind(-1):
-        found = torch.addcmul(found, coordinate, coordinate, value=-0.5)
-    return found
 
 
 def _joined(parts: list[Tensor], dim: int) -> Tensor:

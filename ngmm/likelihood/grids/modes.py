@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.integrand import Integrand
+from ngmm.priors.standard import log_prior
 
 MODE_TOLERANCE = 1e-3  # a grid need only be near the mode
 _MOST_ITERATIONS = 300

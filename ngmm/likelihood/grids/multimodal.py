@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.families.derivatives import peak_eta
-from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes, find_modes, newton_modes, solve
+from ngmm.priors.standard import log_prior
 
 _ROWS = 8  # of a group, evenly spread over its residuals
 _NEGLIGIBLE = -16.0  # the log of a mode's mass over the known mode's

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.grids.inner import InnerGroups
-from ngmm.likelihood.grids.integrand import log_prior
 from ngmm.likelihood.grids.modes import MODE_TOLERANCE, Modes, newton_modes
 from ngmm.likelihood.grids.multimodal import Frame, cover, search
 from ngmm.likelihood.grids.rules import Rule, coarse_rule
+from ngmm.priors.standard import log_prior
 
 _OUTER_STARTS = (-3.0, 0.0, 3.0)  # of the searches for other modes
 

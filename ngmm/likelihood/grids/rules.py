@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.grids.integrand import log_prior
+from ngmm.priors.standard import log_prior
 
 MOST_NODES = 400_000
+_LAST_SHORT_RUNG, _HIGHEST_RUNG = 5, 18  # of an axis: past the first, its corners are cut off
+_SHARE_WITHOUT_CORNERS = 0.6  # about what is left of a product for each further long axis
 _STRETCH = 3.0  # beyond this many standard deviations, the even grid's spacing widens
 
 
@@ -66,15 +68,22 @@ def uniform(steps: int) -> Rule:
 
 
 @cache
+def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Hermite points and probabilities that stand for a standard normal."""
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    return points, weights / weights.sum()
+
+
+@cache
 def gauss_hermite(side: int, rank: int) -> Rule:
     if side**rank > MOST_NODES:
         raise ValueError(
             f"{side} nodes in each of {rank} dimensions make {side**rank:,}, past the limit of "
             f"{MOST_NODES:,}. Use nodes={int(MOST_NODES ** (1 / rank))} or fewer."
         )
-    points, weights = np.polynomial.hermite_e.hermegauss(side)
-    places = _product(side, rank)
-    return _rule(points[places], (np.log(weights) + points**2 / 2)[places].sum(axis=1))
+    (points, weights), places = normal_nodes(side), _product(side, rank)
+    log_weights = np.log(weights) + (points**2 + math.log(2 * math.pi)) / 2
+    return _rule(points[places], log_weights[places].sum(axis=1))
 
 
 @cache
@@ -111,9 +120,10 @@ def _rung(place: int) -> Rule:
 
 def product_size(rungs: tuple[int, ...]) -> float:
     """About the nodes of `product_rule`; infinite near the ladder's top."""
-    if max(rungs) > 18:
+    if max(rungs) > _HIGHEST_RUNG:
         return math.inf
-    return math.prod(len(_rung(x)) for x in rungs) * 0.6 ** sum(x > 5 for x in sorted(rungs)[:-1])
+    long_axes = sum(x > _LAST_SHORT_RUNG for x in sorted(rungs)[:-1])
+    return math.prod(len(_rung(x)) for x in rungs) * _SHARE_WITHOUT_CORNERS**long_axes
 
 
 @lru_cache(maxsize=32)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ngmm.families import Poisson
-from ngmm.likelihood.grids.integrand import Integrand, log_prior
+from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.rules import Rule, log_volume
+from ngmm.priors.standard import log_prior
 
 _MOST_EXPONENT = 100.0
 

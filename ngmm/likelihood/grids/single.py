@@ -26,7 +26,11 @@ from ngmm.likelihood.grids.rules import coarse_rule
 
 
 class GridIntegrator(Integrator):
-    follows_posterior = True
+    on_grid = follows_posterior = True
+
+    @classmethod
+    def serves(cls, family: Family, observations: Observations) -> bool:
+        return [factor.rank for factor in observations.factors] == [1]
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)

@@ -80,9 +80,7 @@ def longest_chain(factors: Sequence[Factor]) -> tuple[list[int], list[Tensor]]:
         inner, own = factors[k], factors[k].size * factors[k].rank
         best: tuple[int, list[int], list[Tensor]] = own, [k], []
         for outer, (effects, chain, parents) in chains.items():
-            codes = factors[outer].codes
-            parent = codes.new_zeros(inner.size).scatter_(0, inner.codes, codes)
-            if own + effects > best[0] and torch.equal(parent[inner.codes], codes):
+            if own + effects > best[0] and (parent := inner.parents(factors[outer])) is not None:
                 best = own + effects, [k, *chain], [parent, *parents]
         chains[k] = best
     return max(chains.values(), key=lambda found: found[0])[1:]

@@ -33,8 +33,11 @@ class Propagation(GaussianPosterior):
     difference of those two gradients gives the correction's. A coarse call is uncorrected.
     """
 
-    name = "ep"
-    exact_information = False
+    name, description = "ep", "by expectation propagation"
+    scope = (
+        "needs all random effects in the main formula, and a link that keeps the mean in its range"
+    )
+    is_approximation, noisy_gradient, exact_information = True, True, False
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
@@ -42,10 +45,15 @@ class Propagation(GaussianPosterior):
         self._previous: Mode | None = None
         self._offset = self.mass.new_zeros(2, len(self.mass))  # from one fixed point to the other
 
-    @staticmethod
-    def serves(family: Family, observations: Observations) -> bool:
+    @classmethod
+    def serves(cls, family: Family, observations: Observations) -> bool:
         """A site has one predictor, and quadrature needs a density without kinks."""
         return set(observations.parts) <= {MAIN} and not family._restricted
+
+    @classmethod
+    def is_default(cls, observations: Observations) -> bool:
+        """A lone factor with many effects keeps Laplace's exact gradient, unless asked."""
+        return len(observations.factors) > 1
 
     def mode(self, predictor: Predictor) -> Mode:
         """Laplace's, should the sweeps fail from a cold start where the fit's did not."""

@@ -17,6 +17,7 @@ from ngmm.families.arguments import MAIN, Arguments
 from ngmm.families.derivatives import expand
 from ngmm.likelihood.base import Integrator
 from ngmm.likelihood.grids.blocks import pick
+from ngmm.likelihood.grids.rules import normal_nodes
 
 DEGREE = 8
 # The nodes of each rule: Gauss-Hermite, then even grids, with their reach, for cliffs and tails.
@@ -149,7 +150,7 @@ def _rule(level: int) -> tuple[Tensor, Tensor, Tensor]:
     """
     nodes, reach = _RULES[level]
     if reach is None:
-        x, weights = np.polynomial.hermite_e.hermegauss(nodes)
+        x, weights = normal_nodes(nodes)
     else:
         x = np.linspace(-reach, reach, nodes)
         weights = np.exp(-(x**2) / 2)

@@ -38,7 +38,7 @@ def condition(solution: Solution, method: Method, design: Design) -> Posteriors:
 class Conditioned(Posteriors):
     def __init__(self, solution: Solution, method: Method, design: Design) -> None:
         self._solution, self._method, self._design = solution, method, design
-        self._is_exact = solution.method in ("ode", "quadrature")
+        self._is_exact = solution.integrator.on_grid
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Conditioned, (self._solution, self._method, self._design)

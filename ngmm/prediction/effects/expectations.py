@@ -5,16 +5,17 @@ This is the quickest way for a function that is cheap and smooth, as a mean is.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 
 import torch
 from torch import Tensor
 
+from ngmm.likelihood.grids.refinement import Refinement
 from ngmm.likelihood.grids.rules import Rule, ladder, stretched
-from ngmm.likelihood.quadrature import guarded
 from ngmm.prediction.effects.log_posterior import LogPosteriors
 from ngmm.prediction.effects.marginals import posterior_mode
 from ngmm.prediction.numerics.batches import chunks, where
-from ngmm.prediction.numerics.logsplines import log_normal
+from ngmm.priors.standard import log_normal
 
 # Given some rows' numbers (rows,) and random parts for each (rows, points), positive values there.
 # Loadings are (rows, rank); with (rows, parts, rank), the random parts are (rows, parts, points).
@@ -134,44 +135,27 @@ def expect(
     With a `threshold`, it is enough to know on which side of it each log expectation lies.
     """
     result, rank = loadings.new_full((len(which),), torch.nan), grids.blocks.rank
-    nested = grids.parents is not None
-    for rows in which.argsort(stable=True).split(_ROWS_AT_ONCE):
-        if rank == 1:
-            result[rows] = _univariate(grids, which[rows], loadings[rows], rows, function)
-            continue
-        before = loadings.new_full((len(rows), 2), torch.inf)
-        previous = before[:, 0]
-        for rule in ladder(1 if nested else rank):
-            if not len(rows) or len(rule) ** (2 if nested else 1) > _MOST_NODES:
-                break
-            value, mass = grids.sums(rule, which[rows], loadings[rows], rows, function)
-            # The mass shows a grid that has missed the posterior, whatever the function is.
-            found = torch.stack([value.log(), mass / 10], dim=1)
-            change = (found - before).abs().amax(dim=1)
-            settled = guarded(change, previous) < _TOLERANCE
-            if threshold is not None:
-                gap = (found[:, 0] - threshold[rows]).abs().clamp(max=3)
-                settled |= 10 * change.maximum(previous) < gap
+    levels = 1 if grids.parents is None else 2
+    for some in which.argsort(stable=True).split(_ROWS_AT_ONCE):
+        rules = takewhile(lambda x: len(x) ** levels <= _MOST_NODES, ladder(rank // levels))
+        steps = Refinement((stretched(*x, 1) for x in _EVEN_GRIDS) if rank == 1 else rules, some)
+        for rule, rows in steps:
+            if rank == 1:  # an even grid's error is about the square of that of its halves
+                value, error = grids.univariate_sums(
+                    rule, which[rows], loadings[rows], rows, function
+                )
+                settled = error < _TOLERANCE / 4
+            else:
+                value, mass = grids.sums(rule, which[rows], loadings[rows], rows, function)
+                # The mass shows a grid that has missed the posterior, whatever the function is.
+                previous, settled = steps.change, steps.error(value.log(), mass / 10) < _TOLERANCE
+                if threshold is not None:
+                    gap = (value.log() - threshold[rows]).abs().clamp(max=3)
+                    settled |= 10 * steps.change.maximum(previous) < gap
             # A sum this small is ruled by what lies beyond the grid, and soon underflows.
             usable = value > _LEAST
             result[rows[settled & usable]] = value[settled & usable]
-            going = where(~settled & usable)
-            rows, before, previous = rows[going], found[going], change[going]
-    return result
-
-
-def _univariate(
-    grids: AdaptiveGrids, which: Tensor, loadings: Tensor, rows: Tensor, function: Function
-) -> Tensor:
-    """One even grid checks itself, and its error is about the square of that of its halves."""
-    result, at = loadings.new_full((len(rows),), torch.nan), torch.arange(len(rows))
-    for spacing, radius in _EVEN_GRIDS:
-        rule = stretched(spacing, radius, 1)
-        value, error = grids.univariate_sums(rule, which[at], loadings[at], rows[at], function)
-        settled, usable = error < _TOLERANCE / 4, value > _LEAST
-        result[at[settled & usable]] = value[settled & usable]
-        if not len(at := at[~settled & usable]):
-            break
+            steps.settle(~settled & usable)
     return result
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ngmm.likelihood.grids.refinement import Refinement
 from ngmm.likelihood.grids.rules import gauss_hermite
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.effects.log_posterior import LogPosteriors
@@ -105,28 +106,16 @@ def _checked_sum(logs: Tensor, nodes: Tensor) -> Tensor:
 def fit_grids(blocks: LogPosteriors, which: Tensor, size: int = SHORT) -> PosteriorGrids:
     """The grids of some blocks, as fine as their posteriors and rules of that size need."""
     peak, rank = posterior_mode(blocks, which), blocks.rank
-    tasks = torch.arange(len(which))
-    summary = peak.point.new_full((len(which), 1 + 2 * rank), torch.inf)
+    orders = [n for n in _ORDERS if n >= size * 2 // 3 and n**rank <= _MOST_NODES]
+    steps = Refinement((gauss_hermite(n, rank) for n in orders), torch.arange(len(which)))
     parts, places = [], []
-    ladder = [n for n in _ORDERS if n >= size * 2 // 3 and n**rank <= _MOST_NODES]
-    for order in ladder:
-        if not len(tasks):
-            break
-        rule = gauss_hermite(order, rank)
-        nodes, unsettled = rule.points, []
-        for at, logs in weigh(blocks, which, peak, tasks, rule):
-            weights = logs.softmax(dim=1)
-            moments = weights @ torch.cat([nodes, nodes.square() / 2], dim=1)
-            found = torch.cat([logs.logsumexp(dim=1, keepdim=True), moments], dim=1)
-            change, summary[at] = (found - summary[at]).abs().amax(dim=1), found
-            settled = (change < _TOLERANCE) | (order == ladder[-1])
-            report(change[settled] / 10)
-            done = at[settled]
-            sides = torch.full_like(done, order)
-            parts.append(
-                PosteriorGrids(peak.point[done], peak.root[done], sides, weights[settled].flatten())
-            )
-            places.append(done)
-            unsettled.append(at[~settled])
-        tasks = torch.cat(unsettled)
+    for order, (rule, tasks) in zip(orders, steps, strict=False):
+        logs = torch.cat(list(weigh(blocks, which, peak, tasks, rule)))
+        weights, powers = logs.softmax(dim=1), torch.cat([rule.points, rule.points**2 / 2], dim=1)
+        steps.error(logs.logsumexp(dim=1), weights @ powers)
+        change, done = steps.change, steps.settle(~(steps.change < _TOLERANCE))
+        report(change[done] / 10)
+        places.append(at := tasks[done])
+        sides = torch.full_like(at, order)
+        parts.append(PosteriorGrids(peak.point[at], peak.root[at], sides, weights[done].flatten()))
     return concatenate(parts).take(torch.cat(places).argsort())

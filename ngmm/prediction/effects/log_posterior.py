@@ -1,6 +1,9 @@
-"""The exact log posterior of a few effects, for many independent blocks of rows at once."""
+"""The exact log posterior of a few effects, for any selection of independent blocks of rows.
 
-from collections.abc import Iterator, Sequence
+It is the likelihood's own `Integrand`, on rows that are gathered as they are asked for.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,11 +12,17 @@ from torch import Tensor
 
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, Arguments
-from ngmm.families.derivatives import expand
 from ngmm.families.derivatives import mass as mass_of
-from ngmm.likelihood.constants import WholeDensity
+from ngmm.likelihood.constants import Constants, WholeDensity
+from ngmm.likelihood.grids.blocks import Block
+from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.prediction.numerics.batches import chunks, padded, spans, starts_of, where
-from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
+from ngmm.prediction.numerics.logsplines import LogSplines
+from ngmm.priors.standard import log_normal, log_prior
+
+LEAST_CURVATURE = 0.5  # half of the prior's: a flatter posterior is framed as if it had this
+_STEP = 1e-4  # of a difference, as a share of a log-spline's range
+_BANDS = 3  # of sizes to each doubling, which keeps the padding under a quarter
 
 
 def levels_off(family: Family) -> bool:
@@ -27,16 +36,14 @@ def levels_off(family: Family) -> bool:
 
 @dataclass(frozen=True)
 class RowLikelihoods:
-    """Rows whose log density is `mass * row_kernel + constant`, given their predictors."""
+    """Rows whose log density is `mass * (row_kernel + constant)`, given their predictors."""
 
     family: Family
     dispersion: Tensor
     columns: Tensor  # (rows, 4 + predictors): y, weight, mass, constant, and each fixed part
     loadings: Tensor  # (rows, rank)
     names: tuple[str, ...]  # of the predictors, the main one first
-    parts: tuple[
-        str, ...
-    ]  # the predictor that each effect adds to; none if all add to the main one
+    parts: tuple[str, ...]  # the predictor that each effect adds to; none if all add to the main
 
     @staticmethod
     def of(
@@ -50,24 +57,26 @@ class RowLikelihoods:
         parts: tuple[str, ...] = (),
     ) -> "RowLikelihoods":
         family = WholeDensity(family) if DISPERSION in parts else family
-        constant = count * family.row_constant(y, weight, Arguments.of(fixed, dispersion))
+        constant = Constants(family, y, weight).values(Arguments.of(fixed, dispersion))
         own = y, weight, mass_of(family, weight, count), constant
         columns = torch.stack([*own, *fixed.values()], dim=1)
         parts = () if set(parts) == {MAIN} else parts
         return RowLikelihoods(family, dispersion, columns, loadings, tuple(fixed), parts)
 
-    def by_part(self, across: Tensor) -> dict[str, Tensor]:
-        """Loadings, (tasks, rank, rows), for each predictor: zero for the others' effects."""
-        if not self.parts:
-            return {MAIN: across}
-        masks = {x: torch.tensor([[x == part] for part in self.parts]) for x in (MAIN, *self.parts)}
-        return {part: across * mask for part, mask in masks.items()}
-
-    def at(self, fixed: Sequence[Tensor], across: dict[str, Tensor], points: Tensor) -> Arguments:
-        """Each is (tasks, points, rows), given (tasks, rows) and (tasks, points, rank)."""
-        found = {name: x[:, None] for name, x in zip(self.names, fixed, strict=True)}
-        found |= {part: torch.baddbmm(found[part], points, z) for part, z in across.items()}
-        return Arguments.of(found, self.dispersion)
+    def integrand(self, blocks: Tensor, rows: Tensor, is_real: Tensor) -> Integrand:
+        """Of some blocks, whose `rows`, (blocks, width), are padded where not `is_real`."""
+        columns = self.columns[rows].permute(2, 0, 1).contiguous()[:, :, None]
+        y, weight, mass, constant, *fixed = columns
+        return Integrand(
+            self.family,
+            self.names,
+            self.parts or (MAIN,) * self.loadings.shape[1],
+            self.dispersion,
+            Block(blocks, rows, y, weight, mass * is_real[:, None]),
+            dict(zip(self.names, fixed, strict=True)),
+            self.loadings[rows].mT.contiguous(),
+            constant,
+        )
 
     def take(self, rows: Tensor) -> "RowLikelihoods":
         return replace(self, columns=self.columns[rows], loadings=self.loadings[rows])
@@ -100,40 +109,28 @@ class LogPosteriors:
 
     def log_density(self, which: Tensor, points: Tensor) -> Tensor:
         """The log of prior times likelihood at points (tasks, points, rank) of blocks `which`."""
-        total = sum(self._log_prior(which, axis, points[..., axis]) for axis in range(self.rank))
-        assert isinstance(total, Tensor)
-        if self.likelihoods is None:
-            return total
-        rows = self.likelihoods
-        for tasks, (y, weight, mass, constant, *fixed, across) in self._rows(
-            which, points.shape[1]
-        ):
-            for some in chunks(points.shape[1], y.numel()):
-                part = slice(int(some[0]), int(some[-1]) + 1)
-                at = rows.at(fixed, rows.by_part(across), points[tasks, part])
-                kernel = rows.family.row_kernel(y[:, None], weight[:, None], at)
-                # The constant goes in before the sum, or large counts would drown it in rounding.
-                total[tasks, part] += constant[:, None].addcmul(kernel, mass[:, None]).sum(dim=2)
+        total = log_prior(points)
+        for tasks, integrand in self._integrands(which, points.shape[1]):
+            total[tasks] += integrand.loglik(points[tasks])
+        for axis, tasks, priors, index in self._tabulated(which):
+            x = points[tasks, :, axis]
+            total[tasks] += priors.log_density(index, x) - log_normal(x)
         return total
 
     def derivatives(self, which: Tensor, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log density at one point a task, its gradient, and a positive curvature."""
-        parts = [self._prior_derivatives(which, axis, point[:, axis]) for axis in range(self.rank)]
-        value, gradient, bend = (torch.stack(x, dim=1) for x in zip(*parts, strict=True))
-        value, curvature = value.sum(dim=1), bend.diag_embed()
-        if self.likelihoods is None:
-            return value, gradient, curvature
-        rows = self.likelihoods
-        for tasks, (y, weight, mass, constant, *fixed, across) in self._rows(which, self.rank):
-            loadings = rows.by_part(across)
-            at = rows.at(fixed, loadings, point[tasks, None])
-            found = expand(rows.family, y[:, None], weight[:, None], at, tuple(loadings))
-            value.index_add_(0, tasks, constant.addcmul(found.value[:, 0], mass).sum(dim=1))
-            for part, z in loadings.items():
-                pull = z * mass[:, None]
-                gradient.index_add_(0, tasks, (pull * found.slopes[part]).sum(dim=2))
-                weighted = pull * found.curvatures[part, part].clamp(min=0)
-                curvature.index_add_(0, tasks, (weighted[:, None] * z[:, :, None]).sum(dim=3))
+        value, gradient, curvature = log_prior(point), -point, torch.ones_like(point).diag_embed()
+        for tasks, integrand in self._integrands(which, self.rank):
+            value[tasks], gradient[tasks], curvature[tasks] = integrand.expand(point[tasks])
+        for axis, tasks, priors, index in self._tabulated(which):
+            (low, high), x = priors.bounds(index), point[tasks, axis]
+            step = (high - low) * _STEP
+            near = x[:, None] + step[:, None] * x.new_tensor([-1, 0, 1])
+            before, here, after = priors.log_density(index, near).unbind(dim=1)
+            value[tasks] += here - log_normal(x)
+            gradient[tasks, axis] += (after - before) / (2 * step) + x
+            bend = ((2 * here - before - after) / step**2).clamp(min=LEAST_CURVATURE)
+            curvature[tasks, axis, axis] += bend - 1
         return value, gradient, curvature
 
     def take(self, which: Tensor) -> "LogPosteriors":
@@ -160,43 +157,23 @@ class LogPosteriors:
         sizes = owner.bincount(minlength=len(self.sizes))
         return LogPosteriors(likelihoods, sizes, torch.nn.functional.pad(self.guess, wider))
 
-    def _rows(self, which: Tensor, cost: int) -> Iterator[tuple[Tensor, list[Tensor]]]:
-        """Tasks with blocks of about one size, and their columns and loadings, padded in rows."""
-        assert self.likelihoods is not None
+    def _integrands(self, which: Tensor, cost: int) -> Iterator[tuple[Tensor, Integrand]]:
+        """The tasks that have rows, in sets whose blocks are of about one size."""
+        if self.likelihoods is None:
+            return
         sizes = self.sizes[which]
-        band = torch.where(sizes > 0, (3 * sizes.double().log2()).ceil(), -1).long()
+        band = torch.where(sizes > 0, (_BANDS * sizes.double().log2()).ceil(), -1).long()
         for level in band[band >= 0].unique().tolist():
             alike = where(band == level)
-            for part in chunks(len(alike), int(2 ** (level / 3)) * max(cost, 2)):
-                tasks = alike[part]
+            for part in chunks(len(alike), int(2 ** (level / _BANDS)) * max(cost, 2)):
                 # Many tasks are often points of one block, whose rows are then gathered once.
-                blocks, place = which[tasks].unique_consecutive(return_inverse=True)
-                index, real = padded(self.starts[blocks], self.sizes[blocks])
-                rows = self.likelihoods.take(index)
-                y, weight, mass, constant, *fixed = rows.columns.unbind(dim=2)
-                parts = y, weight, mass * real, constant * real, *fixed, rows.loadings.mT
-                yield tasks, [x.contiguous().index_select(0, place) for x in parts]
+                blocks, place = which[alike[part]].unique_consecutive(return_inverse=True)
+                rows = padded(self.starts[blocks], self.sizes[blocks])
+                yield alike[part], self.likelihoods.integrand(blocks, *rows).take(place)
 
-    def _tabulated(self, which: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-        """The tasks whose prior on one effect is a log-spline, and those log-splines."""
-        index = which[:0] if self.prior_index is None else self.prior_index[which, axis]
-        return where(index >= 0), index[index >= 0]
-
-    def _log_prior(self, which: Tensor, axis: int, x: Tensor) -> Tensor:
-        value = log_normal(x)
-        tasks, index = self._tabulated(which, axis)
-        if self.priors is not None and len(tasks):
-            value[tasks] = self.priors.log_density(index, x[tasks])
-        return value
-
-    def _prior_derivatives(self, which: Tensor, axis: int, x: Tensor) -> tuple[Tensor, ...]:
-        value, slope, bend = log_normal(x), -x, torch.ones_like(x)
-        tasks, index = self._tabulated(which, axis)
-        if self.priors is not None and len(tasks):
-            low, high = self.priors.bounds(index)
-            step = (high - low) * 1e-4
-            near = x[tasks, None] + step[:, None] * x.new_tensor([-1, 0, 1])
-            before, here, after = self.priors.log_density(index, near).unbind(dim=1)
-            value[tasks], slope[tasks] = here, (after - before) / (2 * step)
-            bend[tasks] = ((2 * here - before - after) / step**2).clamp(min=0.5)
-        return value, slope, bend
+    def _tabulated(self, which: Tensor) -> Iterator[tuple[int, Tensor, LogSplines, Tensor]]:
+        """For each effect: the tasks whose prior on it is a log-spline, and which those are."""
+        if self.priors is not None and self.prior_index is not None:
+            for axis, index in enumerate(self.prior_index[which].unbind(1)):
+                if len(tasks := where(index >= 0)):
+                    yield axis, tasks, self.priors, index[tasks]

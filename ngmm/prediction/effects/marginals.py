@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ngmm.errors import ConvergenceWarning, warn
 from ngmm.likelihood.grids.modes import newton_modes
+from ngmm.likelihood.grids.refinement import Refinement
 from ngmm.likelihood.grids.rules import Rule, ladder
 from ngmm.likelihood.precision.arrays import product
-from ngmm.likelihood.quadrature import guarded
-from ngmm.prediction.effects.log_posterior import LogPosteriors
+from ngmm.prediction.effects.log_posterior import LEAST_CURVATURE, LogPosteriors
 from ngmm.prediction.numerics.batches import chunks, where
 from ngmm.prediction.numerics.logsplines import LogSplines
 from ngmm.prediction.numerics.tabulation import DEPTH, tabulate, tolerance_factor
@@ -54,13 +54,12 @@ def posterior_mode(blocks: LogPosteriors, which: Tensor) -> Mode:
 
 def weigh(
     blocks: LogPosteriors, which: Tensor, peak: Mode, tasks: Tensor, rule: Rule
-) -> Iterator[tuple[Tensor, Tensor]]:
+) -> Iterator[Tensor]:
     """For a few of `tasks` at a time, the log of each node's share of the integral."""
-    nodes, log_weights = rule.points, rule.log_weights
-    for part in chunks(len(tasks), len(nodes)):
+    for part in chunks(len(tasks), len(rule)):
         at = tasks[part]
-        points = peak.point[at, None] + nodes @ peak.root[at].transpose(1, 2)
-        yield at, blocks.log_density(which[at], points) + log_weights + peak.log_volume[at, None]
+        points = peak.point[at, None] + rule.points @ peak.root[at].mT
+        yield blocks.log_density(which[at], points) + rule.log_weights + peak.log_volume[at, None]
 
 
 def integrate(
@@ -71,15 +70,12 @@ def integrate(
     free = peak.root.shape[2]
     result = peak.value + peak.log_volume + free / 2 * math.log(2 * math.pi)
     tasks, slack = where(fall < 3 * DEPTH), tolerance_factor(fall)
-    change, error = torch.ones_like(result), torch.ones_like(result)
-    for rule in ladder(free):
-        for at, logs in weigh(blocks, which, peak, tasks, rule):
-            found = logs.logsumexp(dim=1)
-            error[at] = guarded((found - result[at]).abs(), change[at])
-            change[at], result[at] = (found - result[at]).abs(), found
-        if not len(tasks := tasks[error[tasks] > _TOLERANCE * slack[tasks]]):
-            break
-    report(change[tasks] * (-fall[tasks].clamp(min=0)).exp())
+    steps = Refinement(ladder(free), tasks, guess=result[tasks])
+    for rule, at in steps:
+        result[at] = torch.cat([x.logsumexp(dim=1) for x in weigh(blocks, which, peak, at, rule)])
+        rough = steps.error(result[at]) > _TOLERANCE * slack[at]
+        left = steps.change * (-fall[at].clamp(min=0)).exp()
+        report(left[rough & steps.settle(rough)])
     return result
 
 
@@ -121,10 +117,10 @@ def marginals(blocks: LogPosteriors, which: Tensor, directions: Tensor) -> LogSp
 
 def _whiten(within: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     if basis.shape[2] == 1:
-        scale = within.clamp(min=0.5).rsqrt()
+        scale = within.clamp(min=LEAST_CURVATURE).rsqrt()
         return basis * scale, scale.log()[:, 0, 0]
     # The prior bounds the curvature from below, where rounding beside a huge one would not.
     values, vectors = torch.linalg.eigh(within)
-    scale = values.clamp(min=0.5).rsqrt()
+    scale = values.clamp(min=LEAST_CURVATURE).rsqrt()
     # The symmetric root does not depend on the signs or the order of the eigenvectors.
     return basis @ (vectors * scale[:, None]) @ vectors.transpose(1, 2), scale.log().sum(dim=1)

@@ -10,9 +10,10 @@ from ngmm.prediction.effects.expectations import AdaptiveGrids
 from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods
 from ngmm.prediction.effects.marginals import Mode, conditional_mode, integrate
 from ngmm.prediction.numerics.batches import chunks, spans, starts_of
-from ngmm.prediction.numerics.logsplines import TERMS, LogSplines, log_normal
+from ngmm.prediction.numerics.logsplines import TERMS, LogSplines
 from ngmm.prediction.numerics.tabulation import divide, tabulate
 from ngmm.prediction.numerics.trapezoid import log_integral
+from ngmm.priors.standard import log_normal
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ Each is the posterior of a variable whose prior is standard normal. Once it is t
 cost no longer depends on how many rows the group has.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,10 +16,6 @@ from ngmm.prediction.numerics.gauss_rules import GaussRules
 
 TERMS = 16
 _CELLS = 128  # a panel, for quantiles
-
-
-def log_normal(x: Tensor) -> Tensor:
-    return -0.5 * x.square() - 0.5 * math.log(2 * math.pi)
 
 
 def powers(x: Tensor) -> Tensor:

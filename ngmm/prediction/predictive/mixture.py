@@ -11,10 +11,10 @@ from ngmm.errors import DataWarning, warn
 from ngmm.families.arguments import ZERO
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.numerics.integrand import Integrand
-from ngmm.prediction.numerics.logsplines import log_normal
 from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.random_part.joint import JointFunction, JointParts
 from ngmm.prediction.random_part.rows import RandomParts
+from ngmm.priors.standard import log_normal
 
 _RARE = -6.0  # a normal score; thinner tails reach beyond what is tabulated
 

@@ -13,8 +13,9 @@ from torch import Tensor
 from ngmm.prediction.numerics.batches import where
 from ngmm.prediction.numerics.gauss_rules import LONG, GaussRules
 from ngmm.prediction.numerics.integrand import Integrand
-from ngmm.prediction.numerics.logsplines import LogSplines, log_normal
+from ngmm.prediction.numerics.logsplines import LogSplines
 from ngmm.prediction.numerics.trapezoid import log_integral
+from ngmm.priors.standard import log_normal
 
 _ROUGHEST = 2e-4
 

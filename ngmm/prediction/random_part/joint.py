@@ -4,9 +4,8 @@ A seen group of an exact fit is summed over its own posterior. Every other row's
 normal: the further ones are then integrated out given the main one, which is left to step 2.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
+from ngmm.likelihood.grids.rules import normal_nodes
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.random_part.rows import normal_moments
 
@@ -87,7 +87,8 @@ class JointParts:
             mean, root = self.mean[rows[at], :, None], self.root[rows[at], :, :, None]
             centre = mean + root[:, :, 0] * ((u - mean[:, 0]) / root[:, 0, 0])[:, None]
             total = torch.full_like(u, -torch.inf)
-            for x, weight in _rule(_NODES[DISPERSION] if DISPERSION in self.parts else 1):
+            nodes = normal_nodes(_NODES[DISPERSION] if DISPERSION in self.parts else 1)
+            for x, weight in np.transpose(nodes).tolist():
                 shifts = dict(
                     zip(self.parts[1:], (centre + x * root[:, :, 1]).unbind(1)[1:], strict=True)
                 )
@@ -102,12 +103,8 @@ class JointParts:
 
 def _mean_logit(centre: Tensor, sd: Tensor) -> Tensor:
     """The logit of the mean chance, where the logit is normal."""
-    logits = [(centre + x * sd, weight) for x, weight in _rule(_NODES[ZERO])]
+    logits = [
+        (centre + x * sd, weight) for x, weight in np.transpose(normal_nodes(_NODES[ZERO])).tolist()
+    ]
     chance, rest = (sum(w * (sign * z).sigmoid() for z, w in logits) for sign in (1, -1))
     return torch.as_tensor(chance / rest).log().clamp(-700, 700)
-
-
-@cache
-def _rule(nodes: int) -> Sequence[tuple[float, float]]:
-    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    return list(zip(points.tolist(), (weights / weights.sum()).tolist(), strict=True))
