@@ -16,7 +16,7 @@ from ngmm.proficiency import checks
 from ngmm.proficiency.fitting import calibrate
 from ngmm.proficiency.items import read_items
 from ngmm.proficiency.population import describe
-from ngmm.proficiency.posterior import Posterior
+from ngmm.proficiency.posterior import StudentPosterior
 from ngmm.proficiency.rasch import Answers
 from ngmm.proficiency.responses import read_scores, settle
 from ngmm.proficiency.results import LatentResults
@@ -65,7 +65,7 @@ def latent(
         layout, answers = encoder.layout, Answers(used, scores)
         checks.refuse(layout, design, used, answers, full, method)
         calibration = calibrate(layout, design, used, answers, full, settings, bar)
-        posterior = Posterior(calibration, answers, design)
+        posterior = StudentPosterior(calibration, answers, design)
         population = describe(calibration, layout, design, posterior, notes)
     solution = calibration.estimate.solution
     for message in dropped_columns(solution.model):

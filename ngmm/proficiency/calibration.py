@@ -30,5 +30,5 @@ class Population:
     domains: pd.DataFrame  # as `LatentResults.domains`
     responses: np.ndarray  # (items,) how many students answered each
     effects: pd.DataFrame | None  # as `LatentResults.random_effects`
-    nodes: tuple[Tensor, Tensor] | None  # as `Posterior.nodes`
+    nodes: tuple[Tensor, Tensor] | None  # as `StudentPosterior.nodes`
     notes: tuple[str, ...]

@@ -7,13 +7,17 @@ from torch import Tensor
 
 from ngmm.formula import Design, Layout
 from ngmm.proficiency.calibration import Calibration, Population
-from ngmm.proficiency.posterior import Posterior
+from ngmm.proficiency.posterior import StudentPosterior
 from ngmm.proficiency.responses import NOT_GIVEN
 from ngmm.proficiency.stacking import ByDomain
 
 
 def describe(
-    calibration: Calibration, layout: Layout, design: Design, posterior: Posterior, notes: list[str]
+    calibration: Calibration,
+    layout: Layout,
+    design: Design,
+    posterior: StudentPosterior,
+    notes: list[str],
 ) -> Population:
     """`layout` and `design` are the students', before stacking."""
     items, answers = calibration.items, posterior.family.rasch.answers
@@ -61,7 +65,7 @@ def linear_effects(calibration: Calibration, layout: Layout) -> tuple[pd.Index, 
 
 
 def _effects(
-    calibration: Calibration, layout: Layout, design: Design, posterior: Posterior
+    calibration: Calibration, layout: Layout, design: Design, posterior: StudentPosterior
 ) -> pd.DataFrame:
     ((group, schools),), domains = layout.groups.items(), calibration.items.domains
     gamma = posterior.moments.mean.view(len(schools), len(domains), -1)

@@ -26,7 +26,7 @@ _VALUES_AT_ONCE = 250_000
 _METROPOLIS_STEPS, _PROPOSAL_DF = 20, 8
 
 
-class Posterior:
+class StudentPosterior:
     """Of each student in each domain, whether or not they have responses there."""
 
     def __init__(self, calibration: Calibration, answers: Answers, students: Design) -> None:

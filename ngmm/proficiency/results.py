@@ -16,7 +16,7 @@ from ngmm.proficiency import scoring
 from ngmm.proficiency.family import FixedNodes
 from ngmm.proficiency.fitted import Fitted
 from ngmm.proficiency.plot import item_map
-from ngmm.proficiency.posterior import Posterior
+from ngmm.proficiency.posterior import StudentPosterior
 from ngmm.proficiency.rasch import Answers, Rasch
 from ngmm.proficiency.responses import NOT_GIVEN, read_scores
 from ngmm.proficiency.stacking import stack
@@ -111,10 +111,10 @@ class LatentResults(Fitted):
         return pd.DataFrame(values.numpy(), index.copy(), self._items.domains.copy(), copy=True)
 
     @cached_property
-    def _posterior(self) -> Posterior:
+    def _posterior(self) -> StudentPosterior:
         table, scores = self._training("this")
         answers = Answers(self._items, scores)
-        return Posterior(self._calibration, answers, self._encoder.encode(table))
+        return StudentPosterior(self._calibration, answers, self._encoder.encode(table))
 
     def _state(self, data: bool = True) -> dict[str, Any]:
         """What a saved file holds. Only "data" has a value for each student."""

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.fitting.adam.orthogonal import Freed
-from ngmm.fitting.adam.validation import Candidate, Judge
+from ngmm.fitting.adam.orthogonal import DebiasedCoefficients
+from ngmm.fitting.adam.validation import Checkpoint, Validation
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.objectives.objective import Evaluation, Likelihood
 from ngmm.terms.deep.ensemble import Ensemble
@@ -17,16 +17,22 @@ _POLISHING_STEPS = 3
 
 
 def finish(
-    judge: Judge, candidate: Candidate, held_out: Solution, settings: Settings, freed: Freed | None
+    validation: Validation,
+    checkpoint: Checkpoint,
+    held_out: Solution,
+    settings: Settings,
+    debiased: DebiasedCoefficients | None,
 ) -> Solution:
     """The ensemble with the variances of `held_out`, which its own overfit cannot have shrunk."""
-    problem = judge.problem
-    variances, is_partial = held_out.params, judge.has_few_groups
+    problem = validation.problem
+    variances, is_partial = held_out.params, validation.has_few_groups
     if is_partial:
         # A small ensemble holds out enough rows for the dispersion, but not enough groups.
-        groups = judge.model.slices[-1].stop
-        variances = torch.cat([judge.variances(candidate.params[0])[:groups], variances[groups:]])
-    model, params = _assemble(judge, candidate, variances)
+        groups = validation.model.slices[-1].stop
+        variances = torch.cat(
+            [validation.variances(checkpoint.params[0])[:groups], variances[groups:]]
+        )
+    model, params = _assemble(validation, checkpoint, variances)
     likelihood = Likelihood(model, problem.design, settings.method)
     places = torch.arange(model.size)
     further = places[model.slices[-1].stop : model.shape_slice.start]
@@ -35,16 +41,16 @@ def finish(
 
     # The optimism is what the fit gains from being scored on its own rows. It counts the linear
     # coefficients too, as the members fitted their own.
-    optimism = found.value - held_out.loglik * problem.design.count.sum() / judge.nobs
+    optimism = found.value - held_out.loglik * problem.design.count.sum() / validation.nobs
     flexibility = max(float(optimism) - model.linear.size - len(further), 0.0)
-    shares = _shares(judge, candidate, variances, likelihood, params)
+    shares = _shares(validation, checkpoint, variances, likelihood, params)
     network_edf = tuple(
         flexibility * float(share) + slot.is_random * slot.blueprint.architecture.outputs
         for slot, share in zip(problem.slots, shares, strict=True)
     )
     covariance = None
-    if freed is not None:
-        params, covariance = _with_coefficients(model, params, found, freed)
+    if debiased is not None:
+        params, covariance = _with_coefficients(model, params, found, debiased)
         found = likelihood.evaluate(params, information=False)
     return Solution(
         model=model,
@@ -63,43 +69,45 @@ def finish(
 
 
 def _with_coefficients(
-    model: Model, params: Tensor, found: Evaluation, freed: Freed
+    model: Model, params: Tensor, found: Evaluation, debiased: DebiasedCoefficients
 ) -> tuple[Tensor, Tensor]:
     """The other linear coefficients follow, as the likelihood says that they should."""
     assert found.information is not None
-    size, rows = model.linear.size, model.unit * model.linear.whitening[freed.columns]
+    size, rows = model.linear.size, model.unit * model.linear.whitening[debiased.columns]
     follow = torch.linalg.solve(found.information[:size, :size], rows.T)
     moved = params.clone()
     moved[:size] += follow @ torch.linalg.solve(
-        rows @ follow, freed.coefficients - rows @ params[:size]
+        rows @ follow, debiased.coefficients - rows @ params[:size]
     )
-    places = torch.tensor(model.linear.kept.cumsum()[freed.columns] - 1)
+    places = torch.tensor(model.linear.kept.cumsum()[debiased.columns] - 1)
     covariance = params.new_full((size, size), torch.nan)
-    covariance[places[:, None], places] = freed.covariance
+    covariance[places[:, None], places] = debiased.covariance
     return moved, covariance
 
 
-def _scales(judge: Judge, variances: Tensor, place: int) -> Tensor:
+def _scales(validation: Validation, variances: Tensor, place: int) -> Tensor:
     """The part of the held-out fit that belongs to the random term at `place` in the model."""
-    return variances[judge.model.slices[1 + place - judge.problem.first_random]]
+    return variances[validation.model.slices[1 + place - validation.problem.first_random]]
 
 
-def _assemble(judge: Judge, candidate: Candidate, variances: Tensor) -> tuple[Model, Tensor]:
-    problem = judge.problem
+def _assemble(
+    validation: Validation, checkpoint: Checkpoint, variances: Tensor
+) -> tuple[Model, Tensor]:
+    problem = validation.problem
     baseline, first = problem.model, problem.first_random
     terms = list(baseline.terms)
-    for slot, snapshot in zip(problem.slots, candidate.snapshots, strict=True):
+    for slot, snapshot in zip(problem.slots, checkpoint.snapshots, strict=True):
         mixing = snapshot.rotations / len(snapshot.states)
         if slot.is_random:
-            mixing = mixing * _scales(judge, variances, slot.place)
+            mixing = mixing * _scales(validation, variances, slot.place)
         shift = (snapshot.shifts[:, None] @ mixing).sum(dim=(0, 1))
         terms[slot.place] = Ensemble(slot.blueprint, snapshot.states, mixing, shift)
-    params = [candidate.params.mean(dim=0)[baseline.slices[0]]]
-    params += [_scales(judge, variances, x) for x in range(first, len(terms)) if terms[x].size]
+    params = [checkpoint.params.mean(dim=0)[baseline.slices[0]]]
+    params += [_scales(validation, variances, x) for x in range(first, len(terms)) if terms[x].size]
     params.append(
-        candidate.params.mean(dim=0)[baseline.slices[-1].stop : baseline.shape_slice.start]
+        checkpoint.params.mean(dim=0)[baseline.slices[-1].stop : baseline.shape_slice.start]
     )
-    params.append(variances[judge.model.slices[-1].stop :])
+    params.append(variances[validation.model.slices[-1].stop :])
     model = replace(baseline, networks=tuple(terms[1:first]), random=tuple(terms[first:]))
     return model, torch.cat(params)
 
@@ -122,10 +130,14 @@ def _polish(likelihood: Likelihood, params: Tensor, free: Tensor) -> tuple[Tenso
 
 
 def _shares(
-    judge: Judge, candidate: Candidate, variances: Tensor, likelihood: Likelihood, params: Tensor
+    validation: Validation,
+    checkpoint: Checkpoint,
+    variances: Tensor,
+    likelihood: Likelihood,
+    params: Tensor,
 ) -> np.ndarray:
     """Each network's part in the optimism, by what is lost when it alone is held out."""
-    slots, model, rows = judge.problem.slots, likelihood.model, likelihood.rows
+    slots, model, rows = validation.problem.slots, likelihood.model, likelihood.rows
     if len(slots) == 1:
         return np.ones(1)
 
@@ -134,10 +146,10 @@ def _shares(
         return float(likelihood.integrator.integrate(predictor).loglik.sum())
 
     whole, losses = loglik(list(rows.prepared)), []
-    for slot, snapshot in zip(slots, candidate.snapshots, strict=True):
-        scales = _scales(judge, variances, slot.place) if slot.is_random else 1.0
+    for slot, snapshot in zip(slots, checkpoint.snapshots, strict=True):
+        scales = _scales(validation, variances, slot.place) if slot.is_random else 1.0
         prepared = list(rows.prepared)
         prepared[slot.place] = prepared[slot.place].clone()
-        prepared[slot.place][judge.rows] = snapshot.held_out * scales
+        prepared[slot.place][validation.rows] = snapshot.held_out * scales
         losses.append(max(1e-9, whole - loglik(prepared)))
     return np.array(losses) / sum(losses)

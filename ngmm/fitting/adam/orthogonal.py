@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ngmm.families import Family, Gaussian
 from ngmm.families.arguments import MAIN
-from ngmm.fitting.adam.validation import Candidate, Judge
+from ngmm.fitting.adam.validation import Checkpoint, Validation
 from ngmm.fitting.cov_types.robust import cluster_robust, holding_factor
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.expectation import sparse_expectations
@@ -31,25 +31,31 @@ _ENOUGH_CLUSTERS = 40  # for a sandwich, which then allows for what the networks
 
 
 @dataclass(frozen=True)
-class Freed:
+class DebiasedCoefficients:
+    """Linear coefficients that are free of the networks' bias, with their covariance."""
+
     columns: list[int]  # places in `layout.fixed_names`
     coefficients: Tensor
     covariance: Tensor
 
 
 def orthogonal_coefficients(
-    judge: Judge,
-    candidate: Candidate,
+    validation: Validation,
+    checkpoint: Checkpoint,
     settings: Settings,
     cross_fit: Callable[[LocalSource, Solution], np.ndarray],
-) -> Freed | None:
+) -> DebiasedCoefficients | None:
     """Of the columns that can be freed of the networks' bias.
 
     `cross_fit` trains networks on the same folds, and gives each row's held-out value.
     """
-    model, design = judge.problem.model, judge.problem.design
+    model, design = validation.problem.model, validation.problem.design
     columns = model.outside_columns()
-    if not columns or len(judge.rows) < len(design) or model.layout.fixed_names[0] != "Intercept":
+    if (
+        not columns
+        or len(validation.rows) < len(design)
+        or model.layout.fixed_names[0] != "Intercept"
+    ):
         return None
     terms, is_main = design.fixed[:, columns], [x.part == MAIN for x in model.layout.networks]
     expected = list(sparse_expectations(model.layout, design, terms))
@@ -57,17 +63,17 @@ def orthogonal_coefficients(
         for t in terms.T:
             source = _regression(model.layout, design, is_main, t)
             expected.append(cross_fit(source, _fitted(source, Gaussian(), Settings())))
-    held = judge.source(candidate).sample
-    slopes = candidate.params[:, model.slices[0]] @ model.linear.whitening[columns].T * model.unit
-    own = (terms[judge.rows] * slopes.numpy()[judge.folds]).sum(axis=1)
-    offset = design.offset[judge.rows]
-    further = [held.offset - offset - own, *(x[judge.rows] for x in expected)]
+    held = validation.source(checkpoint).sample
+    slopes = checkpoint.params[:, model.slices[0]] @ model.linear.whitening[columns].T * model.unit
+    own = (terms[validation.rows] * slopes.numpy()[validation.folds]).sum(axis=1)
+    offset = design.offset[validation.rows]
+    further = [held.offset - offset - own, *(x[validation.rows] for x in expected)]
     names = (*model.layout.fixed_names, *(f"nuisance {k}" for k in range(len(further))))
     random = [
         replace(spec, network=None, correlated=False) if spec.network else spec
         for spec in model.layout.random
     ]
-    layout = replace(judge.model.layout, fixed_names=names, random=tuple(random))
+    layout = replace(validation.model.layout, fixed_names=names, random=tuple(random))
     source = LocalSource(
         layout, replace(held, offset=offset, fixed=np.column_stack([held.fixed, *further]))
     )
@@ -79,7 +85,7 @@ def orthogonal_coefficients(
     if not refit.converged or refit.covariance is None:
         return None
     size, rows = refit.model.linear.size, refit.model.linear.whitening[columns] * refit.model.unit
-    return Freed(
+    return DebiasedCoefficients(
         columns, rows @ refit.params[:size], rows @ refit.covariance[:size, :size] @ rows.T
     )
 

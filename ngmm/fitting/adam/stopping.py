@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from ngmm.fitting.adam.validation import Candidate, Judge
+from ngmm.fitting.adam.validation import Checkpoint, Validation
 from ngmm.fitting.linear.optimiser import maximise
 from ngmm.likelihood.methods import Method
 
@@ -26,43 +26,45 @@ class Best:
     a mean from rows, so the one may overfit long before the other has finished.
     """
 
-    def __init__(self, judge: Judge, method: Method, interval: int) -> None:
-        self.judge, self.method, self.interval = judge, method, interval
+    def __init__(self, validation: Validation, method: Method, interval: int) -> None:
+        self.validation, self.method, self.interval = validation, method, interval
         self.cooling, self.is_final = 1.0, False
-        self.candidate: Candidate | None = None
+        self.checkpoint: Checkpoint | None = None
         self.loglik = -math.inf
-        self._first = self._last = judge.variances(judge.problem.start)
+        self._first = self._last = validation.variances(validation.problem.start)
         self._looks, self._idle, self._mark = 0, 0, -math.inf
 
-    def offer(self, new: Candidate) -> float:
+    def offer(self, new: Checkpoint) -> float:
         """Keep what is better in a new state. Returns the held-out loss a row of its fixed side."""
-        sides = [slot.is_random for slot in self.judge.problem.slots]
-        if self.candidate is None or not any(sides):
+        sides = [slot.is_random for slot in self.validation.problem.slots]
+        if self.checkpoint is None or not any(sides):
             loglik = self._try(new)
         else:
-            loglik = self._try(_join(new, self.candidate, sides))
-            self._try(_join(self.candidate, new, sides))
+            loglik = self._try(_join(new, self.checkpoint, sides))
+            self._try(_join(self.checkpoint, new, sides))
         self._looks += 1
         self._idle += 1
-        if self.loglik > self._mark + max(_LEAST_GAIN * self.judge.nobs, _LEAST_TOTAL_GAIN):
+        if self.loglik > self._mark + max(_LEAST_GAIN * self.validation.nobs, _LEAST_TOTAL_GAIN):
             self._idle, self._mark = 0, self.loglik
         if self._idle >= max(_PATIENCE, _PATIENT_SHARE * self._looks):
-            margin = max(_OVERFIT * self.judge.nobs, _TOTAL_OVERFIT)
+            margin = max(_OVERFIT * self.validation.nobs, _TOTAL_OVERFIT)
             if self.cooling < 1 or not self.loglik - loglik < margin:
                 self.is_final = True
             elif self._idle * self.interval >= _PLATEAU_STEPS:
                 self.cooling, self._idle = _COOLING, 0
-        return -loglik / self.judge.nobs
+        return -loglik / self.validation.nobs
 
     @property
     def is_improving(self) -> bool:
         return self._idle == 0 and self.cooling == 1
 
-    def _try(self, candidate: Candidate) -> float:
-        outputs = (candidate.fixed, *(snapshot.held_out for snapshot in candidate.snapshots))
+    def _try(self, checkpoint: Checkpoint) -> float:
+        outputs = (checkpoint.fixed, *(snapshot.held_out for snapshot in checkpoint.snapshots))
         if not all(math.isfinite(x.sum()) for x in outputs):
             return math.nan
-        likelihood = self.judge.source(candidate).objective(self.judge.model, self.method)
+        likelihood = self.validation.source(checkpoint).objective(
+            self.validation.model, self.method
+        )
         # Start from the last estimates, but not from a zero, which is always stationary.
         start = self._last.where(self._last.abs() > 0.02, self._first)
         found = maximise(likelihood, start, coarse=True)
@@ -70,10 +72,10 @@ class Best:
             return math.nan
         self._last = found.params
         if found.value > self.loglik:
-            self.candidate, self.loglik = candidate, found.value
+            self.checkpoint, self.loglik = checkpoint, found.value
         return found.value
 
 
-def _join(fixed: Candidate, random: Candidate, sides: list[bool]) -> Candidate:
+def _join(fixed: Checkpoint, random: Checkpoint, sides: list[bool]) -> Checkpoint:
     chosen = zip(fixed.snapshots, random.snapshots, sides, strict=True)
     return replace(fixed, snapshots=tuple(b if is_random else a for a, b, is_random in chosen))

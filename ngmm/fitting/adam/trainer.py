@@ -16,7 +16,7 @@ from ngmm.fitting.adam.orthogonal import orthogonal_coefficients
 from ngmm.fitting.adam.problem import Problem
 from ngmm.fitting.adam.scoring import Scorer
 from ngmm.fitting.adam.stopping import Best
-from ngmm.fitting.adam.validation import Judge
+from ngmm.fitting.adam.validation import Validation
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.progress import Progress
@@ -49,21 +49,27 @@ def _train(
     cluster = folds.clusters(design)
     fold = folds.deal(design, cluster, max(count, folds.FOLDS), rng)
     ascent, best, trace, first_loss = _fit_folds(problem, settings, progress, cluster, fold, rng)
-    judge = best.judge
-    assert best.candidate is not None
-    start = judge.variances(problem.start)
-    held_out = fit_linear(judge.source(best.candidate), judge.model, start, settings, progress)
+    validation = best.validation
+    assert best.checkpoint is not None
+    start = validation.variances(problem.start)
+    held_out = fit_linear(
+        validation.source(best.checkpoint), validation.model, start, settings, progress
+    )
 
     def cross_fit(other: Source, base: Solution) -> np.ndarray:
         own = Problem(other.sample, base, settings, device)
         kept = _fit_folds(own, replace(settings, method="auto"), progress, cluster, fold, rng)[1]
-        assert kept.candidate is not None
-        return kept.candidate.fixed[:, 0].numpy()[kept.judge.rows.argsort()]
+        assert kept.checkpoint is not None
+        return kept.checkpoint.fixed[:, 0].numpy()[kept.validation.rows.argsort()]
 
-    freed = orthogonal_coefficients(judge, best.candidate, settings, cross_fit) if debias else None
-    found = finish(judge, best.candidate, held_out, settings, freed)
+    debiased = (
+        orthogonal_coefficients(validation, best.checkpoint, settings, cross_fit)
+        if debias
+        else None
+    )
+    found = finish(validation, best.checkpoint, held_out, settings, debiased)
     doubts = _doubts(ascent, best, np.array(trace["held out"]) - first_loss, held_out)
-    notes = (*_notes(ascent, folds.recognisable(design, fold), bool(freed)), *found.notes)
+    notes = (*_notes(ascent, folds.recognisable(design, fold), bool(debiased)), *found.notes)
     return replace(found, trace=trace, converged=not doubts, notes=notes, doubts=doubts)
 
 
@@ -92,14 +98,14 @@ def _fit_folds(
     ]
     scorer = Scorer(problem, settings.method)
     ascent = Ascent(members, scorer, plan)
-    judge = Judge(problem, [np.flatnonzero(fold == k) for k in range(count)])
-    best = Best(judge, scorer.method, plan.interval)
-    first_loss = best.offer(judge.look(members))
+    validation = Validation(problem, [np.flatnonzero(fold == k) for k in range(count)])
+    best = Best(validation, scorer.method, plan.interval)
+    first_loss = best.offer(validation.look(members))
 
     progress.stage("Training", plan.steps if training.epochs else None)
     batches = zip(*(sampler.forever(rng) for sampler in samplers), strict=False)
     trace = _run(ascent, best, batches, plan, progress)
-    if best.candidate is None:
+    if best.checkpoint is None:
         raise ValueError(
             "The networks never gave a finite likelihood. Check that a module of your own returns "
             "finite numbers, and that the link keeps the mean within the family's range."
@@ -126,7 +132,7 @@ def _run(
                 rows += sum(float(count[batch.rows.numpy()].sum()) for batch in chosen)
             progress.advance()
         trace["training"].append(-loglik / rows if rows else np.nan)
-        trace["held out"].append(best.offer(best.judge.look(ascent.members)))
+        trace["held out"].append(best.offer(best.validation.look(ascent.members)))
         if best.is_final:
             break
         ascent.cooling = best.cooling
@@ -154,13 +160,13 @@ def _doubts(ascent: Ascent, best: Best, rises: np.ndarray, held_out: Solution) -
     return tuple(doubts)
 
 
-def _notes(ascent: Ascent, recognisable: list[str], is_freed: bool) -> tuple[str, ...]:
+def _notes(ascent: Ascent, recognisable: list[str], is_debiased: bool) -> tuple[str, ...]:
     notes = [
         "Adam's early-stopped networks have no valid standard errors, and linear coefficients "
         "beside them can be biased: a term that is correlated with a network's inputs takes up "
         "what the network misses."
     ]
-    if is_freed:
+    if is_debiased:
         notes = [
             "The linear coefficients and their standard errors come from an orthogonal score, "
             "cross-fitted over the networks' folds. The networks and the intercept have none."

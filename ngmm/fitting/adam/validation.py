@@ -26,7 +26,7 @@ class Snapshot:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Checkpoint:
     """A state that training could end in."""
 
     snapshots: tuple[Snapshot, ...]  # as `Problem.slots`
@@ -34,7 +34,9 @@ class Candidate:
     fixed: Tensor  # (held-out rows, predictors) their whole fixed parts
 
 
-class Judge:
+class Validation:
+    """Evaluates each member of an ensemble on the rows that it was not trained on."""
+
     def __init__(self, problem: Problem, held: list[np.ndarray]) -> None:
         """`held` has the rows that each member never sees."""
         self.problem, self._held = problem, [torch.from_numpy(rows) for rows in held]
@@ -61,7 +63,7 @@ class Judge:
             parts={name: Linear(term.whitening[:, :0]) for name, term in model.parts.items()},
         )
 
-    def look(self, members: list[EnsembleMember]) -> Candidate:
+    def look(self, members: list[EnsembleMember]) -> Checkpoint:
         problem, snapshots = self.problem, []
         pairs = list(zip(members, self._held, strict=True))
         params = torch.stack([member.averaged_params for member in members])
@@ -80,15 +82,15 @@ class Judge:
         parts = zip(params, self._held, outputs, strict=True)
         channels = list(problem.fixed_channels.values())
         fixed = torch.cat([problem.channels(*part)[:, channels] for part in parts])
-        return Candidate(tuple(snapshots), params, fixed)
+        return Checkpoint(tuple(snapshots), params, fixed)
 
-    def source(self, candidate: Candidate) -> LocalSource:
+    def source(self, checkpoint: Checkpoint) -> LocalSource:
         """The held-out rows as data for `model`."""
         problem, random = self.problem, list(self._design.random)
-        for slot, snapshot in zip(problem.slots, candidate.snapshots, strict=True):
+        for slot, snapshot in zip(problem.slots, checkpoint.snapshots, strict=True):
             if slot.is_random:
                 random[slot.place - problem.first_random] = snapshot.held_out.numpy()
-        main, *others = candidate.fixed.T.contiguous().numpy()
+        main, *others = checkpoint.fixed.T.contiguous().numpy()
         pairs = zip(self._design.parts.items(), others, strict=True)
         parts = {name: replace(own, offset=offset) for (name, own), offset in pairs}
         design = replace(self._design, offset=main, networks=(), random=tuple(random), parts=parts)

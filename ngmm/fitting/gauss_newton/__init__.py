@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.average import join, settle
-from ngmm.fitting.gauss_newton.candidate import Candidate, network_places
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places
 from ngmm.fitting.gauss_newton.confounding import deconfound
 from ngmm.fitting.gauss_newton.objectives import for_inference, in_chunks
 from ngmm.fitting.gauss_newton.scope import refusal, suits
@@ -68,7 +68,7 @@ def train(source: Source, baseline: Solution, settings: Settings, progress: Prog
     )
 
 
-def _inference(search: Search, average: Candidate) -> tuple[Tensor, Tensor, tuple[str, ...]]:
+def _inference(search: Search, average: CandidateModel) -> tuple[Tensor, Tensor, tuple[str, ...]]:
     """The parameters freed of confounding, their covariance given the model weights, and notes."""
     source, method, model = search.source, search.settings.method, average.model
     information = for_inference(source, method, model).evaluate(average.params).information
@@ -77,7 +77,7 @@ def _inference(search: Search, average: Candidate) -> tuple[Tensor, Tensor, tupl
     is_asked = search.settings.cov_type == "cluster"
     found = robust(search.sample.jackknife_whole(average), modelled, is_asked)
     covariance, noise = found or (modelled, 1.0)
-    probes = [search.starts.architects[1 + k].probe() for k in range(len(model.networks))]
+    probes = [search.starts.builders[1 + k].probe() for k in range(len(model.networks))]
     params, added = deconfound(search.sample, model, average.params, modelled, probes)
     return params, covariance + noise * added, (_ROBUST,) if found and not is_asked else ()
 

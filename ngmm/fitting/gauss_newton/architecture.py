@@ -35,7 +35,7 @@ _CURVE_SIZES = ((4, 20), (12, 14), (math.inf, 8))  # up to so many numbers, so m
 
 
 @dataclass(frozen=True)
-class Recipe:
+class NetworkForm:
     """What a candidate has besides its linear skip and a curve for each input.
 
     A focused one keeps to the inputs that earlier candidates found to curve or to interact.
@@ -47,7 +47,7 @@ class Recipe:
     rank: int = 2  # of the random networks whose rank is free
 
 
-class Architect:
+class NetworkBuilder:
     """Holds what one term's candidates share. Inputs are numbered as in `Columns.sources`."""
 
     def __init__(self, source: Source, spec: NetworkSpec, place: int, bias: bool, plain: bool):
@@ -83,20 +83,20 @@ class Architect:
             Margin.learn(self.x, self._columns_of([j]), self.curves.get(j)) for j in self.inputs
         ]
 
-    def network(self, recipe: Recipe, found: list[Network], slopes: Tensor) -> Network:
-        """`found` are the networks that a focused recipe follows; `slopes`, the linear fit's."""
+    def network(self, form: NetworkForm, found: list[Network], slopes: Tensor) -> Network:
+        """`found` are the networks that a focused form follows; `slopes`, the linear fit's."""
         # Where not all pairs can be tried, those of the inputs that matter most come first.
         effects = self.x.var(dim=0, correction=0) * slopes**2
         order = effects.new_zeros(len(self.inputs)).index_add_(0, self.sources, -effects)
         if self.is_rank_free:
-            self.rank = recipe.rank
-        blocks, wired = self._plan(recipe, found, order.argsort(stable=True).tolist())
+            self.rank = form.rank
+        blocks, wired = self._plan(form, found, order.argsort(stable=True).tolist())
         layers = None
         if wired:
             hidden = self.options.get("hidden", (self.width,))
-            activation = self.options.get("activation", "silu" if self.plain else recipe.activation)
+            activation = self.options.get("activation", "silu" if self.plain else form.activation)
             layers = Layers(self._columns_of(wired), hidden, self.rank, activation)
-        straight = recipe.kind == "linear" and not self.scale
+        straight = form.kind == "linear" and not self.scale
         shape = self.rank, self.bias, self.scale
         return Network(self.columns, blocks, layers, *shape, straight, self.reach * straight)
 
@@ -114,16 +114,16 @@ class Architect:
         return (*self.curves.values(), *self._products(pairs, bends))
 
     def _plan(
-        self, recipe: Recipe, found: list[Network], order: list[int]
+        self, form: NetworkForm, found: list[Network], order: list[int]
     ) -> tuple[tuple[Block, ...], list[int]]:
         """The blocks, and the inputs that feed the layers."""
-        if recipe.kind == "linear":
+        if form.kind == "linear":
             return (), []
         if self.plain:
             return (), self.inputs
-        if not recipe.focused and recipe.kind == "layers":
+        if not form.focused and form.kind == "layers":
             return tuple(self.curves.values()), self.inputs
-        if not recipe.focused:
+        if not form.focused:
             return self._screen(order), []
         spans = {self._span(block.columns) for network in found for block in network.blocks}
         pairs: list[Span] = sorted(span for span in spans if len(span) == 2)
@@ -132,11 +132,11 @@ class Architect:
         curved = [j for j in self.curves if (j,) in spans or j in joint]
         if not joint and len(curved) <= _FEW:
             joint = curved
-        if len(self.inputs) <= _FEW and (recipe.kind == "layers" or len(joint) < 2):
+        if len(self.inputs) <= _FEW and (form.kind == "layers" or len(joint) < 2):
             joint = self.inputs
-        if recipe.kind == "layers":
+        if form.kind == "layers":
             return tuple(self.curves[j] for j in curved if j not in joint), joint
-        if recipe.kind == "products":
+        if form.kind == "products":
             if wired or len(joint) <= _FEW:
                 pairs = list(dict.fromkeys([*pairs, *combinations(joint, 2)]))
             # A sharp peak looks like two curves until finer products are tried.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import (
-    Candidate,
+    CandidateModel,
     hold_networks,
     network_places,
     with_terms,
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 0.05  # a correction under this is dropped, so that a variance can
 
 
 def join(
-    source: Source, candidates: list[Candidate], model_weights: Tensor
+    source: Source, candidates: list[CandidateModel], model_weights: Tensor
 ) -> tuple[Model, Tensor]:
     """The average of the candidates, which come best first. Random terms start as the best's."""
     best = candidates[0]
@@ -40,7 +40,7 @@ def join(
 
 
 def _rotations(
-    source: Source, candidates: list[Candidate], model_weights: Tensor, place: int
+    source: Source, candidates: list[CandidateModel], model_weights: Tensor, place: int
 ) -> Tensor:
     """What takes each candidate's loadings to the principal axes of their average covariance.
 
@@ -69,7 +69,7 @@ def settle(
     method: Method,
     model: Model,
     params: Tensor,
-    candidates: list[Candidate],
+    candidates: list[CandidateModel],
     model_weights: Tensor,
 ) -> tuple[Tensor, bool]:
     """Refit the coefficients and variances on the exact likelihood, with the networks held."""
@@ -78,7 +78,7 @@ def settle(
         return params, True
     corrections = model_weights @ torch.stack([candidate.corrections for candidate in candidates])
     corrections = corrections * (corrections > _NEGLIGIBLE)
-    candidate = Candidate(held, params[free], Prior.start(held, None), corrections, spent=1.0)
+    candidate = CandidateModel(held, params[free], Prior.start(held, None), corrections, spent=1.0)
     solver = Marquardt(in_chunks(source, method, held), candidate, coarse=False)
     converged = any(solver.step() < 1e-6 for _ in range(_MOST_STEPS))
     return params.masked_scatter(free, solver.candidate.params), converged

@@ -26,14 +26,14 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class CandidateModel:
     model: Model
     params: Tensor
     prior: Prior
     # For each random term and the dispersion: its correction for each degree of freedom spent.
     rates: Tensor
     spent: float = 0.0  # the degrees of freedom that are allowed for
-    evidence: tuple[float, float] = (-torch.inf, 0.0)  # as `Posterior.evidence`
+    evidence: tuple[float, float] = (-torch.inf, 0.0)  # as `WeightPosterior.evidence`
     held_out: HeldOut | None = None  # once trained
     edf: Tensor = field(default_factory=lambda: torch.zeros(0))  # (parameters,) once trained
     converged: bool = False
@@ -63,7 +63,7 @@ class Candidate:
     def is_curved(self) -> bool:
         return any(network.layers or network.blocks for network in self.networks)
 
-    def pruned(self, idle: Tensor) -> "Candidate":
+    def pruned(self, idle: Tensor) -> "CandidateModel":
         terms, masks = [], []
         for term, own in zip(self.model.terms, self.model.slices, strict=True):
             mask = torch.ones_like(idle[own])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ngmm.families import Gaussian
 from ngmm.families.arguments import MAIN
-from ngmm.fitting.gauss_newton.architecture import Architect
+from ngmm.fitting.gauss_newton.architecture import NetworkBuilder
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.gauss_newton.working import gram
 from ngmm.fitting.source import LocalSource
@@ -51,14 +51,14 @@ def sparse_expectations(layout: Layout, design: Design, terms: np.ndarray) -> It
         plain = NetworkSpec(
             spec.label, spec.numeric, spec.categorical, spec.levels, None, spec.columns, {}
         )
-        architect = Architect(LocalSource(layout, some), plain, 1 + k, bias=False, plain=False)
-        x = architect.x - architect.x.mean(dim=0)
+        builder = NetworkBuilder(LocalSource(layout, some), plain, 1 + k, bias=False, plain=False)
+        x = builder.x - builder.x.mean(dim=0)
         for t in terms[:: 1 + len(design) // MOST_ROWS].T:
             scaled = torch.from_numpy((t - t.mean()) / (t.std() or 1.0))
             count = independent_values(some, t)
-            left = scaled - _fit(layout, architect.probe([]), some, k, scaled, count, some)
+            left = scaled - _fit(layout, builder.probe([]), some, k, scaled, count, some)
             strengths = (x.T * left @ x).square() / (x.square().T @ x.square()).clamp(min=1e-300)
-            sources = architect.sources
+            sources = builder.sources
             strengths = strengths * (sources[:, None] < sources)
             best = strengths.flatten().topk(min(_PAIRS, int((strengths > 0).sum()))).indices
             pairs = zip(
@@ -66,7 +66,7 @@ def sparse_expectations(layout: Layout, design: Design, terms: np.ndarray) -> It
                 sources[best % len(sources)].tolist(),
                 strict=True,
             )
-            probe = architect.probe(list(dict.fromkeys(pairs)))
+            probe = builder.probe(list(dict.fromkeys(pairs)))
             yield _fit(layout, probe, some, k, scaled, count, design).numpy()
 
 

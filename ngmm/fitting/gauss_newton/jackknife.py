@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate, HeldOut, skip_mask
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, HeldOut, skip_mask
 from ngmm.fitting.gauss_newton.held_out import held_out
 from ngmm.fitting.gauss_newton.posterior import cholesky
 from ngmm.fitting.gauss_newton.spectrum import random_walk_prior
@@ -33,7 +33,7 @@ class Jackknife:
     """
 
     def __init__(
-        self, candidate: Candidate, working: WorkingModel, clusters: Tensor, growth: float
+        self, candidate: CandidateModel, working: WorkingModel, clusters: Tensor, growth: float
     ) -> None:
         self.candidate, self.working = candidate, working
         self.clusters, self.count, self.growth = clusters, int(clusters.max()) + 1, growth
@@ -60,7 +60,7 @@ class Jackknife:
         found = self.moves.T @ self.influences * self.growth
         return (found + found.T) / 2
 
-    def calibrated(self) -> Candidate:
+    def calibrated(self) -> CandidateModel:
         """The candidate, with the noise that each part of its networks shows."""
         measured, modelled, _ = (x.diagonal().clamp(min=0) for x in self.covariances)
         # The jackknife overstates what rests on few clusters. That is a safeguard for a curve, but

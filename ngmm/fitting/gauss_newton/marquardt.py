@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate
-from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
+from ngmm.fitting.gauss_newton.posterior import WeightPosterior
 from ngmm.fitting.gauss_newton.spectrum import random_walk_prior
 from ngmm.fitting.gauss_newton.variance_correction import reward
 from ngmm.fitting.objectives.objective import Evaluation, Objective
@@ -17,7 +17,7 @@ class Marquardt:
     """`candidate` is the last point that was accepted. Its prior may be changed between steps."""
 
     def __init__(
-        self, objective: Objective, candidate: Candidate, coarse: bool, damping: float = 0.0
+        self, objective: Objective, candidate: CandidateModel, coarse: bool, damping: float = 0.0
     ) -> None:
         self.objective, self.candidate, self.coarse = objective, candidate, coarse
         self.damping, self.failures = damping, 0
@@ -26,7 +26,7 @@ class Marquardt:
     def _arrive(self, evaluation: Evaluation) -> None:
         assert evaluation.information is not None
         self.evaluation, self.information = evaluation, evaluation.information
-        self.posterior = Posterior(self.candidate, self.information)
+        self.posterior = WeightPosterior(self.candidate, self.information)
 
     def step(self) -> float:
         """Try one step, and take it if it gains. Returns the gain that it promised."""
@@ -62,7 +62,7 @@ class Marquardt:
         return promised
 
 
-def _further(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:
+def _further(candidate: CandidateModel, params: Tensor) -> tuple[float, Tensor, Tensor]:
     """The objective's terms besides the likelihood and the normal prior, with derivatives."""
     first, second = reward(candidate, params), random_walk_prior(candidate, params)
     return first[0] + second[0], first[1] + second[1], first[2] + second[2]

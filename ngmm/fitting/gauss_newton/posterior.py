@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate, layer_mask
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, layer_mask
 
 
 def positive(matrix: Tensor, floor: float = 0.0) -> Tensor:
@@ -26,10 +26,10 @@ def cholesky(information: Tensor, precision: Tensor) -> Tensor:
     return factor
 
 
-class Posterior:
+class WeightPosterior:
     """Of the coefficients and weights, given the variances."""
 
-    def __init__(self, candidate: Candidate, information: Tensor) -> None:
+    def __init__(self, candidate: CandidateModel, information: Tensor) -> None:
         self.candidate, self.precision = candidate, candidate.prior.precision
         self.index = (~candidate.model.is_variance).nonzero()[:, 0]
         self.information = self.observed = self.block(information)

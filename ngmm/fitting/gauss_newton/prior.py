@@ -18,7 +18,7 @@ _RANGE = (1e-6, 1e12)  # of a strength: from no penalty to no part, short of ove
 _LARGEST_JUMP = 4.0  # of a strength in one step, so that the weights can follow it
 _POOLING = 2.0  # clusters' worth of the overall noise in each part's, which steadies small parts
 _IDLE = 0.05  # degrees of freedom, under which a part changes nothing
-_SURCHARGE = 0.3  # the share of its cost that an optional part pays while training
+_TRAINING_COST_SHARE = 0.3  # the share of its cost that an optional part pays while training
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Prior:
         overlap. An optional part is charged a little more than it uses, so weak ones die quickly.
         """
         used = self._used(edf)
-        charged = used * (1 + _SURCHARGE * self.costs / self._by_part(used))
+        charged = used * (1 + _TRAINING_COST_SHARE * self.costs / self._by_part(used))
         wanted = self.noise * charged / (self.patterns @ params**2).clamp(min=1e-300)
         strengths = wanted.clamp(self.strengths / _LARGEST_JUMP, self.strengths * _LARGEST_JUMP)
         return replace(self, strengths=strengths.clamp(*_RANGE))

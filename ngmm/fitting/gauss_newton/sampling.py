@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ngmm.fitting.gauss_newton.candidate import Candidate, network_places
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places
 from ngmm.fitting.gauss_newton.clusters import clusters
 from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.objectives import Scored
@@ -26,7 +26,7 @@ _SEARCH_ROWS = (10_000, 150_000)
 class Sample:
     """All of a small table, and whole groups of a large one. `start` is any candidate."""
 
-    def __init__(self, whole: Source, method: Method, seed: int, start: Candidate) -> None:
+    def __init__(self, whole: Source, method: Method, seed: int, start: CandidateModel) -> None:
         inputs = sum(len(s.numeric) + len(s.categorical) for s in network_specs(whole.layout))
         rows = max(_SEARCH_ROWS[0], _SEARCH_ROWS[1] // max(inputs, 2))
         self.whole, self.method, self.design = whole, method, whole.sample
@@ -44,19 +44,21 @@ class Sample:
         design = replace(self.design, count=self.design.count * weights)
         self.source = LocalSource(self.source.layout, design)
 
-    def working(self, candidate: Candidate, design: Design) -> WorkingModel:
+    def working(self, candidate: CandidateModel, design: Design) -> WorkingModel:
         return WorkingModel(Likelihood(candidate.model, design, self.method), candidate.params)
 
-    def stacking(self, glmm: Candidate) -> Stacking:
+    def stacking(self, glmm: CandidateModel) -> Stacking:
         return Stacking(self.working(glmm, self.design).loglik, self.clusters)
 
-    def jackknife(self, candidate: Candidate, found: Evaluation | None = None) -> Jackknife:
+    def jackknife(self, candidate: CandidateModel, found: Evaluation | None = None) -> Jackknife:
         """Of a candidate that was trained on `source`, where `found` is its last evaluation."""
         if isinstance(found, Scored):
             return Jackknife(candidate, found.working, self.clusters, 1.0)
         return Jackknife(candidate, self.working(candidate, self.source.sample), self.clusters, 1.0)
 
-    def jackknife_whole(self, candidate: Candidate, found: Evaluation | None = None) -> Jackknife:
+    def jackknife_whole(
+        self, candidate: CandidateModel, found: Evaluation | None = None
+    ) -> Jackknife:
         """Of a candidate that was trained on all rows."""
         growth = self.whole.nobs / float(self.design.count.sum())
         return Jackknife(candidate, self.working(candidate, self.design), self.clusters, growth)

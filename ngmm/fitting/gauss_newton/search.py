@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.gauss_newton.architecture import Recipe
-from ngmm.fitting.gauss_newton.candidate import Candidate
+from ngmm.fitting.gauss_newton.architecture import NetworkForm
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
 from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.objectives import for_training
 from ngmm.fitting.gauss_newton.outliers import outlier_weights
@@ -22,9 +22,9 @@ from ngmm.fitting.source import Source
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.likelihood.quadrature import MOST_EFFECTS
 
-_SCREENS = (Recipe("products"), Recipe("layers"))
-_LAYERS = tuple(Recipe("layers", name, focused=True) for name in ("tanh", "sin", "silu"))
-_FOCUSED = (Recipe("surface", focused=True), Recipe("products", focused=True), *_LAYERS)
+_SCREENS = (NetworkForm("products"), NetworkForm("layers"))
+_LAYERS = tuple(NetworkForm("layers", name, focused=True) for name in ("tanh", "sin", "silu"))
+_FOCUSED = (NetworkForm("surface", focused=True), NetworkForm("products", focused=True), *_LAYERS)
 _PLAIN_STARTS = 3  # of a network that the user chose, whose local maxima differ
 _GAUSSIAN_RANKS = (1, 2, 3, 4, 7)  # the last is all but a curve for each group
 _STEPS = 60  # a candidate; layers mostly settle within 40, and the others within 12
@@ -32,7 +32,7 @@ _FEWEST_STEPS = 8  # with room for fewer, layers would barely be past their warm
 _FINISHING_ROUNDS = 20  # of those few steps, if no candidate that counts has settled
 # Work is counted, not timed, so that a seed gives the same fit on any machine.
 _SEARCH_WORK = 0.55e9  # times the root of the number of rows: about 10 s for 3,000
-_APPETITE = 0.7  # the share of the work still left that one candidate may take
+_CANDIDATE_SHARE = 0.7  # the share of the work still left that one candidate may take
 _FINISHING_WORK = 1e6  # a row: a few passes over a large table
 
 
@@ -47,7 +47,7 @@ class Search:
         self.learn, self.epochs = settings.training.penalty is None, settings.training.epochs
         self.starts = Starts(source, baseline, settings)
         progress.stage("Linear fit")
-        start = self.starts.candidate(Recipe("linear"), None, [])
+        start = self.starts.candidate(NetworkForm("linear"), None, [])
         self.sample = Sample(source, settings.method, settings.seed, start)
         self.trainer = self._trainer(self.sample.source, self.sample.jackknife)
         # A variance can collapse while the lines are still being found, so it is started twice.
@@ -59,7 +59,7 @@ class Search:
             self.trainer = self._trainer(self.sample.source, self.sample.jackknife)
             self.lines = self._lines(self.glmm)  # what the curved candidates start from
 
-    def run(self) -> tuple[list[Candidate], Tensor, bool]:
+    def run(self) -> tuple[list[CandidateModel], Tensor, bool]:
         """The candidates that count, heaviest first; their model weights; whether it finished."""
         glmm, lines, trainer = self.glmm, self.lines, self.trainer
         curved = list(filter(self._is_new, self._explore()))
@@ -70,7 +70,7 @@ class Search:
             glmm = lines = trainer.train(replace(glmm, losses=()), _STEPS, np.inf)
         if curved and not self.learn:
             found, weights = self.stacking.average(curved)
-        elif any(architect.is_rank_free for architect in self.starts.architects.values()):
+        elif any(builder.is_rank_free for builder in self.starts.builders.values()):
             found, weights = self.stacking.smoothed_average([*curved, glmm])
         else:
             found, weights = self.stacking.guarded_average(curved, glmm, lines.evidence)
@@ -82,11 +82,11 @@ class Search:
             found[0] = trainer.train(found[0], _FEWEST_STEPS, np.inf)
         return found, weights, any(candidate.converged for candidate in judged)
 
-    def _lines(self, start: Candidate | None) -> Candidate:
-        candidate = self.starts.candidate(Recipe("linear"), start, [])
+    def _lines(self, start: CandidateModel | None) -> CandidateModel:
+        candidate = self.starts.candidate(NetworkForm("linear"), start, [])
         return self.trainer.train(candidate, _STEPS, np.inf)
 
-    def _is_new(self, candidate: Candidate) -> bool:
+    def _is_new(self, candidate: CandidateModel) -> bool:
         """Whether it has anything that the GLMM has not."""
         return candidate.is_curved or candidate.model.size != self.glmm.model.size
 
@@ -95,43 +95,43 @@ class Search:
         rows = len(source.sample) if source.is_local else source.nobs
         return Trainer(objective, jackknife, rows, self.learn, self.progress)
 
-    def _explore(self) -> list[Candidate]:
+    def _explore(self) -> list[CandidateModel]:
         wanted, budget = self.settings.training.ensemble, _SEARCH_WORK * self.trainer.rows**0.5
-        recipes = self._recipes(wanted)
-        rank, ladder = self._by_rank(recipes[0], budget / 2)
+        forms = self._forms(wanted)
+        rank, ladder = self._by_rank(forms[0], budget / 2)
         found = ladder[:1]
-        for number, recipe in list(enumerate(recipes, start=1))[len(found) :]:
-            recipe = replace(recipe, rank=rank)
-            candidate = self.starts.candidate(recipe, self.lines, self._leads(found))
+        for number, form in list(enumerate(forms, start=1))[len(found) :]:
+            form = replace(form, rank=rank)
+            candidate = self.starts.candidate(form, self.lines, self._leads(found))
             left = budget - self.trainer.work
             least = _FEWEST_STEPS * self.trainer.step_work(candidate)
             is_optional = not wanted and number > len(_SCREENS)
             if is_optional and (left < least or _has_only_curves(candidate)):
                 continue
-            self.progress.stage(f"Network {number} of {len(recipes)}")
-            work = max(budget / 2 if wanted else _APPETITE * left, 2 * least)
+            self.progress.stage(f"Network {number} of {len(forms)}")
+            work = max(budget / 2 if wanted else _CANDIDATE_SHARE * left, 2 * least)
             found.append(self._train(self._with_noise(candidate, found), work))
         return [*found, *ladder[1:]]
 
-    def _by_rank(self, recipe: Recipe, work: float) -> tuple[int, list[Candidate]]:
+    def _by_rank(self, form: NetworkForm, work: float) -> tuple[int, list[CandidateModel]]:
         """The rank for later candidates, and one of each rank that was tried, best first."""
         found = []
         for rank in (ranks := self._ranks()):
             self.progress.stage(f"Rank {rank}")
-            start = self.starts.candidate(replace(recipe, rank=rank), self.lines, [])
+            start = self.starts.candidate(replace(form, rank=rank), self.lines, [])
             found.append(self._train(start, work / 2))
         if not found:
-            return recipe.rank, []
+            return form.rank, []
         self.trainer.work = max(self.trainer.work, work)
         order = self.stacking.order(found)
         return min(ranks[order[0]], MOST_EFFECTS), [found[k] for k in order]
 
-    def _train(self, candidate: Candidate, work: float) -> Candidate:
+    def _train(self, candidate: CandidateModel, work: float) -> CandidateModel:
         return self.trainer.train(candidate, self.epochs or _STEPS, np.inf if self.epochs else work)
 
     def _ranks(self) -> tuple[int, ...]:
         """Those to try for the random networks that were given none. The integral stays exact."""
-        model, free = self.glmm.model, sum(a.is_rank_free for a in self.starts.architects.values())
+        model, free = self.glmm.model, sum(a.is_rank_free for a in self.starts.builders.values())
         if not free:
             return ()
         if has_closed_form(model.density) and self.settings.method == "auto":
@@ -139,7 +139,9 @@ class Search:
         room = MOST_EFFECTS - max(model.rank(group) for group in model.layout.groups)
         return (1, 2, 3) if room >= free else (1, 2)
 
-    def _with_noise(self, candidate: Candidate, earlier: list[Candidate]) -> Candidate:
+    def _with_noise(
+        self, candidate: CandidateModel, earlier: list[CandidateModel]
+    ) -> CandidateModel:
         """Its first steps are taken under the noise that earlier candidates found."""
         noises = [c.prior.typical_noise(c.edf) for c in earlier if c.is_curved]
         if not (self.learn and noises):
@@ -148,22 +150,22 @@ class Search:
         prior = replace(prior, noise=prior.noise * noise, strengths=prior.strengths * noise)
         return replace(candidate, prior=prior, damping=candidate.damping * noise)
 
-    def _recipes(self, wanted: int | None) -> list[Recipe]:
-        if all(architect.plain for architect in self.starts.architects.values()):
-            return [Recipe("layers")] * (wanted or _PLAIN_STARTS)
+    def _forms(self, wanted: int | None) -> list[NetworkForm]:
+        if all(builder.plain for builder in self.starts.builders.values()):
+            return [NetworkForm("layers")] * (wanted or _PLAIN_STARTS)
         if wanted == 1:
-            return [Recipe("layers")]
+            return [NetworkForm("layers")]
         return list(islice((*_SCREENS, *_FOCUSED, *islice(cycle(_LAYERS), wanted or 0)), wanted))
 
-    def _leads(self, found: list[Candidate]) -> list[Candidate]:
+    def _leads(self, found: list[CandidateModel]) -> list[CandidateModel]:
         """The screens worth following. The layers are, only where they add to what pairs do."""
         screens = found[: len(_SCREENS)]
         is_useful = len(screens) > 1 and self.stacking.weights(screens)[1] > 0.5
         return screens if is_useful else screens[:1]
 
-    def _promote(self, trainer: Trainer, curved: list[Candidate]) -> list[Candidate]:
+    def _promote(self, trainer: Trainer, curved: list[CandidateModel]) -> list[CandidateModel]:
         """The best, trained on all rows: as many as the work allows, and at least one."""
-        promoted: list[Candidate] = []
+        promoted: list[CandidateModel] = []
         budget, growth = _FINISHING_WORK * trainer.rows, trainer.rows / self.trainer.rows
         for candidate in self.stacking.average(curved)[0] if curved else ():
             least = _FEWEST_STEPS / 2 * trainer.step_work(candidate)
@@ -174,7 +176,7 @@ class Search:
         return [candidate for candidate in promoted if self._is_new(candidate)]
 
 
-def _has_only_curves(candidate: Candidate) -> bool:
+def _has_only_curves(candidate: CandidateModel) -> bool:
     """The first screen would have found whatever such a candidate can."""
     blocks = [block for network in candidate.networks for block in network.blocks]
     return not candidate.has_layers and all(len(block.columns) == 1 for block in blocks)

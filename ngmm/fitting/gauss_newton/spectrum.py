@@ -8,7 +8,7 @@ standard deviation of order 1 / j. Their common size is left to the data.
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
 from ngmm.terms.smooth.network import Network
 from ngmm.terms.smooth.parts import diagonal
 
@@ -16,7 +16,7 @@ _SPREAD = 0.3  # of the log of a standard deviation, about the random walk's
 _TINY = 1e-12  # keeps the log of a zero finite
 
 
-def random_walk_prior(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:
+def random_walk_prior(candidate: CandidateModel, params: Tensor) -> tuple[float, Tensor, Tensor]:
     """Its log density, gradient, and a bound on its curvature."""
     model = candidate.model
     value, gradient, curvature = 0.0, torch.zeros_like(params), torch.zeros_like(params)

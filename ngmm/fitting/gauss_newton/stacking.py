@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import MAIN
-from ngmm.fitting.gauss_newton.candidate import Candidate
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
 from ngmm.fitting.gauss_newton.rows import RowLoglik
 from ngmm.likelihood.precision.arrays import sum_by
 
@@ -27,11 +27,11 @@ class Stacking:
     def __init__(self, loglik: RowLoglik, clusters: Tensor) -> None:
         self.loglik, self.clusters = loglik, clusters
 
-    def order(self, candidates: list[Candidate]) -> list[int]:
+    def order(self, candidates: list[CandidateModel]) -> list[int]:
         """Their places, best first, each on its own."""
         return self._losses(candidates)[0].argsort(stable=True).tolist()
 
-    def weights(self, candidates: list[Candidate]) -> Tensor:
+    def weights(self, candidates: list[CandidateModel]) -> Tensor:
         """The model weights with the least loss."""
         from scipy.optimize import minimize
 
@@ -51,11 +51,13 @@ class Stacking:
         found = minimize(objective, start.numpy(), jac=True, bounds=bounds, constraints=simplex)
         return _rounded(torch.from_numpy(found.x) if found.fun < 0 else start)
 
-    def average(self, candidates: list[Candidate]) -> tuple[list[Candidate], Tensor]:
+    def average(self, candidates: list[CandidateModel]) -> tuple[list[CandidateModel], Tensor]:
         """The candidates that count, heaviest first, and their model weights."""
         return _heaviest_first(candidates, self.weights(candidates))
 
-    def smoothed_average(self, candidates: list[Candidate]) -> tuple[list[Candidate], Tensor]:
+    def smoothed_average(
+        self, candidates: list[CandidateModel]
+    ) -> tuple[list[CandidateModel], Tensor]:
         """As `average`, drawn halfway to weights that fall gently with each one's own loss.
 
         This is for random networks. Their candidates err alike, so that stacking would pick one
@@ -65,8 +67,8 @@ class Stacking:
         return _heaviest_first(candidates, _rounded((self.weights(candidates) + gentle) / 2))
 
     def guarded_average(
-        self, curved: list[Candidate], glmm: Candidate, baseline: tuple[float, float]
-    ) -> tuple[list[Candidate], Tensor]:
+        self, curved: list[CandidateModel], glmm: CandidateModel, baseline: tuple[float, float]
+    ) -> tuple[list[CandidateModel], Tensor]:
         """As `average`, with the GLMM taking what the others cannot show that they deserve.
 
         Among many tuned candidates, some win by luck. Two log Bayes factors speak to whether the
@@ -84,7 +86,7 @@ class Stacking:
             weights[-1] *= weights[-1] > _LEAST_LINEAR
         return _heaviest_first(candidates, _rounded(weights))
 
-    def _significance(self, candidates: list[Candidate], weights: Tensor) -> float:
+    def _significance(self, candidates: list[CandidateModel], weights: Tensor) -> float:
         """The average's gain on the last candidate, over its cluster-robust standard error."""
         _, etas, noise, _ = self._losses(candidates)
         average, count = torch.tensordot(weights, etas, 1), int(self.clusters.max()) + 1
@@ -93,7 +95,7 @@ class Stacking:
         luck = sum_by(self.clusters, count, (slope * (average - etas[-1])).sum((0, 1)))
         return float(gain / (luck.var() * count).sqrt().clamp(min=1e-100))
 
-    def _losses(self, candidates: list[Candidate]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _losses(self, candidates: list[CandidateModel]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Each one's total; and its parts: the predictions, their noise, and the optimism.
 
         The penalties were chosen with no row left out, so each costs 1, as a parameter would.
@@ -124,7 +126,7 @@ class Stacking:
         return -found.value / noise, -slopes / noise[:, None]
 
 
-def _bayes_factor(candidate: Candidate, baseline: tuple[float, float]) -> float:
+def _bayes_factor(candidate: CandidateModel, baseline: tuple[float, float]) -> float:
     """Its log, under the noise that was measured, less a cost for the parts that were picked."""
     fit, volume = (mine - theirs for mine, theirs in zip(candidate.evidence, baseline, strict=True))
     costs = sum(cost for _, cost in candidate.prior.optional_parts())
@@ -136,6 +138,8 @@ def _rounded(weights: Tensor) -> Tensor:
     return kept / kept.sum()
 
 
-def _heaviest_first(candidates: list[Candidate], weights: Tensor) -> tuple[list[Candidate], Tensor]:
+def _heaviest_first(
+    candidates: list[CandidateModel], weights: Tensor
+) -> tuple[list[CandidateModel], Tensor]:
     order = weights.argsort(descending=True, stable=True)[: int((weights > 0).sum())]
     return [candidates[k] for k in order], weights[order]

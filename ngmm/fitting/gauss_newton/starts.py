@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.gauss_newton.architecture import Architect, Recipe
-from ngmm.fitting.gauss_newton.candidate import Candidate, network_places, with_terms
+from ngmm.fitting.gauss_newton.architecture import NetworkBuilder, NetworkForm
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places, with_terms
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.fitting.gauss_newton.scope import network_specs
 from ngmm.fitting.gauss_newton.variance_correction import first_rates, scales
@@ -30,28 +30,28 @@ class Starts:
     def __init__(self, source: Source, baseline: Solution, settings: Settings) -> None:
         self.baseline, self.penalty = _in_natural_unit(source, baseline), settings.training.penalty
         self.generator = torch.Generator().manual_seed(settings.seed)
-        self.architects, seen = {}, set()
+        self.builders, seen = {}, set()
         model, is_plain = baseline.model, self.penalty is not None
         for place, spec in zip(network_places(model), network_specs(source.layout), strict=True):
             # A formula's first network holds its constant, if the linear terms do not.
             has_constant = spans_constant(source.sample.part(spec.part).fixed) or spec.part in seen
             bias = not (has_constant or spec.by)
             seen |= {spec.part} if bias else set()
-            self.architects[place] = Architect(source, spec, place, bias, is_plain)
+            self.builders[place] = NetworkBuilder(source, spec, place, bias, is_plain)
             if spec.part == MAIN and model.family.link.name == "identity":
-                self.architects[place].reach = _REACH
+                self.builders[place].reach = _REACH
 
     def candidate(
-        self, recipe: Recipe, linear: Candidate | None, found: list[Candidate]
-    ) -> Candidate:
-        """It starts from `linear`. A focused recipe follows the structure of `found`."""
+        self, form: NetworkForm, linear: CandidateModel | None, found: list[CandidateModel]
+    ) -> CandidateModel:
+        """It starts from `linear`. A focused form follows the structure of `found`."""
         terms = list(self.baseline.model.terms)
-        for place, architect in self.architects.items():
+        for place, builder in self.builders.items():
             earlier = [t for m in found if isinstance(t := m.model.terms[place], Network)]
             slopes = torch.zeros((), dtype=torch.float64)
             if linear and isinstance(line := linear.model.terms[place], Network):
                 slopes = line.split(linear.own(place))[1].norm(dim=1)
-            terms[place] = architect.network(recipe, earlier, slopes)
+            terms[place] = builder.network(form, earlier, slopes)
         model, start = with_terms(self.baseline.model, terms), linear or self.baseline
         params = torch.zeros(model.size, dtype=torch.float64)
         places = zip(terms, model.slices, start.model.terms, start.model.slices, strict=True)
@@ -74,7 +74,7 @@ class Starts:
                 first = _LEAST_SD / torch.arange(1, len(at) + 1)
                 weights[at] = weights[at].where(weights[at].abs() > first, first)
         params[model.slices[-1].stop :] = start.params[start.model.slices[-1].stop :]
-        return Candidate(model, params, Prior.start(model, self.penalty), first_rates(model))
+        return CandidateModel(model, params, Prior.start(model, self.penalty), first_rates(model))
 
     def _draw(self, network: Network, params: Tensor) -> None:
         if layers := network.layers:

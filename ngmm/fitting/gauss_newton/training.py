@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
 from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.marquardt import Marquardt
-from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.gauss_newton.posterior import WeightPosterior
 from ngmm.fitting.gauss_newton.variance_correction import measure_rates
 from ngmm.fitting.objectives.objective import Evaluation, Objective
 from ngmm.fitting.progress import Progress
@@ -34,13 +34,13 @@ class Trainer:
     """Trains candidates on one kind of objective, and counts the work."""
 
     objective: Callable[[Model], Objective]
-    jackknife: Callable[[Candidate, Evaluation], Jackknife]
+    jackknife: Callable[[CandidateModel, Evaluation], Jackknife]
     rows: float
     learn: bool  # whether the penalties move
     progress: Progress
     work: float = 0.0  # in multiplications, roughly
 
-    def step_work(self, candidate: Candidate) -> float:
+    def step_work(self, candidate: CandidateModel) -> float:
         model = candidate.model
         effects = sum(len(labels) * model.rank(g) for g, labels in model.layout.groups.items())
         rows = self.rows * len(model.part_slices) + min(effects, self.rows / 2)
@@ -48,7 +48,7 @@ class Trainer:
         rows *= 1 + candidate.has_random_network * max(n.rank for n in candidate.networks)
         return rows * ((model.size + _OVERHEAD) ** 2 + integral) + model.size**3
 
-    def train(self, candidate: Candidate, steps: int, work: float) -> Candidate:
+    def train(self, candidate: CandidateModel, steps: int, work: float) -> CandidateModel:
         """Stop when the evidence does, or after `steps` or `work`."""
         is_new = not len(candidate.edf)
         solver = self._solver(candidate, candidate.damping)
@@ -98,11 +98,11 @@ class Trainer:
         jackknife = self._jackknife(candidate, solver)
         return replace(jackknife.calibrated(), held_out=jackknife.held_out())
 
-    def _jackknife(self, candidate: Candidate, solver: Marquardt) -> Jackknife:
+    def _jackknife(self, candidate: CandidateModel, solver: Marquardt) -> Jackknife:
         self.work += self.step_work(candidate)
         return self.jackknife(candidate, solver.evaluation)
 
-    def _corrected(self, solver: Marquardt, taken: int) -> Candidate:
+    def _corrected(self, solver: Marquardt, taken: int) -> CandidateModel:
         """The solver's candidate, with its variance corrections brought up to date."""
         candidate, posterior = solver.candidate, solver.posterior
         if taken in _CORRECTED_AT and self.rows < _AMPLE_ROWS:
@@ -110,7 +110,7 @@ class Trainer:
             candidate = replace(candidate, rates=rates)
         return replace(candidate, spent=float(posterior.edf[candidate.prior.learnt].sum()))
 
-    def _solver(self, candidate: Candidate, damping: float) -> Marquardt:
+    def _solver(self, candidate: CandidateModel, damping: float) -> Marquardt:
         self.work += self.step_work(candidate)
         damping = damping if candidate.has_layers else 0.0
         return Marquardt(self.objective(candidate.model), candidate, True, damping)
@@ -122,14 +122,16 @@ def _pace(history: list[float], window: int) -> float:
     return (max(recent) - min(recent)) / window if len(recent) > window else float("inf")
 
 
-def _learn(candidate: Candidate, solver: Marquardt, review: bool) -> tuple[Candidate, Tensor]:
+def _learn(
+    candidate: CandidateModel, solver: Marquardt, review: bool
+) -> tuple[CandidateModel, Tensor]:
     """The candidate with better penalties, and the parameters that it can do without."""
     posterior, params = solver.posterior, candidate.params
     if not (candidate.has_layers or candidate.has_random_network or solver.damping > 1):
         for _ in range(_ROUNDS - 1):
             peak = posterior.peak(solver.evaluation.gradient)
             candidate = replace(candidate, prior=candidate.prior.updated(peak, posterior.edf))
-            posterior = Posterior(candidate, solver.information)
+            posterior = WeightPosterior(candidate, solver.information)
         params = posterior.peak(solver.evaluation.gradient)
     idle = candidate.prior.idle(posterior.edf)
     if review:

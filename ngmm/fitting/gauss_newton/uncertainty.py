@@ -4,7 +4,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate, network_places
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places
 from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
@@ -14,7 +14,7 @@ _HELD = 1e12  # the prior precision of a model weight
 _DOUBT = 0.01  # the p-value under which the jackknife is believed over the family
 
 
-def between(model: Model, candidates: list[Candidate], model_weights: Tensor) -> Tensor:
+def between(model: Model, candidates: list[CandidateModel], model_weights: Tensor) -> Tensor:
     """The covariance that comes of each candidate's erring by as much as it differs."""
     points = model_weights.new_zeros(len(candidates), model.size)
     points[:, model.slices[0]] = torch.stack([candidate.own(0) for candidate in candidates])
@@ -25,8 +25,8 @@ def between(model: Model, candidates: list[Candidate], model_weights: Tensor) ->
 
 
 def averaged(
-    model: Model, params: Tensor, candidates: list[Candidate], weights: Tensor
-) -> Candidate:
+    model: Model, params: Tensor, candidates: list[CandidateModel], weights: Tensor
+) -> CandidateModel:
     """The average as one candidate, with its model weights held.
 
     A candidate's prior precision is scaled by its model weight, so that the prior covariance of
@@ -37,10 +37,10 @@ def averaged(
         priors = [c.prior.precision[c.model.slices[place]] for c in candidates]
         scaled = (a * x for a, x in zip(weights, priors, strict=True))
         precision[model.slices[place]] = torch.cat([torch.full_like(weights, _HELD), *scaled])
-    return Candidate(model, params, Prior.given(precision), candidates[0].rates)
+    return CandidateModel(model, params, Prior.given(precision), candidates[0].rates)
 
 
-def within(average: Candidate, information: Tensor) -> Tensor:
+def within(average: CandidateModel, information: Tensor) -> Tensor:
     """The posterior covariance, if the noise is the family's."""
     precision = average.prior.precision
     factor, failed = torch.linalg.cholesky_ex(information + precision.diag())
@@ -82,7 +82,9 @@ def robust(jackknife: Jackknife, covariance: Tensor, always: bool) -> tuple[Tens
     return found, noise
 
 
-def network_edf(candidates: list[Candidate], weights: Tensor, chosen: bool) -> tuple[float, ...]:
+def network_edf(
+    candidates: list[CandidateModel], weights: Tensor, chosen: bool
+) -> tuple[float, ...]:
     """Each network's degrees of freedom. `chosen` says that the data set the penalties.
 
     A part counts as many times as its noise is the family's, as in Takeuchi's criterion: that is

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ngmm.fitting.gauss_newton.candidate import Candidate
-from ngmm.fitting.gauss_newton.posterior import Posterior
+from ngmm.fitting.gauss_newton.candidate import CandidateModel
+from ngmm.fitting.gauss_newton.posterior import WeightPosterior
 from ngmm.fitting.objectives.objective import Objective
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
@@ -37,7 +37,9 @@ def first_rates(model: Model) -> Tensor:
     return torch.tensor([0.0] * len(model.random) + [0.5] * model.has_dispersion).double()
 
 
-def measure_rates(objective: Objective, candidate: Candidate, posterior: Posterior) -> Tensor:
+def measure_rates(
+    objective: Objective, candidate: CandidateModel, posterior: WeightPosterior
+) -> Tensor:
     """The corrections for each degree of freedom, by finite differences of the information."""
     model, learnt = candidate.model, candidate.prior.learnt
     used = float(posterior.edf[learnt].sum())
@@ -62,7 +64,7 @@ def measure_rates(objective: Objective, candidate: Candidate, posterior: Posteri
     return (candidate.params.new_tensor(slopes) / used).nan_to_num(0.0).clamp(0, 1)
 
 
-def reward(candidate: Candidate, params: Tensor) -> tuple[float, Tensor, Tensor]:
+def reward(candidate: CandidateModel, params: Tensor) -> tuple[float, Tensor, Tensor]:
     """What the corrections add to the objective, its gradient, and its curvature."""
     value, gradient, curvature = 0.0, torch.zeros_like(params), torch.zeros_like(params)
     corrections = candidate.corrections.tolist()

@@ -16,7 +16,7 @@ from ngmm.fitting.objectives.objective import Evaluation, Objective
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 
-_STIFFNESS = 30.0  # of the spring that pulls a quantity aside, over the likelihood's own
+_PENALTY_STRENGTH = 30.0  # of the penalty that moves a quantity, over the likelihood's curvature
 _TOLERANCE = 2e-3  # in the root of the likelihood ratio; the last step squares it
 _MOST_POINTS = 30
 _LEAST_START = 0.05  # for a standard deviation, since zero is a stationary point
@@ -58,22 +58,24 @@ class Profiler:
         return self._end(quantity, centre, -se, root), self._end(quantity, centre, se, root)
 
     def _end(self, quantity: Quantity, centre: float, se: float, root: float) -> float:
-        """Wherever a spring holds the maximum, that is a point of the profile."""
+        """Every maximum under a penalty on the quantity is a point of its profile."""
         limit = quantity.low if se < 0 else quantity.high
         params, inside, outside = self.solution.params, (0.0, centre, 0.0), None
-        reach, stiffness = root, _STIFFNESS / se**2
+        reach, strength = root, _PENALTY_STRENGTH / se**2
         for _ in range(_MOST_POINTS):
             start = params.clone()
             start[self.scales] = start[self.scales].where(
                 start[self.scales].abs() > 1e-3, _LEAST_START
             )
-            spring = _Spring(self.objective, quantity, centre + reach * se, stiffness)
-            found = maximise(spring, start, precision=1e-5)
+            penalised = _PenalisedLikelihood(
+                self.objective, quantity, centre + reach * se, strength
+            )
+            found = maximise(penalised, start, precision=1e-5)
             if not math.isfinite(found.value):
                 reach = (reach + inside[0]) / 2
                 continue
             params, value = found.params, quantity.derivatives(found.params)[0]
-            loglik = found.value + stiffness * (value - spring.target) ** 2 / 2
+            loglik = found.value + strength * (value - penalised.target) ** 2 / 2
             point = reach, value, max(2 * (self.top - loglik), 0) ** 0.5
             if abs(point[2] - root) < _TOLERANCE:
                 return value + (root / point[2] - 1) * (value - centre)
@@ -92,24 +94,24 @@ class Profiler:
         return math.nan if outside is None else inside[1] + share * (outside[1] - inside[1])
 
 
-class _Spring:
-    """The log-likelihood, less stiffness (quantity - target)^2 / 2."""
+class _PenalisedLikelihood:
+    """The log-likelihood, less strength (quantity - target)^2 / 2."""
 
     exact_information = False  # it leaves out the quantity's own curvature
 
-    def __init__(self, objective: Objective, quantity: Quantity, target: float, stiffness: float):
+    def __init__(self, objective: Objective, quantity: Quantity, target: float, strength: float):
         self.objective, self.method, self.quantity = objective, objective.method, quantity
-        self.target, self.stiffness = target, stiffness
+        self.target, self.strength = target, strength
 
     def evaluate(
         self, params: Tensor, information: bool = True, coarse: bool = False
     ) -> Evaluation:
         found = self.objective.evaluate(params, information, coarse)
         value, slope = self.quantity.derivatives(params)
-        pull, matrix = self.stiffness * (value - self.target), found.information
+        pull, matrix = self.strength * (value - self.target), found.information
         return Evaluation(
             found.value - pull * (value - self.target) / 2,
             found.error,
             found.gradient - pull * slope,
-            None if matrix is None else matrix + self.stiffness * slope.outer(slope),
+            None if matrix is None else matrix + self.strength * slope.outer(slope),
         )

@@ -54,7 +54,8 @@ def expand_dots(
     offered = [column for column in columns if column not in sides]
     unused = {name: sketch.unused(offered, own[name]) for name in dotted}
     empty = [c for c in offered if any(c in x for x in unused.values()) and is_empty(c)]
-    warnings, notes = [], []
+    warnings: list[str] = []
+    notes: list[str] = []
     if empty:
         warnings.append(f"'.' leaves out columns that hold no values: {_listing(empty)}.")
     spelt = dict(texts)

@@ -46,7 +46,7 @@ class Variable:
         if self.kind != "categorical" or not self.expression.is_direct:
             for name, kind in zip(self.expression.columns, self.column_kinds, strict=True):
                 _check_kind(name, table.values(name), kind)
-        memory = self.memory | ({TICKS: {}} if self.date_ticks else {})
+        memory: Memory = self.memory | ({TICKS: {}} if self.date_ticks else {})
         return evaluate(self.expression, table, memory)
 
     def is_boolean(self, table: Table) -> bool:
