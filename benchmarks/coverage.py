@@ -38,13 +38,17 @@ def covers(fit: ngmm.NGMMResults, name: str) -> dict[str, float]:
     return {"covers (0.95)": low < EFFECT < high, f"estimate ({EFFECT})": fit.params[name]}
 
 
-def confounders(family: str, rng: np.random.Generator) -> dict[str, float]:
+def confounded_fit(family: str, rng: np.random.Generator) -> ngmm.NGMMResults:
     d = grouped(rng, 120, 20, 30)
     shared = np.sin(1.5 * d.x1) + 0.4 * (d.x2**2 - 1) + 0.5 * d.x3 * d.x4 + 0.3 * d.x5
     ridge = np.tanh(d[["x6", "x7", "x8", "x9"]].sum(axis=1))
     d["t"] = 0.7 * shared + 0.5 * ridge + rng.normal(size=len(d))
     d = respond(d, EFFECT * d.t + 0.8 * shared + 0.5 * ridge + 0.3 * d.x10, family, rng)
-    return covers(ngmm.glmm("y ~ t + nn(.) + (1 | g)", d, family), "t")
+    return ngmm.glmm("y ~ t + nn(.) + (1 | g)", d, family)
+
+
+def confounders(family: str, rng: np.random.Generator) -> dict[str, float]:
+    return covers(confounded_fit(family, rng), "t")
 
 
 def cluster(family: str, rng: np.random.Generator) -> dict[str, float]:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ngmm.cluster import is_dask
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.families import Gaussian
 from ngmm.families.lookup import as_family
@@ -35,6 +36,7 @@ _FOREIGN = {
 }
 
 
+@methods_on_cpu
 class NGMM:
     """A model and its data, ready to fit. The arguments are those of `glmm`."""
 

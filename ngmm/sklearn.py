@@ -4,6 +4,7 @@ They take frames, since a formula names its columns. In a pipeline, call
 `set_output(transform="pandas")`, and let the grouping columns pass through.
 """
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +17,10 @@ except ImportError as error:
     raise ImportError("ngmm.sklearn needs scikit-learn: pip install scikit-learn.") from error
 
 from ngmm.api import glmm
-from ngmm.errors import DataError, FormulaError
+from ngmm.errors import DataError, DataWarning, FormulaError, warn
 from ngmm.families.lookup import as_family
 from ngmm.formula import as_table
+from ngmm.formula.data import labels
 from ngmm.formula.language.scanner import quote
 
 __all__ = ["NGMMClassifier", "NGMMRegressor"]
@@ -57,11 +59,11 @@ class _Estimator(BaseEstimator):
                 f"{self.formula!r}. The response is fit()'s y."
             )
         table, name = as_table(_named(X)), "y"
-        if np.ndim(y) != 1 or len(y) != len(table):
-            raise DataError(f"y has the shape {np.shape(y)}, but X has {len(table):,} rows.")
+        _check_shape(y, len(table))
         while name in table.columns:
             name += "_"
         options = self.get_params(deep=False) | {"family": family, "freq_weights": sample_weight}
+        options.pop("order", None)
         options["formula"] = f"{quote(name)} ~ {terms}"
         self.results_ = glmm(data=table.assign({name: y}), progress=False, **options)
         self.feature_names_in_ = np.array(list(table.columns), dtype=object)
@@ -89,15 +91,78 @@ class NGMMRegressor(RegressorMixin, _Estimator):
 
 
 class NGMMClassifier(ClassifierMixin, _Estimator):
-    """A mixed model of two classes; or, with family="ordinal", of more that are in order."""
+    """A mixed model of two classes; or, with family="ordinal", of more that are in order.
+
+    Args:
+        formula: the right-hand side alone, as in `"nn(a, b) + (1 | g)"`.
+        family: `"binomial"`, the default, or `"ordinal"`.
+        order: an ordinal response's classes, from lowest to highest. Without it, `y` must be
+            numbers or an ordered categorical. `cross_val_predict(method="predict_proba")` recodes
+            the labels as 0, 1, ... in sorted order, and only `order` restores their own.
+
+    The other arguments are those of `ngmm.glmm`. After `fit`, `results_` is what that would return,
+    and `classes_` is sorted, as scikit-learn expects.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> speeds = ["quick", "middling", "slow"]
+        >>> y = np.asarray(pd.qcut(sleep["Reaction"], 3, speeds))
+        >>> model = NGMMClassifier("Days + (1 | Subject)", "ordinal", order=speeds).fit(sleep, y)
+        >>> model.predict(sleep[:1]).tolist()
+        ['quick']
+    """
+
+    # scikit-learn reads the parameters from this signature, so it must name every one.
+    def __init__(
+        self,
+        formula: str = "nn(.)",
+        family: Any = None,
+        *,
+        order: Any = None,
+        zero_inflation: str | None = None,
+        hurdle: str | None = None,
+        dispersion: str | None = None,
+        method: Any = "auto",
+        reml: bool = False,
+        missing: str = "drop",
+        networks: Any = None,
+        training: Any = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(
+            formula,
+            family,
+            zero_inflation=zero_inflation,
+            hurdle=hurdle,
+            dispersion=dispersion,
+            method=method,
+            reml=reml,
+            missing=missing,
+            networks=networks,
+            training=training,
+            seed=seed,
+        )
+        self.order = order
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` is taken as frequency weights."""
+        """Fit the model. `sample_weight` is taken as frequency weights."""
         family = as_family("binomial" if self.family is None else self.family)
+        _check_shape(y, len(as_table(_named(X))))
+        values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
+        if (absent := pd.isna(values)).any():
+            raise DataError(
+                f"y has no class in row {absent.argmax()}. Drop such rows from X and y."
+            )
         self.classes_, codes = np.unique(np.asarray(y), return_inverse=True)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if family.support == "ordinal":
-            return self._fit(X, pd.Series(y).array, family, weights)
+            ranked = self._ranked(y)
+            levels = pd.Index(self.classes_[ranked])
+            levels = levels if levels.dtype.kind in "biuf" else levels.map(str)
+            self._ranks = ranked.argsort()
+            response = pd.Categorical.from_codes(self._ranks[codes], levels, ordered=True)
+            return self._fit(X, response, family, weights)
         if family.support != "binomial" or len(self.classes_) != 2:
             raise DataError(
                 f"NGMMClassifier takes two classes and the binomial family, not "
@@ -106,13 +171,41 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
             )
         return self._fit(X, codes, family, weights)
 
+    def _ranked(self, y: Any) -> np.ndarray:
+        """The places in `classes_` of the lowest class, the next, and so on."""
+        classes, order = self.classes_.tolist(), self.order
+        is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
+        if order is None and is_categorical and y.dtype.ordered:
+            order = y.dtype.categories
+        if order is None:
+            if not all(isinstance(label, Real | pd.Interval) for label in classes):
+                raise DataError(
+                    f"y has the labels {labels.show(classes)}, in no stated order. Give one, as in "
+                    "NGMMClassifier(..., order=['low', 'middle', 'high'])."
+                )
+            return np.arange(len(classes))
+        order = list(order)
+        if len(set(order)) < len(order):
+            raise ValueError(f"order= names a class twice: {order!r}. Give each once.")
+        if not set(classes) <= set(order) and set(classes) <= set(range(len(order))):
+            # cross_val_predict has replaced each label by its place among the sorted labels.
+            codes = [sorted(order).index(label) for label in order]
+            if codes != sorted(codes):
+                warn(
+                    f"y holds numbers, and order= other labels. They are read as cross_val_predict "
+                    f"codes them, {dict(zip(order, codes, strict=True))}. If they are ranks, "
+                    "leave out order=.",
+                    DataWarning,
+                )
+            order = codes
+        if unknown := [label for label in classes if label not in order]:
+            raise DataError(f"y has the class {labels.show(unknown)}. Add it to order=.")
+        return np.argsort([order.index(label) for label in classes])
+
     def predict_proba(self, X: Any) -> np.ndarray:
-        """A column for each of `classes_`."""
-        if (mean := self._mean(X)).ndim == 1:
-            return np.column_stack([1 - mean, mean])
-        return mean[
-            :, np.asarray(pd.Index(self.results_._encoder.labels).get_indexer(self.classes_))
-        ]
+        """The chance of each class, in a column for each of `classes_`."""
+        mean = self._mean(X)
+        return np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean[:, self._ranks]
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class."""
@@ -122,6 +215,11 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
                 f"Row {row} of X has a missing input. Impute it, or use missing='learn'."
             )
         return self.classes_[chances.argmax(axis=1)]
+
+
+def _check_shape(y: Any, rows: int) -> None:
+    if np.ndim(y) != 1 or len(y) != rows:
+        raise DataError(f"y has the shape {np.shape(y)}, but X has {rows:,} rows.")
 
 
 def _named(X: Any) -> Any:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 
 from ngmm.api import glmm
+from ngmm.devices import on_cpu
 from ngmm.errors import DataError
 from ngmm.families import Binomial, Family
 from ngmm.families.links import FLOOR
@@ -21,6 +22,7 @@ from ngmm.results.record.predictions import predict
 from ngmm.results.refits.bootstrap import check_count
 
 
+@on_cpu
 def cross_validate(
     formula: str,
     data: Any,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ngmm.cluster import is_dask
 from ngmm.cluster.source import ClusterSource, labelled
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design
@@ -28,6 +29,7 @@ _NOT_LOCAL = (
 )
 
 
+@methods_on_cpu
 class ClusterResults(NGMMResults):
     """The results of a fit on Dask hold the estimates and every group's posterior, but no row."""
 

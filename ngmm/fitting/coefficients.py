@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ngmm.families.arguments import MAIN
+from ngmm.fitting.cov_types.sandwich import single_cluster_directions
+from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees
 from ngmm.fitting.estimate import LinearEstimate, Solution
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
@@ -16,9 +18,12 @@ from ngmm.terms.model import Model
 
 THRESHOLDS = "thresholds"
 _ROWS_AT_ONCE = 8192
+_NO_MOVE = 1e-10  # in standard errors: what rounding leaves of a move that is zero
 
 
-def coefficients(source: Source, solution: Solution) -> dict[str, LinearEstimate]:
+def coefficients(
+    source: Source, solution: Solution, degrees: Degrees | None = None
+) -> dict[str, LinearEstimate]:
     """Each predictor's estimates, with their covariance by the delta method.
 
     An ordinal model's intercept goes into its thresholds.
@@ -39,13 +44,29 @@ def coefficients(source: Source, solution: Solution) -> dict[str, LinearEstimate
         )
     covariance = solution.covariance
     estimates = {
-        part: LinearEstimate(names, values, None if covariance is None else by @ covariance @ by.T)
+        part: LinearEstimate(
+            names, values, None if covariance is None else by @ covariance @ by.T, degrees
+        )
         for part, (names, values, by) in found.items()
     }
     if solution.linear_covariance is not None:
         own = slice(-len(estimates[MAIN].names), None)
         estimates[MAIN] = replace(estimates[MAIN], covariance=solution.linear_covariance[own, own])
+    if isinstance(degrees, BellMcCaffrey | ClusterCount):
+        directions = single_cluster_directions(source, model)
+        for part, (_, _, by) in found.items():
+            unmeasured = _in_errors(by @ directions, estimates[part].covariance)
+            own_degrees = replace(degrees, unmeasured=unmeasured)
+            estimates[part] = replace(estimates[part], degrees=own_degrees)
     return estimates
+
+
+def _in_errors(moves: Tensor, covariance: Tensor | None) -> Tensor | None:
+    """The moves that are not zero, each scaled to shift no coefficient by more than its error."""
+    if covariance is None or not moves.numel():
+        return None
+    sizes = (moves.abs() / covariance.diagonal().sqrt()[:, None]).nan_to_num(0.0).amax(dim=0)
+    return (moves / sizes)[:, sizes > _NO_MOVE] if (sizes > _NO_MOVE).any() else None
 
 
 def _with_jacobian(

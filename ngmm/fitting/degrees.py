@@ -10,6 +10,8 @@ from typing import ClassVar
 import numpy as np
 from torch import Tensor
 
+_ROUNDING = 1e-10  # a share of a variance that is zero but for rounding
+
 
 @dataclass(frozen=True)
 class Satterthwaite:
@@ -70,6 +72,7 @@ class BellMcCaffrey:
     own: Tensor  # (clusters, p, p)
     shared: Tensor  # (clusters, p, p)
     factor: str
+    unmeasured: Tensor | None = None  # as `rests_on_one_cluster` takes it
 
     @property
     def note(self) -> str:
@@ -79,9 +82,13 @@ class BellMcCaffrey:
         )
 
     def df(self, contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return np.array([self._wishart(row[None]) if row.any() else np.nan for row in contrasts])
+        known = contrasts.any(axis=1) & ~rests_on_one_cluster(self, contrasts, covariance)
+        pairs = zip(contrasts, known, strict=True)
+        return np.array([self._wishart(row[None]) if ok else np.nan for row, ok in pairs])
 
     def joint(self, matrix: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
+        if rests_on_one_cluster(self, matrix, covariance).any():
+            return np.nan, np.nan
         df = (total := self._wishart(matrix)) - len(matrix) + 1
         return (df / total, df) if df > 0 else (np.nan, np.nan)
 
@@ -102,6 +109,7 @@ class ClusterCount:
 
     count: float
     factor: str
+    unmeasured: Tensor | None = None  # as `rests_on_one_cluster` takes it
 
     @property
     def note(self) -> str:
@@ -110,14 +118,29 @@ class ClusterCount:
         )
 
     def df(self, contrasts: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return np.full(len(contrasts), self.count)
+        return np.where(rests_on_one_cluster(self, contrasts, covariance), np.nan, self.count)
 
     def joint(self, matrix: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
         df = self.count - len(matrix) + 1  # as Hotelling's test has
-        return (df / self.count, df) if df > 0 else (np.nan, np.nan)
+        is_testable = df > 0 and not rests_on_one_cluster(self, matrix, covariance).any()
+        return (df / self.count, df) if is_testable else (np.nan, np.nan)
 
 
 Degrees = Satterthwaite | BellMcCaffrey | ClusterCount
+
+
+def rests_on_one_cluster(
+    degrees: Degrees | None, contrasts: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
+    """Which contrasts could not be estimated without some one cluster, and so have no robust error.
+
+    `degrees.unmeasured` is (p, some): the moves of the coefficients that touch one cluster alone,
+    each of about a standard error.
+    """
+    if not isinstance(degrees, BellMcCaffrey | ClusterCount) or degrees.unmeasured is None:
+        return np.zeros(len(contrasts), dtype=bool)
+    variance = ((contrasts @ np.nan_to_num(covariance)) * contrasts).sum(axis=1)
+    return np.square(contrasts @ degrees.unmeasured.numpy()).sum(axis=1) > _ROUNDING * variance
 
 
 def _standardised(matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:

@@ -64,11 +64,12 @@ def _fit(
     )
 
     solution, degrees = cov_types.adjusted(source, solution, settings.as_run(solution))
-    parts = {k: replace(x, degrees=degrees) for k, x in coefficients(source, solution).items()}
+    parts = coefficients(source, solution, degrees)
+    solution = replace(solution, doubts=(*solution.doubts, *cov_types.unmeasured_doubts(parts)))
     main = parts.pop(MAIN)
     singular = is_singular(solution.model, solution.params) or bool(vanished)
     linear = main.names, main.coefficients, main.covariance
-    return Estimate(solution, settings, *linear, degrees, source.nobs, singular, parts)
+    return Estimate(solution, settings, *linear, main.degrees, source.nobs, singular, parts)
 
 
 def train_networks(

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.formula.data import labels as matching
 from ngmm.prediction.arguments import check_choice, check_draws, generators, tails
@@ -14,6 +15,7 @@ from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.random_part.rows import RandomParts, of_effect
 
 
+@methods_on_cpu
 class Posterior:
     """Each group's posterior, on the scale of the linear predictor.
 

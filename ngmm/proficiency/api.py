@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ngmm.devices import on_cpu
 from ngmm.errors import ConvergenceWarning, DataWarning, warn
 from ngmm.fitting.estimate import Settings
 from ngmm.fitting.progress import Progress
@@ -22,6 +23,7 @@ from ngmm.proficiency.responses import read_scores, settle
 from ngmm.proficiency.results import LatentResults
 
 
+@on_cpu
 def latent(
     formula: str,
     students: Any,

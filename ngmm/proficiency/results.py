@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError, DataWarning, warn
 from ngmm.formula import Table
 from ngmm.proficiency import scoring
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _MOST_VALUES = 10**8
 
 
+@methods_on_cpu
 class LatentResults(Fitted):
     """A fitted proficiency model. Proficiencies and difficulties are in logits."""
 

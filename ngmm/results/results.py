@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
+from ngmm.devices import methods_on_cpu, on_cpu
 from ngmm.errors import ConvergenceWarning, warn
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, Encoder, Table
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@methods_on_cpu
 class NGMMResults(Inference, StatsmodelsConventions):
     """A fitted model, as `ngmm.glmm` returns it."""
 
@@ -190,6 +192,7 @@ class NGMMResults(Inference, StatsmodelsConventions):
         return f"<NGMMResults of {self.formula!r}: {self.family.name}, AIC {self.aic:.1f}>"
 
 
+@on_cpu
 def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
     """A frame with a row for each fit: `llf`, `edf`, `aic`, `bic` and `delta_aic`.
 

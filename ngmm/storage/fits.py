@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ngmm.devices import on_cpu
 from ngmm.families import Family
 from ngmm.storage import archive, records, schema
 from ngmm.storage.packing import Packer, stored_name
@@ -24,6 +25,7 @@ def save(results: Any, path: archive.Location, data: bool = True) -> None:
     archive.write(path, {"kind": kind, "state": packed}, packer.arrays)
 
 
+@on_cpu
 def load(
     path: archive.Location,
     networks: Mapping[str, torch.nn.Module] | None = None,

@@ -105,8 +105,12 @@ PARTS = {
     ),
     "Satterthwaite": Record("fitting.degrees:Satterthwaite", "slopes covariance"),
     "KenwardRoger": Record("fitting.degrees:KenwardRoger", "slopes covariance unadjusted"),
-    "BellMcCaffrey": Record("fitting.degrees:BellMcCaffrey", "own shared factor"),
-    "ClusterCount": Record("fitting.degrees:ClusterCount", "count factor"),
+    "BellMcCaffrey": Record(
+        "fitting.degrees:BellMcCaffrey", "own shared factor", added={"unmeasured": None}
+    ),
+    "ClusterCount": Record(
+        "fitting.degrees:ClusterCount", "count factor", added={"unmeasured": None}
+    ),
     # Terms
     "Model": Record(
         "terms.model:Model", "layout family unit linear networks random", added={"parts": {}}

@@ -70,7 +70,7 @@ def _rate(blueprint: Blueprint) -> float:
 
 def device(training: Training) -> torch.device:
     try:
-        found = torch.device(training.device or "cpu")
+        found = torch.device("cpu" if training.device is None else training.device)
         torch.zeros(1, dtype=torch.float32, device=found).cpu()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).splitlines()[0][:200]

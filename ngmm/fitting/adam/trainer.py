@@ -169,7 +169,9 @@ def _notes(ascent: Ascent, recognisable: list[str], is_debiased: bool) -> tuple[
     if is_debiased:
         notes = [
             "The linear coefficients and their standard errors come from an orthogonal score, "
-            "cross-fitted over the networks' folds. The networks and the intercept have none."
+            "cross-fitted over the networks' folds. Their intervals may be too narrow: they omit "
+            "the bias from confounding that the networks missed. The networks and the intercept "
+            "have no standard errors."
         ]
     if len(ascent.members) < folds.FOLDS:
         notes.append(

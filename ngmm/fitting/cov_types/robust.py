@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
-from ngmm.families.arguments import DISPERSION
 from ngmm.fitting.cov_types.blocks import blocks, with_covariance
+from ngmm.fitting.cov_types.sandwich import (
+    row_scores,
+    sandwich,
+    single_cluster_directions,
+    unmeasured_covariance,
+)
 from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.objectives.objective import Likelihood
-from ngmm.fitting.review.boundaries import vague_directions
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.likelihood.choice import has_closed_form
@@ -43,7 +47,17 @@ def outermost(source: Source) -> str:
 
 
 def cluster_robust(source: Source, solution: Solution, method: Method) -> tuple[Solution, Degrees]:
-    """A neural fit comes with a robust covariance already."""
+    """The solution with a robust covariance. A neural fit comes with one already."""
+    robust, degrees = _measured(source, solution, method)
+    if solution.trainer != "newton" or solution.covariance is None or robust.covariance is None:
+        return robust, degrees
+    directions = single_cluster_directions(source, solution.model)
+    added = unmeasured_covariance(solution.covariance, directions)
+    return replace(robust, covariance=robust.covariance + added), degrees
+
+
+def _measured(source: Source, solution: Solution, method: Method) -> tuple[Solution, Degrees]:
+    """The part of the covariance that the clusters' scores measure."""
     factor, model = outermost(source), solution.model
     clusters = len(source.layout.groups[factor])
     columns = source.sample.fixed[:, model.linear.kept].T
@@ -53,12 +67,8 @@ def cluster_robust(source: Source, solution: Solution, method: Method) -> tuple[
         return solution, counted
     if not has_closed_form(model.density):
         meat = sum(source.map(partial(score_products, solution, method, factor)))
-        # On its way to infinity a parameter has no scores, and the sandwich would call it exact.
-        lost = vague_directions(solution, source.sample)
-        kept = torch.eye(len(lost)) - lost
-        finite = kept @ solution.covariance @ kept
-        covariance = finite @ meat @ finite * clusters / counted.count
-        covariance += lost @ solution.covariance @ lost
+        meat = meat * clusters / counted.count
+        covariance = sandwich(model, source.sample, solution.covariance, meat)
         return replace(solution, covariance=covariance), counted
     size, is_small = model.linear.size, clusters * model.linear.size**2 <= _MOST_NUMBERS
     bread = solution.covariance[:size, :size].numpy() * model.unit**2
@@ -75,14 +85,7 @@ def score_products(solution: Solution, method: Method, factor: str, design: Desi
     model, params = solution.model, solution.params
     likelihood = Likelihood(model, design, method)
     integral = likelihood.integrator.integrate(model.predictor(params, likelihood.rows))
-    tangents, index = model.tangents(params, likelihood.rows)
-    by_channel = [integral.fixed_score, *(x for s in integral.loading_scores for x in s.unbind(1))]
-    by_channel += [integral.scores[name] for name in tangents.others]
-    rows = params.new_zeros(len(design), model.size)
-    for score, span in zip(by_channel, tangents.spans, strict=True):
-        rows.index_add_(1, index[span], tangents.matrix[:, span] * score[:, None])
-    if model.has_dispersion:
-        rows[:, -1] = integral.scores[DISPERSION]
+    rows = row_scores(model, integral, *model.tangents(params, likelihood.rows))
     codes = torch.tensor(design.codes[factor])
     scores = sum_by(codes, int(codes.max()) + 1, rows)
     return scores.T @ scores

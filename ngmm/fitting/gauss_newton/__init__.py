@@ -7,9 +7,16 @@ from ngmm.fitting.gauss_newton.average import join, settle
 from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places
 from ngmm.fitting.gauss_newton.confounding import deconfound
 from ngmm.fitting.gauss_newton.objectives import for_inference, in_chunks
+from ngmm.fitting.gauss_newton.robust import robust
 from ngmm.fitting.gauss_newton.scope import refusal, suits
 from ngmm.fitting.gauss_newton.search import Search
-from ngmm.fitting.gauss_newton.uncertainty import averaged, between, network_edf, robust, within
+from ngmm.fitting.gauss_newton.uncertainty import (
+    averaged,
+    between,
+    network_edf,
+    penalty_slope,
+    within,
+)
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 from ngmm.terms.model import Model
@@ -75,10 +82,12 @@ def _inference(search: Search, average: CandidateModel) -> tuple[Tensor, Tensor,
     assert information is not None
     modelled = within(average, information)
     is_asked = search.settings.cov_type == "cluster"
-    found = robust(search.sample.jackknife_whole(average), modelled, is_asked)
+    found = robust(source, search.sample.jackknife_whole(average), modelled, is_asked)
     covariance, noise = found or (modelled, 1.0)
     probes = [search.starts.builders[1 + k].probe() for k in range(len(model.networks))]
-    params, added = deconfound(search.sample, model, average.params, modelled, probes)
+    params, added = deconfound(
+        search.sample, model, average.params, modelled, penalty_slope(average), probes
+    )
     return params, covariance + noise * added, (_ROBUST,) if found and not is_asked else ()
 
 

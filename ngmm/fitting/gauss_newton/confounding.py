@@ -30,10 +30,12 @@ def deconfound(
     model: Model,
     params: Tensor,
     covariance: Tensor,
+    penalty_slope: Tensor,
     probes: list[Network],
 ) -> tuple[Tensor, Tensor]:
     """The new parameters, and what to add to their covariance.
 
+    `penalty_slope` is the gradient of the networks' penalty at `params`.
     `probes` has a network for each fixed one, that is linear in its weights.
     """
     if not (columns := model.outside_columns()):
@@ -55,9 +57,14 @@ def deconfound(
     picks[:, model.slices[0]] = model.linear.whitening[columns]
     picks /= picks.norm(dim=1, keepdim=True)
     # The other parameters follow the coefficients, as their posterior says that they should.
-    follow = torch.linalg.solve(picks @ covariance @ picks.T, picks @ covariance).T @ (picks @ pull)
-    step = torch.linalg.solve(precision, evaluation.gradient[is_probe] @ directions)
-    return params - follow @ step, follow @ torch.linalg.solve(precision, follow.T)
+    regression = torch.linalg.solve(picks @ covariance @ picks.T, picks @ covariance).T @ picks
+    follow, slope = regression @ pull, evaluation.gradient[is_probe] @ directions
+    # An average of candidates is not at its own peak. The networks nearly span the probes, which
+    # would take up what is left to climb, many times over, unless the networks climbed too.
+    uphill = (evaluation.gradient[is_old] - penalty_slope) * ~model.is_variance
+    step = torch.linalg.solve(precision, slope - uphill @ pull)
+    moved = params + regression @ (covariance @ uphill) - follow @ step
+    return moved, follow @ torch.linalg.solve(precision, follow.T)
 
 
 def _curved_parts(

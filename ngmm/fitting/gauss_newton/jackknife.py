@@ -15,6 +15,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from ngmm.fitting.cov_types.sandwich import row_scores
 from ngmm.fitting.gauss_newton.candidate import CandidateModel, HeldOut, skip_mask
 from ngmm.fitting.gauss_newton.held_out import held_out
 from ngmm.fitting.gauss_newton.posterior import cholesky
@@ -59,6 +60,21 @@ class Jackknife:
         """The sampling covariance, without the jackknife's excess where leverage is high."""
         found = self.moves.T @ self.influences * self.growth
         return (found + found.T) / 2
+
+    def scores(self) -> tuple[Tensor, Tensor]:
+        """Each cluster's centred score in all parameters: inflated by its leverage, and plain.
+
+        They are (clusters, parameters), and free of the working model's curvature but for the
+        leverage, so a sandwich can put the likelihood's own around them.
+        """
+        working = self.working
+        by = working.by[working.is_variance]
+        by_row = row_scores(working.model, working.integral, working.variances, by)
+        found = sum_by(self.clusters, self.count, by_row).repeat(2, 1, 1)
+        for own, moves in zip(found, (self.moves, self.influences), strict=True):
+            own[:, working.index] = -moves @ self.factor @ self.factor.T
+        inflated, plain = found - found.mean(dim=1, keepdim=True)
+        return inflated, plain
 
     def calibrated(self) -> CandidateModel:
         """The candidate, with the noise that each part of its networks shows."""

@@ -64,9 +64,10 @@ def for_training(source: Source, method: Method, model: Model) -> Objective:
 def for_inference(source: Source, method: Method, model: Model) -> Objective:
     """The observed information of a small model, as a GLMM has.
 
-    For a large one that is dear, and with one predictor Fisher's information is as good.
+    For a large one that is dear, and Fisher's information is as good if the density has one
+    predictor and is concave in it.
     """
-    is_exact = model.size <= _MOST_EXACT or not model.is_simple
+    is_exact = model.size <= _MOST_EXACT or not model.is_simple or model.density._multimodal
     return (in_chunks if is_exact else for_training)(source, method, model)
 
 

@@ -27,8 +27,8 @@ def refusal(source: Source, settings: Settings) -> str | None:
     for name in _ADAM_SETTINGS:
         if getattr(settings.training, name) is not None:
             return f"{name}= is a setting of Adam."
-    if str(settings.training.device or "cpu") != "cpu":
-        return f"It runs on the CPU alone, not on '{settings.training.device}'."
+    if (device := settings.training.device) is not None and str(device).split(":")[0] != "cpu":
+        return f"It runs on the CPU alone, not on '{device}'."
     if (weights := _weights(source)) > _MOST_WEIGHTS:
         return f"The networks have about {weights:,} weights, and it takes {_MOST_WEIGHTS:,}."
     return None

@@ -1,17 +1,14 @@
 """The covariance and the degrees of freedom of an average of candidates."""
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from ngmm.fitting.gauss_newton.candidate import CandidateModel, network_places
-from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.posterior import positive
 from ngmm.fitting.gauss_newton.prior import Prior
 from ngmm.terms.model import Model
 
 _HELD = 1e12  # the prior precision of a model weight
-_DOUBT = 0.01  # the p-value under which the jackknife is believed over the family
 
 
 def between(model: Model, candidates: list[CandidateModel], model_weights: Tensor) -> Tensor:
@@ -40,6 +37,12 @@ def averaged(
     return CandidateModel(model, params, Prior.given(precision), candidates[0].rates)
 
 
+def penalty_slope(average: CandidateModel) -> Tensor:
+    """The gradient of the average's penalty. Its model weights are held, not penalised."""
+    precision = average.prior.precision
+    return precision * average.params * (precision < _HELD)
+
+
 def within(average: CandidateModel, information: Tensor) -> Tensor:
     """The posterior covariance, if the noise is the family's."""
     precision = average.prior.precision
@@ -52,34 +55,6 @@ def within(average: CandidateModel, information: Tensor) -> Tensor:
         matrix = positive(matrix, 1e-12 * float(matrix.abs().max()))
         factor = torch.linalg.cholesky(matrix + precision.diag())
     return torch.cholesky_inverse(factor)
-
-
-def robust(jackknife: Jackknife, covariance: Tensor, always: bool) -> tuple[Tensor, float] | None:
-    """The covariance by the jackknife and the noise, if that is clearly more than the family's.
-
-    It is tested in f as a whole and in each linear coefficient, by the scaled chi-squared law
-    that a variance estimated from the clusters has.
-    """
-    model, working = jackknife.candidate.model, jackknife.working
-    fixed, places = working.is_fixed, working.index[working.is_fixed]
-    matrices = (*jackknife.covariances, jackknife.unbiased, working.information)
-    measured, modelled, shrinkage, tested, information = (x[fixed][:, fixed] for x in matrices)
-    lines = measured.new_zeros(int(model.linear.kept.sum()), len(measured))
-    lines[:, : model.linear.size] = model.linear.whitening[model.linear.kept]
-    ratios = ((lines @ tested) * lines).sum(dim=1) / ((lines @ modelled) * lines).sum(dim=1)
-    spent = information @ modelled
-    noise = float((information * tested).sum() / spent.trace())
-    # Directions that are weighted unevenly count as fewer. Half, since their noises correlate.
-    directions = max(float(spent.trace() ** 2 / (spent * spent.T).sum()) / 2, 1)
-    df = jackknife.count - 1
-    by_line = len(ratios) * special.chdtrc(df, df * ratios.numpy())
-    overall = special.chdtrc(df * directions, df * directions * noise)
-    if not (always or min([overall, *by_line]) < _DOUBT):
-        return None
-    found, noise = covariance.clone(), max(noise, 1.0)
-    found[places], found[:, places] = 0, 0
-    found[places[:, None], places] = measured + noise * shrinkage
-    return found, noise
 
 
 def network_edf(

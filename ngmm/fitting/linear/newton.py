@@ -71,7 +71,12 @@ def fit_linear(
         information = torch.block_diag(information[:size, :size], information[size:, size:])
 
     doubts = []
-    if not best.converged:
+    if best.met_pole:
+        doubts.append(
+            "The fit did not converge: Laplace's approximation breaks down for these data, as some "
+            "group's posterior has a flat top or two modes. Use method='auto' or 'quadrature'."
+        )
+    elif not best.converged:
         doubts.append(
             "The fit did not converge, so these are not the maximum likelihood estimates. "
             "Simplify the random terms, or look for extreme rows."
@@ -112,6 +117,7 @@ def _maximise(
     search = partial(
         maximise,
         objective,
+        has_poles=objective.method == "laplace" and model.density._multimodal,
         tick=progress.advance,
         hopeless=partial(_runs_away, model),
         propose=partial(long_step, model),
@@ -150,6 +156,8 @@ def _maximise(
             hessian = difference_hessian(objective, best.params, best.information, first)
         if is_clear and torch.linalg.cholesky_ex(hessian).info == 0:
             best = replace(best, information=hessian)
+            break
+        if best.met_pole:
             break
         polished = search(best.params, hessian=hessian)
         moved = polished.params - best.params

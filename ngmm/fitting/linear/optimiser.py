@@ -1,7 +1,7 @@
 """Newton's method, made safe far from the maximum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from ngmm.fitting.linear.steps import (
 from ngmm.fitting.objectives.objective import Evaluation, Objective
 
 _MOST_ITERATIONS, _MOST_ROUGH_ITERATIONS = 100, 15
+_RIDGE_STEPS = 8  # so many steps that fall short, on a slope that steepens, show a pole
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Optimum:
     converged: bool
     values: list[float]  # at each iteration
     learnt: Tensor | None = None  # what the steps suggest that an approximate information lacks
+    met_pole: bool = False  # whether the search gave up on a value that rises without bound
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def maximise(
     *,
     coarse: bool = False,
     rough: bool = False,
+    has_poles: bool = False,
     precision: float = 1e-6,
     hessian: Tensor | None = None,
     learnt: Tensor | None = None,
@@ -81,6 +84,7 @@ def maximise(
     `precision`. `hessian`, if known at `params`, replaces an approximate information there;
     an earlier search's `learnt` adds to it.
     `propose(params, gradient, information, step)` may improve on Newton's step.
+    If the objective `has_poles`, the search gives up on nearing one.
     """
     path, rules = (
         _Path(objective, params, coarse, hessian),
@@ -94,6 +98,8 @@ def maximise(
         tick()
         if hopeless(path.params):
             break
+        if has_poles and path.nears_pole():
+            return replace(path.end(converged=False), met_pole=True)
         here, information = path.here, information_of(path.here) + path.correction
         step, downhill = newton_step(information, here.gradient)
         gain, length = float(step @ here.gradient), float(step.norm())
@@ -129,9 +135,19 @@ class _Path:
         self.here = objective.evaluate(params, coarse=coarse)
         self.values, self.is_slow = [self.here.value], False
         self.radius = 1.0  # the longest step that is trusted
+        self.short_slopes: list[float] = []  # the gradient's size after each step that fell short
         self.is_trusted = objective.exact_information or hessian is not None
         own = information_of(self.here)
         self.correction = torch.zeros_like(own) if hessian is None else hessian - own
+
+    def nears_pole(self) -> bool:
+        """Whether the slope grows as the steps shrink.
+
+        Laplace's value has a pole wherever a group's posterior turns flat at its mode, as it does
+        on its way to two modes. A search would creep towards that for ever.
+        """
+        slopes = self.short_slopes
+        return len(slopes) >= _RIDGE_STEPS and min(slopes[-3:]) > max(2 * min(slopes), 1)
 
     def escapes(self, downhill: Tensor | None) -> bool:
         """Leave a saddle, if this is one."""
@@ -150,6 +166,8 @@ class _Path:
             return False
         step, there, whole = found
         self.is_slow, length = not whole or len(self.values) > 6, float(step.norm())
+        if not whole:
+            self.short_slopes.append(float(there.gradient.norm()))
         self.radius = max(self.radius, 2 * length) if whole else max(length, 0.05)
         if not self.objective.exact_information:
             near = gain < 4  # further out, the curvature changes faster than it can be learnt

@@ -13,6 +13,7 @@ from ngmm.families.tweedie import LEAST_POWER, MOST_POWER
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
+from ngmm.terms.model import Model
 
 _FAR = 14.0  # a log or logit past this is on its way to infinity
 INFINITE_SE = 300.0  # so is one with such an error, for a typical change in a column
@@ -59,13 +60,13 @@ def is_log_series(source: Source, solution: Solution) -> bool:
     return bool(_ends(source, solution).get(DISPERSION, (0, 0))[1])
 
 
-def vague_directions(solution: Solution, design: Design, se: float = INFINITE_SE) -> Tensor:
+def vague_directions(
+    model: Model, covariance: Tensor, design: Design, se: float = INFINITE_SE
+) -> Tensor:
     """The projection on directions with a larger error, in a part, a shape or the dispersion.
 
     A part's error is that of its predictor, in the rows that the direction moves.
     """
-    model, covariance = solution.model, solution.covariance
-    assert covariance is not None
     is_tail = torch.arange(model.size) >= model.shape_slice.start
     found = (is_tail & (covariance.diagonal() > se**2)).double().diag()
     for part, linear in model.parts.items():

@@ -19,6 +19,7 @@ from ngmm.fitting.source import Source
 _PENALTY_STRENGTH = 30.0  # of the penalty that moves a quantity, over the likelihood's curvature
 _TOLERANCE = 2e-3  # in the root of the likelihood ratio; the last step squares it
 _MOST_POINTS = 30
+_LONGEST_STEP = 1.0  # in the parameters, which are scaled so that a change of 1 is large
 _LEAST_START = 0.05  # for a standard deviation, since zero is a stationary point
 
 
@@ -53,7 +54,8 @@ class Profiler:
         se = float(gradient @ self.solution.covariance @ gradient) ** 0.5
         if math.isfinite(quantity.low) and not 1e-4 * quantity.size < se < quantity.size / 2:
             se = quantity.size / 4  # at or near a boundary, Wald's error is no guide
-        se = min(se, quantity.size)
+        # Under separation Wald's error is astronomical, and the finite end is a few steps away.
+        se = min(se, quantity.size, _LONGEST_STEP * float(gradient.norm()) or math.inf)
         root = float(special.ndtri((1 + level) / 2))
         return self._end(quantity, centre, -se, root), self._end(quantity, centre, se, root)
 
@@ -78,7 +80,10 @@ class Profiler:
             loglik = found.value + strength * (value - penalised.target) ** 2 / 2
             point = reach, value, max(2 * (self.top - loglik), 0) ** 0.5
             if abs(point[2] - root) < _TOLERANCE:
-                return value + (root / point[2] - 1) * (value - centre)
+                # Newton's step: at a maximum, the profile's slope balances the penalty's.
+                return value + (root - point[2]) * point[2] / (
+                    strength * (penalised.target - value)
+                )
             if point[2] < root and abs(value - limit) < 1e-3 * abs(se):
                 return limit
             inside, outside = (point, outside) if point[2] < root else (inside, point)

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.formula import Encoder
 from ngmm.formula.data.table import check_aligned
@@ -20,6 +21,7 @@ from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex
 
 
+@methods_on_cpu
 class Predictive:
     """The Bayes predictive distribution of each row's response.
 

@@ -81,6 +81,7 @@ def _search(mixture: Mixture, rows: Tensor, target: Tensor) -> Tensor:
             settled |= miss.abs() < _TOLERANCE
         result[at] = high[at] if discrete else y
         at = at[~settled]
+    doubtful[at] = True  # those that never settled
     report(doubtful)
     return result
 
@@ -97,6 +98,7 @@ def _guess(mixture: Mixture, rows: Tensor, scale: _Scale) -> tuple[Tensor, Tenso
     below, middle, above = (scale.forward(every, y * units - shift) for y in means.unbind(dim=1))
     within = scale.forward(every, means[:, 1] * units - shift + noise / 8) - middle
     slope = torch.hypot((above - below) / 2, 8 * within).nan_to_num(1.0, 1.0)
+    slope = slope.where(slope > 0, 1.0)  # a mean that is held at its ceiling shows no spread
     return middle.nan_to_num(0.0, 0.0, 0.0), slope.clamp(
         1e-300, None if scale.support == "real" else 10
     )

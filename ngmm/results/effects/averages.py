@@ -37,14 +37,18 @@ class Averages:
         if covariance is not None and fit.estimate.covariance is not None:
             se = ((self.gradients @ covariance) * self.gradients).sum(1).clamp(min=0).sqrt().numpy()
         elif is_linear and self.columns is not None:
-            weights = pd.DataFrame(
-                self.columns.numpy(), columns=fit.model.layout.part(fit.part).fixed_names
-            )
-            matrix = weights[fit.coefficients.names].to_numpy()
-            se = np.sqrt(fit.coefficients.covariance_of(matrix).diagonal())
+            se = np.sqrt(fit.coefficients.covariance_of(self._contrasts(fit)).diagonal())
+        if self.columns is not None:
+            se = np.where(fit.coefficients.is_unmeasured(self._contrasts(fit)), np.nan, se)
         margin = np.where(se == 0, 0, critical(df, level) * se)
         columns = (estimate, se, estimate - margin, estimate + margin)
         return pd.DataFrame(dict(zip(OUTPUTS, columns, strict=True)))
+
+    def _contrasts(self, fit: Fit) -> np.ndarray:
+        """The functions' weights on the coefficients."""
+        assert self.columns is not None
+        names = pd.Index(fit.model.layout.part(fit.part).fixed_names)
+        return self.columns.numpy()[:, names.get_indexer(fit.coefficients.names)]
 
     def df(self, fit: Fit) -> np.ndarray | float:
         """Where they depend on the contrast, each function is a sum of the coefficients."""

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ngmm.devices import methods_on_cpu
 from ngmm.results.effects.curves import effect
 from ngmm.results.interface.inference import Inference
 from ngmm.results.plots.effects import plot_effects
@@ -20,6 +21,7 @@ def _forwarded(name: str) -> property:
     return property(read, doc=f"The fit's `{name}`, for this part.")
 
 
+@methods_on_cpu
 class PartResults:
     """The names that a fit has for its main formula, for another of its formulas.
 

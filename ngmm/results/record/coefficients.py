@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ngmm.fitting.degrees import rests_on_one_cluster
 from ngmm.fitting.estimate import Estimate, LinearEstimate
 
 
@@ -25,15 +26,21 @@ class Coefficients:
             return np.full(len(contrasts), np.inf)
         return self.degrees.df(contrasts, self.covariance)
 
+    def is_unmeasured(self, contrasts: np.ndarray) -> np.ndarray:
+        """Which rows of contrasts rest on one cluster, and so have no robust error."""
+        return rests_on_one_cluster(self.degrees, contrasts, self.covariance)
+
     def covariance_of(self, matrix: np.ndarray) -> np.ndarray:
         """Of these combinations. One is NaN only if it uses a coefficient that has no error."""
         found = matrix @ np.nan_to_num(self.covariance) @ matrix.T
         is_lost = matrix[:, np.isnan(self.covariance.diagonal())].any(axis=1)
+        is_lost |= self.is_unmeasured(matrix)
         return np.where(np.logical_or.outer(is_lost, is_lost), np.nan, found)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         check_share("alpha", alpha, 0.05)
         se, df = np.sqrt(np.diag(self.covariance)), self.df(np.eye(len(self.names)))
+        se = np.where(self.is_unmeasured(np.eye(len(se))), np.nan, se)
         statistic, margin = self.values / se, critical(df, 1 - alpha) * se
         columns = {
             "estimate": self.values,

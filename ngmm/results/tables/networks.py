@@ -61,7 +61,7 @@ def _tests(fit: Fit, k: int) -> list[float]:
     statistic, df, pvalue = wald(np.column_stack([lines, curves]))
     if (degrees := fit.coefficients.degrees) is None or not df:
         return [statistic, df, np.inf, pvalue, wald(curves)[2]]
-    (den_df,), (curved, bends, _) = degrees.df(np.ones((1, 1)), np.ones((1, 1))), wald(curves)
+    den_df, (curved, bends, _) = getattr(degrees, "count", np.inf), wald(curves)
     linear = special.fdtrc(bends, den_df, curved / bends) if bends else 1.0
     return [statistic / df, df, den_df, special.fdtrc(df, den_df, statistic / df), linear]
 
