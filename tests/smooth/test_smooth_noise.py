@@ -86,7 +86,7 @@ def test_a_random_network_learns_its_rank(rank):
     assert fit._fit.model.rank("g") >= rank
     if rank == 3:
         fixed = ngmm.glmm("y ~ (nn(t, rank=2) | g)", data, training=ngmm.Training(ensemble=1))
-        assert fixed._model.rank("g") == 2
+        assert fixed._fit.model.rank("g") == 2
 
 
 def test_a_candidate_that_diverges_changes_nothing(monkeypatch):
@@ -105,7 +105,7 @@ def test_a_candidate_that_diverges_changes_nothing(monkeypatch):
 
 def test_few_groups_are_cut_into_runs_of_neighbouring_rows():
     data = noise.simulate("serial", seed=0, groups=10).assign(g=lambda d: d.index % 2)
-    design = ngmm.glmm("y ~ a + (1 | g)", data)._design
+    design = ngmm.glmm("y ~ a + (1 | g)", data)._fit.design
     found = clusters(design, design.fixed, design.y).numpy()
     runs = data.groupby(found)
     assert (runs["g"].nunique() == 1).all()

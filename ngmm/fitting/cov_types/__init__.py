@@ -39,7 +39,7 @@ def adjusted(
 
 def unmeasured_doubts(parts: dict[str, LinearEstimate]) -> list[str]:
     """A doubt, if some coefficients have no robust error because one cluster alone informs them."""
-    names = []
+    names: list[str] = []
     for own in parts.values():
         if own.covariance is not None:
             lost = rests_on_one_cluster(own.degrees, np.eye(len(own.names)), own.covariance.numpy())

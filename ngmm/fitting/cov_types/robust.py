@@ -66,8 +66,8 @@ def _measured(source: Source, solution: Solution, method: Method) -> tuple[Solut
     if solution.trainer != "newton" or solution.covariance is None:
         return solution, counted
     if not has_closed_form(model.density):
-        meat = sum(source.map(partial(score_products, solution, method, factor)))
-        meat = meat * clusters / counted.count
+        products = source.map(partial(score_products, solution, method, factor))
+        meat = torch.stack(list(products)).sum(dim=0) * clusters / counted.count
         covariance = sandwich(model, source.sample, solution.covariance, meat)
         return replace(solution, covariance=covariance), counted
     size, is_small = model.linear.size, clusters * model.linear.size**2 <= _MOST_NUMBERS

@@ -40,6 +40,7 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     is_moved, is_drawn = torch.ones_like(model.is_variance), model.is_variance.clone()
     is_moved[model.shape_slice] = model.family.support == "ordinal"
     is_drawn[model.shape_slice] = False
+    assert solution.covariance is not None
     held = vague_directions(solution.model, solution.covariance, design, _VAGUE)
     moved = (torch.eye(model.size) - held) * is_moved
     values, vectors = torch.linalg.eigh(moved @ covariance @ moved.T)
