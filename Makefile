@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FLOORS := .venv-floors
 METADATA := setup.cfg pyproject.toml constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+.PHONY: demo test lint floors
 
 demo: .venv/package-installed
 	$(BIN)/python examples/demo.py
@@ -16,6 +17,17 @@ lint: .venv/tools-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests, on the oldest versions that setup.cfg allows. TESTS= chooses some.
+floors: $(FLOORS)/installed
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/python -m pytest --numprocesses 2 $(TESTS)
+
+$(FLOORS)/installed: $(METADATA) tests/floors.py
+	$(PYTHON) -m venv $(FLOORS)
+	$(PYTHON) tests/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --no-compile --constraint constraints.txt \
+		--constraint $(FLOORS)/floors.txt --editable ".[test]"
+	touch $@
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv
