@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from ngmm.fitting.estimate import Estimate
+from ngmm.prediction.estimability import NullSpace
 from ngmm.proficiency.items import Items
 
 
@@ -20,6 +21,7 @@ class Calibration:
     errors: np.ndarray  # as `items.difficulties`: standard errors, NaN where given
     full: bool  # whether the residuals have a full covariance across domains
     variance: float  # of the residuals where they are isotropic, and otherwise 0
+    null_spaces: dict[int, NullSpace] | None = None  # as `Estimability` takes them
 
 
 @dataclass(frozen=True)

@@ -136,20 +136,13 @@ def review(source: Source, solution: Solution, method: Method, doubts: list[str]
         exact = replace(model, family=Lattice(family.rasch)) if model.has_dispersion else model
         found = source.objective(exact, "auto").evaluate(solution.params, information=False)
         error = abs(found.value - solution.loglik) + found.error
-    elif isinstance(family, Lattice):
-        error += _table_error(family, solution, source.sample)
+    else:
+        part = source.sample.take(slice(None, None, 1 + len(source.sample) // _AUDITED_ROWS))
+        eta = model.fixed(solution.params, model.prepare(part))
+        variance = float(family.residual_variance(model.dispersion(solution.params)))
+        error += len(source.sample) * family.table_error(torch.tensor(part.y).long(), eta, variance)
     # With no schools, the only integral is that over each student.
     name = solution.method if model.random else "quadrature"
     solution = replace(solution, error=error, method=name)
     found_doubts = (*(doubts or solution.doubts), *checks.review(source, solution)[1])
     return replace(solution, converged=solution.converged and not doubts, doubts=found_doubts)
-
-
-def _table_error(family: Lattice, solution: Solution, design: Design) -> float:
-    """Of the tabulated kernels, against direct sums on a lattice twice as fine."""
-    model, params = solution.model, solution.params
-    part = design.take(slice(None, None, 1 + len(design) // _AUDITED_ROWS))
-    rows, eta = torch.tensor(part.y, dtype=torch.int64), model.fixed(params, model.prepare(part))
-    variance = float(family.residual_variance(model.dispersion(params)))
-    direct = family.log_joint(rows, eta[:, None], variance, refine=2)[1].logsumexp(dim=2)[:, 0]
-    return len(design) * float((direct - family.marginal(rows, eta, variance, 0)[0]).abs().mean())

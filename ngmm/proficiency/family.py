@@ -8,11 +8,11 @@ import math
 from abc import abstractmethod
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.families import Family
+from ngmm.likelihood.grids.rules import normal_nodes
 from ngmm.proficiency.curves import Curves, multiples
 from ngmm.proficiency.rasch import Rasch
 
@@ -53,6 +53,14 @@ class Proficiency(Family):
         theta, weights = self.posterior(rows, eta, variance)
         return theta, (shares[:, None] @ weights)[:, 0]
 
+    def moments(self, rows: Tensor, eta: Tensor, variance: float) -> tuple[Tensor, Tensor]:
+        """The mean and variance of theta given eta. With no residual, theta is eta."""
+        return eta, torch.zeros_like(eta)
+
+    def table_error(self, rows: Tensor, eta: Tensor, variance: float) -> float:
+        """The mean error of these rows' K, if the rule reads it from a table."""
+        return 0.0
+
     def _curves(self, margin: float, derive: partial[list[Tensor]]) -> Curves:
         knots = multiples(self._spacing, self.rasch.easiest - margin, self.rasch.hardest + margin)
         return Curves(len(self.rasch.answers.total), knots, derive)
@@ -91,12 +99,22 @@ class Lattice(Proficiency):
         return kernel, slope, bend.neg_().clamp_(min=0)
 
     def posterior(self, rows: Tensor, eta: Tensor, variance: float) -> tuple[Tensor, Tensor]:
-        theta, joint = self.log_joint(rows, eta, variance)
+        theta, joint = self._log_joint(rows, eta, variance)
         joint -= joint.amax(dim=2, keepdim=True)
         weights = joint.clamp_(min=_LEAST_EXPONENT).exp_()
         return theta, weights.div_(weights.sum(dim=2, keepdim=True))
 
-    def log_joint(
+    def moments(self, rows: Tensor, eta: Tensor, variance: float) -> tuple[Tensor, Tensor]:
+        """The mean and variance of theta given eta, by Tweedie's formula."""
+        _, slope, bend = self.marginal(rows[:, None], eta, variance, 2)
+        return eta + variance * slope, variance * (1 + variance * bend)
+
+    def table_error(self, rows: Tensor, eta: Tensor, variance: float) -> float:
+        """The mean error of the tabulated K, against direct sums on a lattice twice as fine."""
+        direct = self._log_joint(rows, eta[:, None], variance, refine=2)[1].logsumexp(dim=2)[:, 0]
+        return float((direct - self.marginal(rows, eta, variance, 0)[0]).abs().mean())
+
+    def _log_joint(
         self, rows: Tensor, eta: Tensor, variance: float, refine: int = 1
     ) -> tuple[Tensor, Tensor]:
         """A lattice, and (rows, nodes, lattice) the logs of the terms whose sum is exp K."""
@@ -115,9 +133,8 @@ class FixedNodes(Proficiency):
 
     def __init__(self, rasch: Rasch, nodes: int) -> None:
         super().__init__(rasch)
-        points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-        self._points = torch.from_numpy(points)
-        self._log_weights = torch.from_numpy(weights / weights.sum()).log()
+        self._points, weights = map(torch.tensor, normal_nodes(nodes))
+        self._log_weights = weights.log()
         self.fixed_dispersion = 1.0 if nodes == 1 else None
 
     def residual_variance(self, dispersion: Tensor) -> Tensor:

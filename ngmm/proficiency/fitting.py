@@ -15,6 +15,7 @@ from ngmm.families import Gaussian
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.fit import train_networks
+from ngmm.fitting.gauss_newton.candidate import hold_networks
 from ngmm.fitting.linear.covariance import invert
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.linear.optimiser import maximise
@@ -24,16 +25,15 @@ from ngmm.fitting.review.checks import dropped_columns, vanished
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Layout
 from ngmm.likelihood.methods import Quadrature
+from ngmm.prediction.estimability import null_spaces
 from ngmm.proficiency import checks
 from ngmm.proficiency.calibration import Calibration
 from ngmm.proficiency.family import LEAST_VARIANCE, FixedNodes, Lattice, Proficiency
 from ngmm.proficiency.items import Items
 from ngmm.proficiency.joint import JointSource, Partial, Unknowns
 from ngmm.proficiency.rasch import Answers, Rasch
-from ngmm.proficiency.stacking import stack
+from ngmm.proficiency.stacking import stack, with_plain_effects
 from ngmm.proficiency.start import rough_difficulties, start
-from ngmm.terms.linear import Linear, RandomLinear
-from ngmm.terms.smooth.ensemble import Held
 
 
 def calibrate(
@@ -75,19 +75,12 @@ def calibrate(
     (linear,) = coefficients(source, solution).values()
     stored = replace(solution.model, family=Gaussian())
     solution = replace(solution, model=stored, edf=solution.edf + unknowns.size, notes=notes)
-    estimate = Estimate(
-        solution,
-        settings,
-        linear.names,
-        linear.coefficients,
-        linear.covariance,
-        None,
-        len(students),
-        singular,
-    )
+    tested = linear.names, linear.coefficients, linear.covariance
+    estimate = Estimate(solution, settings, *tested, None, len(students), singular)
+    spaces = null_spaces(model, lambda f: [f(with_plain_effects(design, len(items.domains)))])
     errors = np.full_like(items.difficulties, np.nan)
     errors[items.unknown] = unknowns.errors(spread)
-    return Calibration(estimate, family.rasch.items, items.unknown, errors, full, variance)
+    return Calibration(estimate, family.rasch.items, items.unknown, errors, full, variance, spaces)
 
 
 def _family(rasch: Rasch, settings: Settings, full: bool) -> Proficiency:
@@ -106,13 +99,7 @@ def _refit(
 
     The variances stay: the trainer has guarded them against the networks' overfit.
     """
-    model, params = trained.model, trained.params
-    terms, plain = list(model.terms), torch.ones(model.size, dtype=torch.bool)
-    for place, own in enumerate(model.slices):
-        if terms[place].size and not isinstance(terms[place], Linear | RandomLinear):
-            terms[place], plain[own] = Held(terms[place], params[own]), False
-    split = 1 + len(model.networks)
-    held = replace(model, networks=tuple(terms[1:split]), random=tuple(terms[split:]))
+    params, (held, plain) = trained.params, hold_networks(trained.model, trained.params)
     objective = joint.objective(held, settings.method)
     point, size = torch.cat([params[plain], coordinates]), held.size
     free = torch.ones_like(point, dtype=torch.bool)

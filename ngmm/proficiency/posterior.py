@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,11 +14,11 @@ from ngmm.likelihood.base import Integrator, Moments
 from ngmm.likelihood.methods import Quadrature
 from ngmm.likelihood.plain import Plain
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
+from ngmm.proficiency.batches import at_once, batches, linear_predictor
 from ngmm.proficiency.calibration import Calibration
 from ngmm.proficiency.family import FixedNodes, Lattice
 from ngmm.proficiency.rasch import Answers, Rasch
 from ngmm.proficiency.stacking import stack
-from ngmm.proficiency.steps import batches
 
 # By rank. More than the likelihood needs, since a new student's score narrows the integrand.
 _NODES_A_SIDE = {1: 48, 2: 20, 3: 9, 4: 6}
@@ -35,6 +35,7 @@ class StudentPosterior:
         self.family = FixedNodes(rasch, 1) if calibration.full else Lattice(rasch)
         model = replace(solution.model, family=self.family)
         self.predictor = model.predictor(solution.params, model.prepare(design))
+        self._eta = partial(linear_predictor, self.predictor)
         self.variance = float(self.family.residual_variance(self.predictor.dispersion))
         observations = model.observations(design)
         self.factor = observations.factors[0] if observations.factors else None
@@ -48,16 +49,14 @@ class StudentPosterior:
         """(rows,) the mean and the standard deviation."""
         mean, variance = (torch.empty_like(self.predictor.fixed) for _ in range(2))
         for batch in batches(self.integrator, self.predictor):
-            most = max(1, _VALUES_AT_ONCE // batch.nodes.points.shape[1])
-            for rows, group_index in zip(
-                batch.rows.split(most), batch.group_index.split(most), strict=True
+            for place in torch.arange(len(batch.rows)).split(
+                at_once(batch.points, _VALUES_AT_ONCE)
             ):
-                node_weights = batch.nodes.log_weights[group_index].exp()
-                means, within = self._given(rows, self._eta(rows, batch.nodes.points[group_index]))
-                mean[rows] = (node_weights * means).sum(dim=1)
-                variance[rows] = (node_weights * (within + (means - mean[rows, None]) ** 2)).sum(
-                    dim=1
-                )
+                rows, group = batch.rows[place], batch.group[place]
+                eta, weights = self._eta(rows, batch.points[group]), batch.weights[group]
+                means, within = self.family.moments(rows, eta, self.variance)
+                mean[rows] = (weights * means).sum(dim=1)
+                variance[rows] = (weights * (within + (means - mean[rows, None]) ** 2)).sum(dim=1)
         return mean, variance.sqrt()
 
     def nodes(self) -> tuple[Tensor, Tensor]:
@@ -92,24 +91,12 @@ class StudentPosterior:
             own = self.family.conditional(self.family.rasch.answers.kind[:, None], theta[..., 0])
             return own[0] - (theta[..., 0] - eta).square() / (2 * self.variance)
 
-        mean, variance = self._given(rows, eta)
+        mean, variance = self.family.moments(rows, eta, self.variance)
         return _draw(of_theta, mean[..., None], variance.sqrt()[..., None, None], rng)[..., 0]
 
     @cached_property
     def moments(self) -> Moments:
         return self.integrator.moments(self.predictor)[0]
-
-    def _eta(self, rows: Tensor, gamma: Tensor) -> Tensor:
-        """(rows, points) from (rows, points, rank)."""
-        parts = ((gamma @ loading[rows, :, None])[..., 0] for loading in self.predictor.loadings)
-        return sum(parts, self.predictor.fixed[rows, None])
-
-    def _given(self, rows: Tensor, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of theta given eta, by Tweedie's formula."""
-        if not isinstance(self.family, Lattice):
-            return eta, torch.zeros_like(eta)
-        _, slope, bend = self.family.marginal(rows[:, None], eta, self.variance, 2)
-        return eta + self.variance * slope, self.variance * (1 + self.variance * bend)
 
 
 def _draw(

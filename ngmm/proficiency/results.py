@@ -13,6 +13,7 @@ from torch import Tensor
 from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError, DataWarning, warn
 from ngmm.formula import Table
+from ngmm.prediction.estimability import Estimability
 from ngmm.proficiency import scoring
 from ngmm.proficiency.family import FixedNodes
 from ngmm.proficiency.fitted import Fitted
@@ -20,7 +21,7 @@ from ngmm.proficiency.plot import item_map
 from ngmm.proficiency.posterior import StudentPosterior
 from ngmm.proficiency.rasch import Answers, Rasch
 from ngmm.proficiency.responses import NOT_GIVEN, read_scores
-from ngmm.proficiency.stacking import stack
+from ngmm.proficiency.stacking import stack, with_plain_effects
 from ngmm.proficiency.summary import summarise
 from ngmm.results.display.formatting import count
 from ngmm.results.display.render import Summary
@@ -78,6 +79,10 @@ class LatentResults(Fitted):
         with torch.inference_mode(False):
             rasch = Rasch(items, Answers(items, scores[design.rows]))
             model, rows = self._solution.model, stack(design, len(items.domains), full)
+            answered = with_plain_effects(rows, len(items.domains)).take(rasch.answers.answered > 0)
+            estimability = Estimability(model, self._calibration.null_spaces)
+            if lost := len(np.unique(answered.rows[~estimability.rows(answered)])):
+                estimability.warn(f"The proficiency of {count(lost, 'student')}")
             # Only the terms are read, and any family with or without a dispersion would do.
             model = replace(model, family=FixedNodes(rasch, 1))
             predictor = model.predictor(self._solution.params, model.prepare(rows))

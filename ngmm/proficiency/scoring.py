@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ngmm.likelihood.base import Predictor
+from ngmm.proficiency.batches import at_once, linear_predictor
 from ngmm.proficiency.curves import multiples
 from ngmm.proficiency.family import LEAST_VARIANCE, lattice_step
 from ngmm.proficiency.rasch import Rasch
@@ -31,9 +32,9 @@ def score(
         points, log_weights = nodes
         codes = torch.from_numpy(groups)
         seen = codes < len(points)
-        for rows in _parts(seen & (answered > 0), _NODES_AT_ONCE // points.shape[1]):
-            effect = points[codes[rows]] @ predictor.loadings[0][rows, :, None]
-            eta, spread = fixed[rows, None] + effect[..., 0], fixed.new_full(rows.shape, variance)
+        for rows in _parts(seen & (answered > 0), at_once(points, _NODES_AT_ONCE)):
+            eta = linear_predictor(predictor, rows, points[codes[rows]])
+            spread = fixed.new_full(rows.shape, variance)
             loglik[rows], hits[rows] = _foretell(rasch, rows, eta, log_weights[codes[rows]], spread)
     parts = (loading.square().sum(dim=1) for loading in predictor.loadings)
     total = sum(parts, torch.full_like(fixed, variance)).clamp(min=LEAST_VARIANCE)
@@ -47,7 +48,7 @@ def score(
 
 
 def _parts(mask: Tensor, most: int) -> list[Tensor]:
-    return [rows for rows in mask.nonzero()[:, 0].split(max(1, most)) if len(rows)]
+    return [rows for rows in mask.nonzero()[:, 0].split(most) if len(rows)]
 
 
 def _foretell(

@@ -65,6 +65,15 @@ def stack(design: Design, domains: int, full: bool) -> Design:
     )
 
 
+def with_plain_effects(stacked: Design, domains: int) -> Design:
+    """The design with each random term's own columns, which all domains whiten alike."""
+    random = (
+        z.reshape(len(z), domains, -1).sum(axis=1) if isinstance(z, np.ndarray) else z
+        for z in stacked.random
+    )
+    return replace(stacked, random=tuple(random))
+
+
 @dataclass(frozen=True)
 class ByDomain(RandomLinear):
     """Loadings z L, with an L for each domain. The parameters are one domain's after another."""

@@ -3,27 +3,21 @@
 Given theta, a step's score is its chance of being passed, S(theta), less 1 if it was passed.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.likelihood.base import Integrator, Nodes, Predictor, Tangents
+from ngmm.likelihood.base import Integrator, Predictor, Tangents
+from ngmm.likelihood.grids.louis import centred_scores
+from ngmm.likelihood.precision.arrays import sum_by
+from ngmm.proficiency.batches import Batch, at_once, batches, linear_predictor
 from ngmm.proficiency.family import Proficiency
 from ngmm.proficiency.responses import score_counts
 
-_NODES_AT_ONCE = 8192  # of groups, and of rows: each has a grid or a score for every step
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some groups' nodes, and their rows."""
-
-    nodes: Nodes
-    rows: Tensor  # (rows,) positions in the design
-    group_index: Tensor  # (rows,) positions in `nodes.groups`
+_MOST_ROWS = 512  # in a block, whose rows all share one grid of theta
 
 
 @dataclass(frozen=True)
@@ -69,24 +63,20 @@ class Steps:
         among, across = matrix.new_zeros(size, size), matrix.new_zeros(matrix.shape[1] + 1, size)
         channels = len(tangents.widths) + 1  # the last is the log dispersion
         for batch in batches(integrator, self.predictor):
-            node_weights = batch.nodes.log_weights.exp()
-            scores = matrix.new_zeros(*node_weights.shape, size)
-            slopes = matrix.new_zeros(len(batch.rows), channels, node_weights.shape[1])
+            weights = batch.weights[:, None]
+            scores = matrix.new_zeros(len(weights), size, weights.shape[2])
+            slopes = matrix.new_zeros(len(batch.rows), channels, weights.shape[2])
             mixed = matrix.new_zeros(len(batch.rows), channels, size)
             for block in self._blocks(batch, every_domain=True):
-                score, hessian, slope, cross = self._within(block)
-                own, group_index = block.own, batch.group_index[block.place]
-                scores[..., own] += score.new_zeros(*node_weights.shape, len(own)).index_add_(
-                    0, group_index, score
-                )
+                own, (score, hessian, slopes[block.place], cross) = block.own, self._within(block)
+                scores[:, own] += sum_by(batch.group[block.place], len(scores), score.mT)
                 among[own[:, None], own] -= hessian
-                slopes[block.place] = slope
                 mixed[block.place[:, None], :, own] = cross.mT
             # What remains is the covariance of the scores over each group's posterior.
-            scores -= node_weights[:, None] @ scores
-            among -= (scores * node_weights[..., None]).flatten(0, 1).T @ scores.flatten(0, 1)
-            for place in torch.arange(len(batch.rows)).split(_rows_at_once(batch)):
-                mixed[place] += slopes[place] @ scores[batch.group_index[place]]
+            root = centred_scores(scores, weights, weights)[1].flatten(1)
+            among -= root @ root.T
+            for place in torch.arange(len(batch.rows)).split(at_once(batch.points)):
+                mixed[place] += slopes[place] @ scores[batch.group[place]].mT
             columns = matrix[batch.rows].split(list(tangents.widths), dim=1)
             along = [part.T @ mixed[:, channel] for channel, part in enumerate(columns)]
             across -= torch.cat([*along, mixed[:, -1].sum(dim=0, keepdim=True)])
@@ -130,41 +120,12 @@ class Steps:
 
     def _blocks(self, batch: Batch, every_domain: bool = False) -> Iterator[_Block]:
         answers, items = self.rasch.answers, self.rasch.items
-        y, loadings = self.y[batch.rows], self.predictor.loadings
+        y, most = self.y[batch.rows], min(_MOST_ROWS, at_once(batch.points))
         for domain in range(len(items.domains)):
             own = (torch.from_numpy(items.domain)[self.item] == domain).nonzero()[:, 0]
             places = (y % len(items.domains) == domain).nonzero()[:, 0]
-            if not len(places) or not (len(own) or every_domain):
-                continue
-            for place in places.split(_rows_at_once(batch)):
-                rows, group_index = batch.rows[place], batch.group_index[place]
-                gamma, eta = batch.nodes.points[group_index], self.predictor.fixed[rows, None]
-                if loadings:
-                    eta = eta + (gamma @ loadings[0][rows, :, None])[..., 0]
+            for place in places.split(most) if len(places) and (len(own) or every_domain) else ():
+                gamma, weights = (x[batch.group[place]] for x in (batch.points, batch.weights))
+                eta = linear_predictor(self.predictor, batch.rows[place], gamma)
                 given = answers.forms[answers.form[answers.kind[y[place]]][:, None], self.item[own]]
-                node_weights = batch.nodes.log_weights[group_index].exp()
-                yield _Block(place, own, y[place], gamma, eta, node_weights, given)
-
-
-def batches(integrator: Integrator, predictor: Predictor) -> Iterator[Batch]:
-    """Every row once. Without a factor, all are one group with a single node."""
-    fixed, factors = predictor.fixed, integrator.observations.factors
-    if factors:
-        codes, size = factors[0].codes, factors[0].size
-        found: Iterable[Nodes] = integrator.nodes(predictor)
-    else:
-        codes, size = torch.zeros(len(fixed), dtype=torch.int64), 1
-        found = [Nodes(codes[:1], fixed.new_zeros(1, 1, 0), fixed.new_zeros(1, 1))]
-    for nodes in found:
-        most = max(1, _NODES_AT_ONCE // nodes.points.shape[1])
-        parts = (x.split(most) for x in (nodes.groups, nodes.points, nodes.log_weights))
-        for groups, points, log_weights in zip(*parts, strict=True):
-            group_index = codes.new_full((size,), -1).index_put_(
-                (groups,), torch.arange(len(groups))
-            )
-            rows = (group_index[codes] >= 0).nonzero()[:, 0]
-            yield Batch(Nodes(groups, points, log_weights), rows, group_index[codes[rows]])
-
-
-def _rows_at_once(batch: Batch) -> int:
-    return max(1, min(512, _NODES_AT_ONCE // batch.nodes.points.shape[1]))
+                yield _Block(place, own, y[place], gamma, eta, weights, given)

@@ -167,7 +167,9 @@ PARTS = {
     "NullSpace": Record("prediction.estimability:NullSpace", "basis slack"),
     # Latent proficiency
     "Calibration": Record(
-        "proficiency.calibration:Calibration", "estimate items estimated errors full variance"
+        "proficiency.calibration:Calibration",
+        "estimate items estimated errors full variance",
+        added={"null_spaces": None},
     ),
     "Population": Record(
         "proficiency.calibration:Population", "students domains responses effects nodes notes"

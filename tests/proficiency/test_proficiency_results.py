@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -65,3 +66,15 @@ def test_changing_an_output_leaves_the_fit_alone(tiny_fit):
     for frame in outputs():
         frame.iloc[:] = 0
     assert all(frame.any(axis=None) for frame in outputs())
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+def test_a_score_that_needs_a_dropped_column_warns(tiny, tmp_path):
+    students = tiny.students.assign(twice=2 * tiny.students.x)
+    tiny.fit("~ x + twice + (1 | school)", students=students).save(tmp_path / "fit", data=False)
+    fit = ngmm.load(tmp_path / "fit")
+    with warnings.catch_warnings(action="error"):
+        fit.score(students, tiny.responses)
+    students.loc[5, "twice"] += 1
+    with pytest.warns(ngmm.DataWarning, match="of 1 student cannot be estimated"):
+        fit.score(students, tiny.responses)

@@ -1,12 +1,12 @@
 """Each row's predictors by a fit that never saw its cluster."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION, MAIN
 from ngmm.fitting.gauss_newton.candidate import HeldOut
 from ngmm.fitting.gauss_newton.working import Channel, WorkingModel
+from ngmm.likelihood.grids.rules import normal_nodes
 from ngmm.likelihood.precision.arrays import row_dots
 from ngmm.likelihood.precision.matrix import Precision
 
@@ -54,7 +54,7 @@ def _marginal(working: WorkingModel, eta: Tensor, variance: Tensor) -> Tensor:
     family = working.model.family
     if family.link.name == "identity" or family.support == "ordinal":
         return eta
-    nodes, masses = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(_NODES))
+    nodes, masses = map(torch.tensor, normal_nodes(_NODES))
     means = family.mean(eta[..., None] + variance.clamp(min=0).sqrt()[..., None] * nodes)
-    found = family.link(means @ masses / masses.sum())
+    found = family.link(means @ masses)
     return found.where(found.isfinite(), eta)

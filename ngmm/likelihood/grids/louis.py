@@ -84,16 +84,25 @@ def differentiate(
         if outer:
             outer_row = outer_row + (coupling[:, :, -1:] * follow).sum(dim=1)
 
-    direct = direct.unflatten(2, found.within.shape[1:])
-    means = (direct * found.within[:, None]).sum(dim=3, keepdim=True)
-    # Directions first, so that the sum over groups and nodes is one matrix product.
-    spread = direct.new_empty(direct.shape[1], len(direct), weights.shape[2])
-    torch.mul(direct.sub_(means).flatten(2), weights.sqrt(), out=spread.transpose(0, 1))
+    means, spread = centred_scores(direct, found.within, weights)
     information -= spread.flatten(1) @ spread.flatten(1).T
     if not outer:
         return Derivatives(found.loglik, rows, information)
     outer_row = outer_row - (spread * spread[-1]).sum(dim=2).T
     return Derivatives(found.loglik, rows, information, outer_row, means[..., 0].mT)
+
+
+def centred_scores(scores: Tensor, within: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """E[S] in each stratum, and a root R of Cov[S]: its sum over groups is R R', with R flattened.
+
+    `scores` is (groups, directions, nodes), and is overwritten. The weights are as in `Sweep`.
+    R has the directions first, so that the sum over groups and nodes is one matrix product.
+    """
+    scores = scores.unflatten(2, within.shape[1:])
+    means = (scores * within[:, None]).sum(dim=3, keepdim=True)
+    root = scores.new_empty(scores.shape[1], len(scores), weights.shape[2])
+    torch.mul(scores.sub_(means).flatten(2), weights.sqrt(), out=root.transpose(0, 1))
+    return means, root
 
 
 def _pulls(found: Sweep, integrand: Integrand, part: str, multiplier: int) -> Tensor:
