@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ngmm.devices import on_cpu
 from ngmm.errors import DataError
 from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION
@@ -14,6 +15,7 @@ from ngmm.likelihood.choice import check_method, choose_integrator
 from ngmm.likelihood.methods import Method
 
 
+@on_cpu
 def marginal_loglik(
     y: Any,
     fixed: Tensor,

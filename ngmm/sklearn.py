@@ -173,7 +173,7 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
 
     def _ranked(self, y: Any) -> np.ndarray:
         """The places in `classes_` of the lowest class, the next, and so on."""
-        classes, order = self.classes_.tolist(), self.order
+        classes, order = pd.Index(self.classes_).tolist(), self.order
         is_categorical = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
         if order is None and is_categorical and y.dtype.ordered:
             order = y.dtype.categories
