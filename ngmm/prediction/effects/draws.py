@@ -1,5 +1,6 @@
 """Joint draws of the effects from their posteriors."""
 
+from ngmm.priors.standard import normal
 from collections.abc import Sequence
 
 import torch
@@ -17,10 +18,6 @@ from ngmm.prediction.numerics.batches import chunks, find, where
 
 _MOVES = 24  # each accepts well over half of the draws, so the start is long forgotten
 _FREEDOM = 5  # of the proposals, whose tails must be heavier than any posterior's
-
-
-def normal(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
 
 
 def uniform(generator: torch.Generator, *shape: int) -> Tensor:
