@@ -29,11 +29,26 @@ class NetworkSpec:
 class RandomSpec:
     """One bar term, with nesting expanded: linear effects, or one network."""
 
-    group: str  # "g", or "a:b"
+    group: str  # "g", or "a:b"; for a process, its key in `Layout.processes`
     names: tuple[str, ...]  # "Intercept", "Days"; for a network, its label alone
     correlated: bool  # False for `||`
     network: NetworkSpec | None
     part: str = MAIN  # the predictor that it adds to
+
+
+@dataclass(frozen=True)
+class ProcessSpec:
+    """A process, or the structure of `residual=`: what its rows of `Design.coordinates` mean."""
+
+    kind: str  # "ar1", "ou" or "matern"; or one of `priors.visits.STRUCTURES`
+    label: str  # as it was written: "matern(day | patient)"
+    group: str | None  # the grouping factor within whose groups it runs; None for all rows
+    axes: tuple[str, ...]  # the coordinates' names
+    nu: float | None = None  # None where the likelihood chooses
+    sphere: bool = False
+    visits: pd.Index | None = None  # the labels of the coordinates 0, 1, ..., if they had any
+    arms: pd.Index | None = None  # the labels of a further coordinate, as in `arm/patient`
+    is_date: bool = False  # whether the coordinate is in days, from dates
 
 
 @dataclass(frozen=True)
@@ -59,6 +74,19 @@ class Layout:
     groups: dict[str, pd.Index]  # each grouping factor's labels, in code order
     parts: dict[str, PartSpec] = field(default_factory=dict)  # of the formulas beside the main one
     categories: int = 0  # of an ordinal response
+    # Each process by its label, and under `RESIDUAL` the structure of the residuals. A process is
+    # also one of `random`, whose one effect is its standard deviation.
+    processes: dict[str, ProcessSpec] = field(default_factory=dict)
+
+    @property
+    def factors(self) -> list[str]:
+        """What has random effects: the grouping factors with a bar term, then the processes."""
+        own = {spec.group for spec in self.random}
+        return [name for name in (*self.groups, *self.processes) if name in own]
+
+    def group_of(self, factor: str) -> str | None:
+        """The grouping factor whose groups hold a factor's levels."""
+        return self.processes[factor].group if factor in self.processes else factor
 
     @property
     def arguments(self) -> tuple[str, ...]:
@@ -114,6 +142,8 @@ class Design:
     random: tuple[np.ndarray | NetworkInputs, ...]  # as `Layout.random`; arrays are (rows, effects)
     codes: dict[str, np.ndarray]  # (rows,) int64 a factor; from len(labels) up for new groups
     parts: dict[str, PartColumns] = field(default_factory=dict)  # as `Layout.parts`
+    # (rows, axes) float64, as `Layout.processes`; NaN where they were neither needed nor given
+    coordinates: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -130,6 +160,7 @@ class Design:
             tuple(z.take(rows) if isinstance(z, NetworkInputs) else z[rows] for z in self.random),
             {group: codes[rows] for group, codes in self.codes.items()},
             {name: x.take(rows) for name, x in self.parts.items()},
+            {name: x[rows] for name, x in self.coordinates.items()},
         )
 
     def part(self, name: str) -> PartColumns:
@@ -137,7 +168,8 @@ class Design:
 
     def constant_within(self, z: np.ndarray | NetworkInputs, group: str) -> bool:
         """Whether a random term's inputs are the same in all rows of each group."""
-        codes = self.codes[group]
+        if (codes := self.codes.get(group)) is None:  # a process differs from row to row
+            return False
         first = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
         first[codes] = np.arange(len(codes))
         arrays = [z.numbers, z.codes, z.images] if isinstance(z, NetworkInputs) else [z]

@@ -1,8 +1,8 @@
 """The interface that every integrator shares.
 
 Row i has the linear predictor  fixed[i] + sum over factors of loadings[i] . gamma[codes[i]],
-where each group's gamma is standard normal. A density may take further predictors. Each has a fixed
-part, and each coordinate of a gamma adds to one predictor.
+where each factor's gammas are drawn from its prior. A density may take further predictors. Each has
+a fixed part, and each coordinate of a gamma adds to one predictor.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,8 @@ from ngmm.families.arguments import DISPERSION, MAIN, Arguments
 from ngmm.families.derivatives import mass
 from ngmm.likelihood.constants import Constants, WholeDensity
 from ngmm.likelihood.tangents import Tangents
+from ngmm.priors.base import Levels
+from ngmm.priors.standard import Groups
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,11 @@ class Factor:
     size: int  # the number of groups; some may have no rows
     rank: int  # effects a group
     parts: tuple[str, ...] = ()  # the predictor that each adds to; none if all add to the main one
+    prior: Levels | None = None  # None for independent standard normals
+
+    @property
+    def levels(self) -> Levels:
+        return Groups(self.codes, self.size) if self.prior is None else self.prior
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -42,6 +49,12 @@ class Observations:
     weight: Tensor  # (rows,) variance weights, or trials
     count: Tensor  # (rows,) frequency weights
     factors: tuple[Factor, ...]
+    noise: Levels | None = None  # the prior of a normal response's standardised residuals
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether any prior is not that of independent standard normals."""
+        return self.noise is not None or any(x.prior is not None for x in self.factors)
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -51,7 +64,7 @@ class Observations:
     @property
     def is_nested(self) -> bool:
         """Whether there are two factors of one effect each, and one lies within the other."""
-        if [factor.rank for factor in self.factors] != [1, 1]:
+        if [factor.rank for factor in self.factors] != [1, 1] or self.is_correlated:
             return False
         first, second = self.factors
         return first.parents(second) is not None or second.parents(first) is not None
@@ -65,6 +78,7 @@ class Predictor:
     loadings: tuple[Tensor, ...]  # (rows, rank) a factor
     dispersion: Tensor  # (); not read if its logarithm is among the others
     others: dict[str, Tensor] = field(default_factory=dict)  # (rows,) the further fixed parts
+    priors: tuple[Tensor, ...] = ()  # the parameters of each factor's, then of the noise's
 
     def arguments(self, eta: Tensor | None = None) -> Arguments:
         """With every effect at zero, but for what `eta` holds."""
@@ -81,8 +95,9 @@ class Integral:
     fixed_score: Tensor  # (rows,)
     loading_scores: tuple[Tensor, ...]  # as `Predictor.loadings`
     scores: dict[str, Tensor]  # (rows,) in the other predictors, and an estimated log dispersion
-    # (columns + 1, columns + 1) minus the Hessian along the tangents, then a shared log dispersion
+    # Minus the Hessian along the tangents, then a shared log dispersion, then the priors' parameters
     information: Tensor | None
+    prior_scores: Tensor | None = None  # (rows, those parameters), if any prior is not standard
 
 
 @dataclass(frozen=True)
@@ -173,11 +188,28 @@ class Integrator(ABC):
         scores: dict[str, Tensor],
         loading_scores: tuple[Tensor, ...],
         information: Tensor | None,
+        prior_scores: Tensor | None = None,
     ) -> Integral:
         """From the whole derivatives along `directions`, which may have no shared dispersion."""
+        later = 0 if prior_scores is None else prior_scores.shape[1]
         if information is not None and not self._shares_dispersion(predictor):
-            information = torch.nn.functional.pad(information, (0, 1, 0, 1))
-        return Integral(loglik, error, scores.pop(MAIN), loading_scores, scores, information)
+            order = list(range(len(information)))
+            order.insert(len(order) - later, len(order))
+            information = torch.nn.functional.pad(information, (0, 1, 0, 1))[order][:, order]
+        if prior_scores is not None:  # a row may have a copy for each predictor
+            prior_scores = prior_scores.unflatten(0, (-1, len(predictor.fixed))).sum(dim=0)
+        if information is not None and prior_scores is not None:
+            # A log's likelihood levels off at the end of its range, where its curvature is its
+            # slope. The average information lacks that, and would promise a gain for ever.
+            shared = scores[DISPERSION].sum() if self._shares_dispersion(predictor) else 0.0
+            slopes = torch.cat([information.new_tensor([shared]), prior_scores.sum(dim=0)])
+            information.diagonal()[-1 - later :].clamp_(min=slopes.abs())
+        main = scores.pop(MAIN)
+        return Integral(loglik, error, main, loading_scores, scores, information, prior_scores)
+
+    def remainder(self, predictor: Predictor) -> tuple[float, float]:
+        """What `integrate` leaves out of its value to keep a search quick, and that part's error."""
+        return 0.0, 0.0
 
     def _shares_dispersion(self, predictor: Predictor) -> bool:
         return self.family.fixed_dispersion is None and DISPERSION not in predictor.others

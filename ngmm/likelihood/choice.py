@@ -49,16 +49,21 @@ def choose_integrator(
 ) -> Integrator:
     """`constant_loadings` promises one factor, with the same loadings in all rows of a group."""
     factors = observations.factors
+    is_normal = is_gaussian(family, observations)
+    if observations.noise is not None or (
+        observations.is_correlated and is_normal and method == "auto"
+    ):
+        return ClosedForm(family, observations)
     if not factors:
         return Plain(family, observations)
     if method == "auto" and has_closed_form(family):
         return ClosedForm(family, observations)
-    is_exact = method == "auto" and is_gaussian(family, observations)
+    is_exact = method == "auto" and is_normal
     if is_exact or method in ("laplace", Quadrature(nodes=1)):  # one adaptive node is Laplace's
         return Laplace(family, observations)
 
     reduces = constant_loadings and len(factors) == len(set(observations.parts)) == 1
-    reduces = reduces and factors[0].rank > 1
+    reduces = reduces and factors[0].rank > 1 and not observations.is_correlated
     seen = with_one_effect(observations) if reduces else observations
     best = next(x for x in INTEGRATORS.values() if x.serves(family, seen) and x.is_default(seen))
     name = {ODE: "ode", Quadrature: "quadrature"}.get(type(method), str(method))
@@ -101,6 +106,8 @@ def _on_grid(method: Method, family: Family, observations: Observations) -> Inte
 
 def _structure(observations: Observations) -> str:
     factors = observations.factors
+    if observations.is_correlated:
+        return "effects that are correlated with one another"
     if len(factors) == 1:
         return f"{factors[0].rank} effects a group"
     if observations.is_nested:

@@ -15,7 +15,7 @@ from ngmm.likelihood.precision.search import Search
 
 
 class Laplace(GaussianPosterior):
-    """log p(y) is taken as log p(y | mode) - |mode|^2 / 2 - log det H / 2.
+    """log p(y) is taken as log p(y | mode) - mode' Q mode / 2 - log det(H Q^-1) / 2.
 
     The gradient is exact for that: it follows the mode, and H with it, as the predictor moves.
     Where the kernel is a parabola in the effects, nothing is approximated.
@@ -60,7 +60,8 @@ class Laplace(GaussianPosterior):
         slopes = rows.slopes | own
         direct = {x: slopes.get(x, 0) - 0.5 * mass * third.get(x, 0) for x in names}
         # The score less gamma is zero at the mode. Kept, it cancels the rounding of huge counts.
-        shift = precision.solve(loadings.matrix.transposed_times(stack.join(direct)) - mode.gammas)
+        pull = loadings.matrix.transposed_times(stack.join(direct))
+        shift = precision.solve(pull - loadings.prior.times(mode.gammas))
         scores = _following(direct, rows, stack.split(loadings.matrix.times(shift)))
 
         joined = pattern.at_rows(mode.gammas).mul_(stack.join(scores)[:, None])
@@ -77,7 +78,8 @@ class Laplace(GaussianPosterior):
             information = average_information(mode, stack, directions, by_copy, rows)
         # Laplace's own error is unknown. That of an estimated determinant is not.
         error = precision.error if self.is_exact or pattern.is_iterative else math.nan
-        return self.padded(predictor, loglik, error, scores, loading_scores, information)
+        by_priors = self._prior_scores(mode, mode.gammas, shift)
+        return self.padded(predictor, loglik, error, scores, loading_scores, information, by_priors)
 
 
 def is_gaussian(family: Family, observations: Observations) -> bool:

@@ -47,7 +47,8 @@ class QuadratureIntegrator(GridIntegrator):
     @classmethod
     def serves(cls, family: Family, observations: Observations) -> bool:
         first, *others = observations.factors
-        return observations.is_nested or (not others and first.rank <= MOST_EFFECTS)
+        is_lone = not (others or observations.is_correlated)
+        return observations.is_nested or (is_lone and first.rank <= MOST_EFFECTS)
 
     def place(self, integrands: Iterable[Integrand]) -> Iterator[AdaptedRule]:
         return (placed for integrand in integrands for placed in self._refine(integrand))

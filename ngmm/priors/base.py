@@ -8,7 +8,8 @@ independent copy of the prior for each.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import torch
 from scipy import sparse
@@ -66,6 +67,11 @@ class Levels(ABC):
     codes: Tensor  # (rows,) each row's level
     size: int
     cliques: list[Tensor]  # (cliques, width) sets of levels; Q is zero outside of them
+
+    @cached_property
+    def plans(self) -> dict[Any, Any]:
+        """Where a solver may keep what it has worked out from these levels' pattern."""
+        return {}
 
     @abstractmethod
     def precision(self, params: Tensor) -> PriorPrecision:

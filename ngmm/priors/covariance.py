@@ -16,6 +16,7 @@ from ngmm.priors.standard import normal
 from ngmm.sparse.batches import batches
 
 _LEAST_INNOVATION = 1e-10  # of a chain's variance, so that its precision stays finite
+_ROUNDING = 1e-13  # added to a variance, so that a correlation of 1 can be factorised
 _KRIGING_NEIGHBOURS = 48  # the nearest that a new point of a large group is conditioned on
 _FINER = 2  # times the neighbours, for the approximation that measures the fit's own
 
@@ -84,11 +85,11 @@ class Points(Levels):
         return [blocks.levels for blocks in self.graph.blocks]
 
     def precision(self, params: Tensor) -> PriorPrecision:
-        if self._latest is None or not torch.equal(self._latest[0], params):
-            pairs, self._latest = zip(self.graph.blocks, self._patterns, strict=True), None
+        if (latest := self._latest) is None or not torch.equal(latest[0], params):
+            pairs = zip(self.graph.blocks, self._patterns, strict=True)
             found = Conditionals(self.graph, [self._regress(params, *pair) for pair in pairs])
-            self._latest = params.clone(), found
-        return self._latest[1]
+            self._latest = latest = params.clone(), found
+        return latest[1]
 
     def finer(self) -> Levels | None:
         if self.prior.is_markov or np.bincount(self.groups).max() <= self.prior.exact:
@@ -113,7 +114,9 @@ class Points(Levels):
             points, is_real = self.points[levels], torch.from_numpy(is_real)
             cross = self.prior.covariance(params, points, new.points[children])[0]
             cross = cross.nan_to_num(0) * is_real[:, :, None]
-            lower = torch.linalg.cholesky(self._among(params, points, is_real)[0])
+            among = self._among(params, points, is_real)[0]
+            among.diagonal(dim1=1, dim2=2).add_(_ROUNDING)
+            lower = torch.linalg.cholesky_ex(among).L
             half = torch.linalg.solve_triangular(lower, cross, upper=False)
             weights = torch.linalg.solve_triangular(lower.mT, half, upper=True)
             at, is_kept = torch.from_numpy(children), np.diff(children, prepend=-1) != 0

@@ -28,7 +28,10 @@ def chain(groups: np.ndarray) -> list[Blocks]:
 def vecchia(groups: np.ndarray, points: np.ndarray, exact: int, neighbours: int) -> list[Blocks]:
     """Groups of up to `exact` points are dense."""
     sizes = np.bincount(groups)
-    rank, is_large = np.arange(len(groups)) - (sizes.cumsum() - sizes)[groups], sizes[groups] > exact
+    rank, is_large = (
+        np.arange(len(groups)) - (sizes.cumsum() - sizes)[groups],
+        sizes[groups] > exact,
+    )
     if is_large.any():
         rank[is_large] = coarse_to_fine(groups[is_large], points[is_large])
     is_dense = ~is_large | (rank < _OPENING * neighbours)

@@ -95,7 +95,10 @@ class Process(CovariancePrior):
     def points(self, coordinates: Tensor) -> Tensor:
         if not self.sphere:
             return coordinates
-        longitude, latitude = coordinates[:, 0].remainder(360).deg2rad(), coordinates[:, 1].deg2rad()
+        longitude, latitude = (
+            coordinates[:, 0].remainder(360).deg2rad(),
+            coordinates[:, 1].deg2rad(),
+        )
         flat = torch.stack([longitude.cos(), longitude.sin()], dim=1) * latitude.cos()[:, None]
         return EARTH_RADIUS * torch.column_stack([flat, latitude.sin()])
 

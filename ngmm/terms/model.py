@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,9 @@ from ngmm.families.parts import with_parts
 from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
+from ngmm.priors.base import RESIDUAL, Levels, Prior
 from ngmm.terms.base import Term
+from ngmm.terms.levels import levels_of
 from ngmm.terms.linear import Linear, RandomLinear, as_tensor
 from ngmm.terms.placeholders import Constant
 
@@ -35,10 +38,11 @@ class Rows:
 @dataclass(frozen=True)
 class Model:
     """The parameters are those of each of `terms` in turn, then of each of `parts`, then the
-    family's shapes, then the log dispersion if the rows share one that is estimated.
+    family's shapes, then those of `priors`, then the log dispersion if the rows share one that is
+    estimated.
 
     A factor's gammas are the outputs of its random terms, in the order of `layout.random`.
-    Factors come in the order of `layout.groups`.
+    Factors come in the order of `layout.factors`.
     """
 
     layout: Layout
@@ -48,6 +52,8 @@ class Model:
     networks: tuple[Term, ...]  # as `layout.networks`
     random: tuple[Term, ...]  # as `layout.random`
     parts: dict[str, Linear] = field(default_factory=dict)  # the further formulas' linear terms
+    # Those of the factors that are not standard, in their order; then under `RESIDUAL` the noise's.
+    priors: dict[str, Prior] = field(default_factory=dict)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -71,6 +77,34 @@ class Model:
         first = self.slices[-1].stop + sum(term.size for term in self.parts.values())
         return slice(first, first + len(self.shape_names))
 
+    @cached_property
+    def prior_slices(self) -> dict[str, slice]:
+        """Where each of `priors` finds its parameters."""
+        ends = accumulate((x.size for x in self.priors.values()), initial=self.shape_slice.stop)
+        return dict(zip(self.priors, (slice(*pair) for pair in pairwise(ends)), strict=True))
+
+    @cached_property
+    def prior_span(self) -> slice:
+        first = self.shape_slice.stop
+        return slice(first, max([first, *(own.stop for own in self.prior_slices.values())]))
+
+    def prior_params(self, params: Tensor) -> tuple[Tensor, ...]:
+        """As `Predictor.priors`."""
+        names = (*self.factors, *{RESIDUAL} & self.priors.keys()) if self.priors else ()
+        return tuple(params[self.prior_slices.get(name, slice(0))] for name in names)
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether any prior links levels, or rows."""
+        return bool(self.priors)
+
+    @property
+    def splits_by_group(self) -> bool:
+        """Whether the likelihood is a sum over the groups of one factor, or over the rows."""
+        is_linked = any(prior.links_groups for prior in self.priors.values())
+        is_whole = any(spec.group is None for spec in self.layout.processes.values())
+        return len(self.layout.groups) < 2 and not (is_linked or is_whole)
+
     @property
     def shape_names(self) -> tuple[str, ...]:
         return tuple(self.family._shapes)
@@ -81,7 +115,7 @@ class Model:
 
     @cached_property
     def is_variance(self) -> Tensor:
-        """Which parameters are those of linear random terms, shapes, or the dispersion."""
+        """Which parameters are those of linear random terms, shapes, priors, or the dispersion."""
         found = torch.arange(self.size) >= self.shape_slice.start
         for term, own in zip(self.terms, self.slices, strict=True):
             found[own] = isinstance(term, RandomLinear)
@@ -137,7 +171,7 @@ class Model:
 
     @property
     def size(self) -> int:
-        return self.shape_slice.stop + self.has_dispersion
+        return self.prior_span.stop + self.has_dispersion
 
     @cached_property
     def factors(self) -> dict[str, list[int]]:
@@ -145,7 +179,7 @@ class Model:
         first, specs = 1 + len(self.networks), self.layout.random
         return {
             group: [first + place for place, spec in enumerate(specs) if spec.group == group]
-            for group in self.layout.groups
+            for group in self.layout.factors
         }
 
     def rank(self, group: str) -> int:
@@ -171,13 +205,29 @@ class Model:
         return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y), by)
 
     def observations(self, design: Design) -> Observations:
-        factors = []
-        for group, labels in self.layout.groups.items():
-            codes = design.codes[group]
-            size = max(len(labels), int(codes.max(initial=-1)) + 1)
-            factors.append(Factor(as_tensor(codes), size, self.rank(group), self.targets(group)))
         y, weight, count = map(as_tensor, (design.y, design.weight, design.count))
-        return Observations(y, weight, count, tuple(factors))
+        return Observations(
+            y, weight, count, *self.structure(design.codes, design.coordinates, len(y))
+        )
+
+    def structure(
+        self, codes: dict[str, np.ndarray], coordinates: dict[str, np.ndarray], rows: int
+    ) -> tuple[tuple[Factor, ...], Levels | None]:
+        """The factors of some rows, and the levels of their noise if that is correlated."""
+
+        def of(name: str) -> tuple[np.ndarray, int, Levels | None]:
+            group = self.layout.group_of(name)
+            own = np.zeros(rows, dtype=np.int64) if group is None else codes[group]
+            size = max(len(self.layout.groups.get(group or "", ())), int(own.max(initial=-1)) + 1)
+            prior = self.priors.get(name)
+            return own, size, prior and levels_of(prior, own, size, coordinates.get(name))
+
+        factors = []
+        for name in self.factors:
+            own, size, levels = of(name)
+            where = (as_tensor(own), size) if levels is None else (levels.codes, levels.size)
+            factors.append(Factor(*where, self.rank(name), self.targets(name), levels))
+        return tuple(factors), of(RESIDUAL)[2] if RESIDUAL in self.priors else None
 
     def value(self, place: int, params: Tensor, rows: Rows) -> Tensor:
         """One term's outputs, on the scale of the linear predictor."""
@@ -208,7 +258,9 @@ class Model:
         fixed, loadings = self.fixed(params, rows), self.loadings(params, rows)
         others = {part: self.fixed(params, rows, part) for part in self.parts}
         others |= self.family._shape_predictors(rows.y, params[self.shape_slice])
-        return Predictor(fixed, loadings, self.dispersion(params), others)
+        return Predictor(
+            fixed, loadings, self.dispersion(params), others, self.prior_params(params)
+        )
 
     def tangents(self, params: Tensor, rows: Rows, random: bool = True) -> tuple[Tangents, Tensor]:
         """The derivatives of the predictors, and the parameter that each column is by.

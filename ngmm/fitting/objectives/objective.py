@@ -75,6 +75,7 @@ def constant_loadings(model: Model, design: Design) -> bool:
     groups = list(model.layout.groups)
     return (
         len(groups) == 1
+        and not model.is_correlated
         and model.rank(groups[0]) > 1
         and set(model.targets(groups[0])) == {MAIN}
         and all(design.constant_within(z, groups[0]) for z in design.random)
@@ -89,12 +90,18 @@ def fold(
     scores += [integral.scores[name] for name in tangents.others]
     channels = tangents.matrix.split(list(tangents.widths), dim=1)
     along = torch.cat([score @ columns for score, columns in zip(scores, channels, strict=True)])
+    kept = torch.arange(len(index) + has_dispersion)
     if has_dispersion:
         along = torch.cat([along, integral.scores[DISPERSION].sum()[None]])
         index = torch.cat([index, index.new_tensor([size - 1])])
+    if integral.prior_scores is not None:  # their parameters come just before the dispersion
+        steps = torch.arange(count := integral.prior_scores.shape[1])
+        kept = torch.cat([kept, len(index) + (not has_dispersion) + steps])
+        along = torch.cat([along, integral.prior_scores.sum(dim=0)])
+        index = torch.cat([index, size - has_dispersion - count + steps])
     information = integral.information
     if information is not None:
-        information = information[: len(index), : len(index)]
+        information = information[kept][:, kept]
         information = along.new_zeros(size, len(index)).index_add_(0, index, information)
         information = along.new_zeros(size, size).index_add_(1, index, information)
     gradient = along.new_zeros(size).index_add_(0, index, along)

@@ -1,11 +1,11 @@
 """Restricted maximum likelihood for linear Gaussian models, and Satterthwaite's approximation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ngmm.families.arguments import DISPERSION
 from ngmm.fitting.degrees import Satterthwaite
 from ngmm.fitting.objectives.gaussian import (
     Condensed,
@@ -17,11 +17,12 @@ from ngmm.fitting.objectives.objective import Evaluation, Likelihood, fold
 from ngmm.formula.design import Design
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.precision.posterior import Mode
+from ngmm.likelihood.precision.prior_scores import dispersion_move, loading_move, prior_moves
 from ngmm.terms.model import Model
 
 
 @dataclass(frozen=True)
-class _Fixed:
+class TurnedColumns:
     """The linear columns, turned so that D' V^-1 D = I, as D = Lambda `effects` + `left`."""
 
     turn: Tensor  # (p, p); turn @ turn.T is the covariance of the linear term's parameters
@@ -41,7 +42,7 @@ class Restricted:
 
     def __init__(self, model: Model, design: Design) -> None:
         self.model, self.rows = model, model.prepare(design)
-        self.integrator = ClosedForm(model.family, model.observations(design))
+        self.integrator = ClosedForm(model.density, model.observations(design))
         zeros = torch.zeros(model.size, dtype=torch.float64)
         self.tangents, self.index = model.tangents(zeros, self.rows)
         self.columns = self.tangents.matrix[:, : model.linear.size].contiguous()
@@ -50,48 +51,49 @@ class Restricted:
     def evaluate(
         self, params: Tensor, information: bool = True, coarse: bool = False
     ) -> Evaluation:
-        predictor = self.model.predictor(params, self.rows)
-        mode, pattern = self.integrator.mode(predictor), self.integrator.pattern
-        integral = self.integrator.integral(mode, predictor, self.tangents if information else None)
-        fixed = self._fixed(mode)
-        weighted = fixed.left * mode.curvature[:, None]
-        parts = pattern.split(fixed.effects), pattern.factors, integral.loading_scores
-        scores = tuple(
-            score + torch.einsum("nap,np->na", effects[factor.codes], weighted)
-            for effects, factor, score in zip(*parts, strict=True)
-        )
-        integral = replace(
-            integral,
-            loglik=integral.loglik.sum() + fixed.turn.diagonal().log().sum() + self.constant,
-            loading_scores=scores,
-            scores={
-                DISPERSION: integral.scores[DISPERSION] + 0.5 * (weighted * fixed.left).sum(dim=1)
-            },
-        )
-        return fold(integral, self.tangents, self.index, self.model.size, has_dispersion=True)
+        predictor, model = self.model.predictor(params, self.rows), self.model
+        mode = self.integrator.mode(predictor)
+        fixed, tangents = self.fixed(mode), self.tangents if information else None
+        integral = self.integrator.integral(mode, predictor, tangents, (fixed.effects, fixed.left))
+        loglik = integral.loglik.sum() + fixed.turn.diagonal().log().sum() + self.constant
+        integral = replace(integral, loglik=loglik)
+        return fold(integral, self.tangents, self.index, model.size, model.has_dispersion)
 
     def slopes(self, params: Tensor) -> Tensor:
         """Of the covariance of the linear term's parameters, in each variance parameter."""
         mode = self.integrator.mode(self.model.predictor(params, self.rows))
-        fixed, pattern, first = self._fixed(mode), self.integrator.pattern, self.model.linear.size
-        weighted = fixed.left * mode.curvature[:, None]
-        slopes = params.new_zeros(self.model.size, first, first)
-        channels = [
-            (effect, factor.codes)
-            for effects, factor in zip(pattern.split(fixed.effects), pattern.factors, strict=True)
-            for effect in effects.unbind(1)
-        ]
-        for column, channel in enumerate(self.tangents.channels().tolist()[first:], first):
-            effect, codes = channels[channel - 1]
-            half = weighted.T @ (effect[codes] * self.tangents.matrix[:, column, None])
-            slopes[self.index[column]] += half + half.T
-        slopes[-1] = weighted.T @ fixed.left
-        return fixed.turn @ slopes[first:] @ fixed.turn.T
+        fixed = self.fixed(mode)
+        weighted = mode.precision.weigh(fixed.left)
+        slopes = torch.stack([weighted.T @ move for move in self.moves(mode, fixed)])
+        return fixed.turn @ slopes @ fixed.turn.T
 
-    def _fixed(self, mode: Mode) -> _Fixed:
-        effects, left = mode.precision.regress(self.columns)
-        turn = inverse_upper_root(left.T @ (left * mode.curvature[:, None]) + effects.T @ effects)
-        return _Fixed(turn, effects @ turn, left @ turn)
+    def moves(self, mode: Mode, fixed: TurnedColumns) -> Iterator[Tensor]:
+        """dV V^-1 D, for each variance parameter in turn."""
+        precision, tangents, effects, left = (
+            mode.precision,
+            self.tangents,
+            fixed.effects,
+            fixed.left,
+        )
+        factors = enumerate(precision.pattern.factors)
+        channels = [(k, a) for k, factor in factors for a in range(factor.rank)]
+        columns, own = tangents.matrix.T[:, :, None], tangents.channels().tolist()
+        for column in self.index.argsort()[self.model.linear.size :].tolist():
+            if own[column] <= len(channels):
+                where = channels[own[column] - 1]
+                yield loading_move(precision, *where, columns[column], effects, left)
+            else:
+                yield dispersion_move(precision, columns[column], left)
+        yield from prior_moves(precision, effects, left)
+        if self.model.has_dispersion:
+            yield left
+
+    def fixed(self, mode: Mode) -> TurnedColumns:
+        precision = mode.precision
+        effects, left = precision.regress(self.columns)
+        root = torch.cat([precision.whiten(left), precision.loadings.prior.whiten(effects)])
+        turn = inverse_upper_root(root.T @ root)
+        return TurnedColumns(turn, effects @ turn, left @ turn)
 
 
 class RestrictedPlain:
@@ -122,7 +124,7 @@ class RestrictedPlain:
 
 def restricted(model: Model, design: Design) -> Condensed | Restricted | RestrictedPlain:
     """The quickest objective for REML."""
-    if not model.random:
+    if not (model.random or model.parts or model.is_correlated):
         return RestrictedPlain(model, design)
     if Condensed.serves(model):
         return Condensed(model, design, reml=True)
@@ -135,8 +137,9 @@ def satterthwaite(model: Model, design: Design, params: Tensor) -> Satterthwaite
     information = objective.evaluate(params).information
     assert information is not None
     # The yardstick of a parameter is its standard error, or the effects' size if that is less.
-    size = max(float(params[first:-1].norm()), float(model.dispersion(params).sqrt()) / model.unit)
-    sizes = params.new_tensor([size] * (model.size - first - 1) + [1.0])
+    last, noise = model.slices[-1].stop, float(model.dispersion(params).sqrt()) / model.unit
+    size = max(float(params[first:last].norm()), noise if model.has_dispersion else 1.0)
+    sizes = params.new_tensor([size] * (last - first) + [1.0] * (model.size - last))
     scales = torch.minimum(information.diagonal()[first:].abs().rsqrt(), sizes)
     rows = scales[:, None] * information[first:]
     if not objective.exact_information:

@@ -30,7 +30,9 @@ class GridIntegrator(Integrator):
 
     @classmethod
     def serves(cls, family: Family, observations: Observations) -> bool:
-        return [factor.rank for factor in observations.factors] == [1]
+        return [factor.rank for factor in observations.factors] == [
+            1
+        ] and not observations.is_correlated
 
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)

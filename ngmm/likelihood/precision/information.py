@@ -15,6 +15,7 @@ from ngmm.families.arguments import DISPERSION, MAIN, Expansion
 from ngmm.likelihood.base import Tangents
 from ngmm.likelihood.precision.arrays import CHUNK, Sparse, product, sum_by
 from ngmm.likelihood.precision.posterior import Mode
+from ngmm.likelihood.precision.prior_scores import prior_moves
 from ngmm.likelihood.precision.stack import Stack
 
 
@@ -41,19 +42,24 @@ def average_information(
     tangents: Tangents,
     loading_scores: tuple[Tensor, ...],
     rows: Expansion,
+    further: list[Tensor] | None = None,
 ) -> Tensor:
     """A positive approximation, whose fixed block is D'PD.
 
     For the variances and the dispersion it is the mean of the observed and expected information,
     which needs no traces (Gilmour, Thompson and Cullis, 1995). `rows` holds the curvatures of the
-    rows' log densities that involve a predictor with no random effects.
+    rows' log densities that involve a predictor with no random effects. After the tangents come
+    the priors' parameters, or else the variances whose moves, (rows, 1) each, are `further`.
     """
     precision, first, columns = mode.precision, tangents.widths[0], tangents.matrix
     matrix, spans = precision.loadings.matrix, tangents.fixed_spans
     last = max(span.stop for span in [spans[MAIN], *tangents.loading_spans])
     stacked = _stacked(stack, tangents)
-    moves = stacked.clone()
-    moves[:, first:last] += matrix.times(_at_gammas(mode, tangents, moves))
+    further = list(prior_moves(precision, mode.gammas[:, None])) if further is None else further
+    moves = torch.cat([stacked, *further], dim=1)
+    moves[:, first:last] += matrix.times(
+        precision.loadings.prior.solve(_at_gammas(mode, tangents, moves))
+    )
     total, solved = _projected(mode, moves)
 
     # A predictor with no random effects is outside P, and pulls on the gammas by its curvatures.
@@ -77,7 +83,9 @@ def average_information(
         total -= pulls.T @ precision.solve(pulls)
 
     scale = total.new_ones(len(total))
-    scale[first:last] = scale[outside.get(DISPERSION, slice(0))] = math.sqrt(0.5)
+    scale[first:last] = scale[stacked.shape[1] :] = scale[outside.get(DISPERSION, slice(0))] = (
+        math.sqrt(0.5)
+    )
     total *= scale * scale[:, None]
     loadings = precision.pattern.unjoin(precision.loadings.values)
     for k, _, own in _channels(mode, tangents):
@@ -85,7 +93,8 @@ def average_information(
         # It vanishes at an inner maximum, where a trace of it would hide unidentified variances.
         if (extra.diagonal() > 1e-2 * total[own, own].diagonal()).any():
             total[own, own] += extra
-    return _positive(total, len(total) if (mode.curvature < 0).any() else len(total) - last)
+    doubtful = (len(total) - last) * bool(outside)
+    return _positive(total, len(total) if (mode.curvature < 0).any() else doubtful)
 
 
 def _stacked(stack: Stack, tangents: Tangents) -> Tensor:
@@ -135,6 +144,11 @@ def _at_gammas(mode: Mode, tangents: Tangents, moves: Tensor) -> Tensor:
 def _projected(mode: Mode, moves: Tensor) -> tuple[Tensor, Tensor]:
     """J'PJ, as a sum of squares so that nothing cancels, and Z = H^-1 Lambda' W J."""
     loadings, curvature = mode.precision.loadings, mode.curvature[:, None]
+    if loadings.pattern.is_correlated:
+        solved, left = mode.precision.regress(moves)
+        root, is_normal = loadings.prior.whiten(solved), loadings.prior.noise is not None
+        pair = [mode.precision.whiten(left)] * 2 if is_normal else (left, left * curvature)
+        return root.T @ root + pair[0].T @ pair[1], solved
     weighted = loadings.pattern.slots.fill(loadings.values * curvature)
     solved = mode.precision.solve(weighted.transposed_times(moves))
     total = solved.T @ solved

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from ngmm.likelihood.precision.chain import Chain
 from ngmm.likelihood.precision.chained import ChainCholesky
+from ngmm.likelihood.precision.frontal import FrontalCholesky
+from ngmm.likelihood.precision.frontal_plan import FrontalPlan
 from ngmm.likelihood.precision.loadings import Loadings
 from ngmm.likelihood.precision.sparse import SparseCholesky
 
@@ -18,7 +20,7 @@ _MOST_PROBES, _MOST_PROBE_ENTRIES = 256, 1 << 25
 
 
 class Precision:
-    """H = I + Lambda' W Lambda. Where it is not positive definite, results are NaN.
+    """H = Q + Lambda' W Lambda. Where it is not positive definite, results are NaN.
 
     Solves and draws are exact. Under an iterative plan the rest is estimated from fixed probes.
     """
@@ -26,9 +28,11 @@ class Precision:
     def __init__(self, loadings: Loadings, curvature: Tensor, extra: Tensor | None = None) -> None:
         """`extra` adds a matrix among each row's own gammas: (rows, total rank, total rank)."""
         self.loadings, self.pattern, self.curvature = loadings, loadings.pattern, curvature
-        self.cholesky: ChainCholesky | SparseCholesky
+        self.cholesky: ChainCholesky | SparseCholesky | FrontalCholesky
         if isinstance(plan := self.pattern.plan, Chain):
             self.cholesky = ChainCholesky(plan, loadings, curvature, plan.probes, extra)
+        elif isinstance(plan, FrontalPlan):
+            self.cholesky = FrontalCholesky(plan, loadings, curvature, extra)
         else:
             self.cholesky = SparseCholesky(plan, loadings, curvature, extra)
 
@@ -42,7 +46,7 @@ class Precision:
         return found
 
     def logdet(self) -> Tensor:
-        """For each group if there is one factor; else (1,)."""
+        """Of H Q^-1: for each group if there is one standard factor, and else (1,)."""
         return self.cholesky.logdet()
 
     @property
@@ -54,16 +58,37 @@ class Precision:
         """H^-1 right, for a vector or a matrix."""
         return self.cholesky.solve(right if right.dim() == 2 else right[:, None]).view(right.shape)
 
+    def weigh(self, values: Tensor) -> Tensor:
+        """W values, for a vector or columns."""
+        weights = self.curvature if values.dim() == 1 else self.curvature[:, None]
+        if (noise := self.loadings.prior.noise) is None:
+            return weights * values
+        return weights.sqrt() * noise.apply(lambda q, x: q.times(x), weights.sqrt() * values)
+
+    def unweigh(self, values: Tensor) -> Tensor:
+        """W^-1 values."""
+        weights = self.curvature if values.dim() == 1 else self.curvature[:, None]
+        if (noise := self.loadings.prior.noise) is None:
+            return values / weights
+        return weights.rsqrt() * noise.apply(lambda q, x: q.solve(x), weights.rsqrt() * values)
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """A root of W, times the values."""
+        scaled = values * (self.curvature if values.dim() == 1 else self.curvature[:, None]).sqrt()
+        noise = self.loadings.prior.noise
+        return scaled if noise is None else noise.apply(lambda q, x: q.whiten(x), scaled)
+
     def regress(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """H^-1 Lambda' W columns, and what is left of the columns without Lambda times that."""
-        matrix = self.loadings.matrix
-        weights = self.curvature if columns.dim() == 1 else self.curvature[:, None]
-        effects = self.solve(matrix.transposed_times(weights * columns))
+        matrix, prior = self.loadings.matrix, self.loadings.prior
+        if not self.pattern.size:
+            return columns[:0], columns.clone()
+        effects = self.solve(matrix.transposed_times(self.weigh(columns)))
         left = columns - matrix.times(effects)
         if self.pattern.is_iterative and columns.dim() == 2:
             return effects, left
         # Where the effects dwarf the noise, gradients would magnify that line's rounding.
-        again = self.solve(matrix.transposed_times(weights * left) - effects)
+        again = self.solve(matrix.transposed_times(self.weigh(left)) - prior.times(effects))
         return effects + again, left.sub_(matrix.times(again))
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:

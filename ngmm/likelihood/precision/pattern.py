@@ -9,23 +9,39 @@ from torch import Tensor
 from ngmm.likelihood.base import Factor
 from ngmm.likelihood.precision.arrays import Slots
 from ngmm.likelihood.precision.chain import Chain, longest_chain
+from ngmm.likelihood.precision.frontal_plan import FrontalPlan, frontal_plan
+from ngmm.likelihood.precision.ordering import Elimination
 from ngmm.likelihood.precision.strategy import check_memory, plan
+from ngmm.priors.base import Levels
 
 
 class Pattern:
     """All gammas lie in one vector: factor after factor in `order`, then group after group."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self.factors = factors
-        chain, parents = longest_chain(factors)
+    def __init__(
+        self, factors: Sequence[Factor], noise: Levels | None = None, rows: int = 0
+    ) -> None:
+        """`rows` counts them where no factor does."""
+        self.factors, self.noise, self.rows = (
+            factors,
+            noise,
+            len(factors[0].codes) if factors else rows,
+        )
+        self.is_correlated = noise is not None or not factors or any(f.prior for f in factors)
+        chain, parents = ([], []) if self.is_correlated else longest_chain(factors)
         self.order = chain + [k for k in range(len(factors)) if k not in chain]
         ordered = [factors[k] for k in self.order]
-        check_memory(ordered, len(chain))
+        if factors:
+            check_memory(ordered, len(chain))
         self.starts = list(accumulate((f.size * f.rank for f in ordered), initial=0))
         self.size, self.is_crossed = self.starts[-1], len(chain) < len(factors)
         columns = self.columns([f.codes for f in factors])
         self.slots = Slots(columns, self.size)
-        self.plan = plan(ordered, parents, columns)
+        self.plan: Chain | Elimination | FrontalPlan
+        if self.is_correlated:
+            self.plan = frontal_plan(factors, columns, noise)
+        else:
+            self.plan = plan(ordered, parents, columns)
         self.is_iterative = isinstance(self.plan, Chain) and self.plan.probes > 0
 
     def columns(self, codes: Sequence[Tensor]) -> Tensor:
@@ -34,15 +50,19 @@ class Pattern:
         for k, start in zip(self.order, self.starts, strict=False):
             rank = self.factors[k].rank
             parts.append(start + codes[k][:, None] * rank + torch.arange(rank))
-        return torch.cat(parts, dim=1)
+        return torch.cat(parts, dim=1) if parts else torch.zeros(self.rows, 0, dtype=torch.int64)
 
     def join(self, loadings: Sequence[Tensor]) -> Tensor:
         """The factors' loadings side by side, as `columns`."""
+        if not loadings:
+            return torch.zeros(self.rows, 0, dtype=torch.float64)
         if len(loadings) == 1:
             return loadings[0].contiguous()
         return torch.cat([loadings[k] for k in self.order], dim=1)
 
     def unjoin(self, joined: Tensor) -> tuple[Tensor, ...]:
+        if not self.factors:
+            return ()
         parts = joined.split([self.factors[k].rank for k in self.order], dim=1)
         return tuple(parts[self.order.index(k)] for k in range(len(parts)))
 
@@ -58,4 +78,4 @@ class Pattern:
     def at_rows(self, gammas: Tensor) -> Tensor:
         """Each row's gammas, as `columns`."""
         found = gammas.index_select(0, torch.from_numpy(self.slots.indices))
-        return found.view(self.slots.shape[0], sum(f.rank for f in self.factors))
+        return found.view(self.slots.shape[0], sum(f.rank for f in self.factors), *gammas.shape[1:])

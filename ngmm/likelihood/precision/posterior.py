@@ -10,6 +10,7 @@ from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.precision.arrays import row_dots, sum_by
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.pattern import Pattern
+from ngmm.likelihood.precision.prior_scores import prior_scores
 from ngmm.likelihood.precision.stack import Stack
 
 
@@ -36,7 +37,9 @@ class Blocks:
     """The independent parts of the integral: the groups of a lone factor, or else the whole."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.factor = pattern.factors[0] if len(pattern.factors) == 1 else None
+        self.factor = (
+            pattern.factors[0] if len(pattern.factors) == 1 and not pattern.is_correlated else None
+        )
 
     def of_rows(self, values: Tensor) -> Tensor:
         if self.factor is None:
@@ -60,7 +63,7 @@ class GaussianPosterior(Integrator):
     def __init__(self, family: Family, observations: Observations) -> None:
         super().__init__(family, observations)
         self.stack = Stack(observations)
-        self.pattern = Pattern(self.stack.factors)
+        self.pattern = Pattern(self.stack.factors, observations.noise, len(observations.y))
         self.blocks = Blocks(self.pattern)
 
     @abstractmethod
@@ -69,6 +72,16 @@ class GaussianPosterior(Integrator):
     def moments(self, predictor: Predictor) -> tuple[Moments, ...]:
         return self.mode(predictor).moments()
 
+    def _prior_scores(
+        self, mode: Mode, gammas: Tensor, shift: Tensor | None = None
+    ) -> Tensor | None:
+        if not self.pattern.is_correlated:
+            return None
+        return prior_scores(
+            mode.precision, gammas[:, None], None if shift is None else shift[:, None]
+        )
+
     def _loglik(self, mode: Mode, constant: Tensor) -> Tensor:
-        penalty = self.blocks.dot(mode.gammas, mode.gammas) + mode.precision.logdet()
+        whitened = mode.precision.loadings.prior.whiten(mode.gammas)
+        penalty = self.blocks.dot(whitened, whitened) + mode.precision.logdet()
         return self.blocks.of_rows(mode.kernel + constant) - 0.5 * penalty

@@ -38,7 +38,10 @@ class Search:
         self.integrator, self.predictor, self.previous = integrator, predictor, previous
         self.blocks, self.stack = integrator.blocks, integrator.stack
         self.fixed = self.stack.fixed(predictor)
-        self.loadings = Loadings(integrator.pattern, self.stack.loadings(predictor.loadings))
+        self.loadings = Loadings(
+            integrator.pattern, self.stack.loadings(predictor.loadings), predictor.priors
+        )
+        self.prior = self.loadings.prior
         self.stale = None if previous is None else previous.precision
 
     def run(self) -> Mode:
@@ -47,7 +50,9 @@ class Search:
         active = point.value.isfinite()
         stuck = torch.zeros_like(active)
         for _ in range(_MOST_STEPS):
-            gradient = self.loadings.matrix.transposed_times(point.score) - point.gammas
+            gradient = self.loadings.matrix.transposed_times(point.score) - self.prior.times(
+                point.gammas
+            )
             step = self._direction(point, gradient)
             decrement = self.blocks.dot(step, gradient)
             active = active & decrement.isfinite()
@@ -69,7 +74,8 @@ class Search:
         rows = expand(integrator.family, data.y, data.weight, at, stack.parts)
         kernel, curvature = stack.join({MAIN: rows.value * mass}), stack.curvature(rows, mass)
         score = stack.join({part: mass * rows.slopes.get(part, 0) for part in stack.parts})
-        value = self.blocks.of_rows(kernel) - 0.5 * self.blocks.dot(gammas, gammas)
+        whitened = self.prior.whiten(gammas)
+        value = self.blocks.of_rows(kernel) - 0.5 * self.blocks.dot(whitened, whitened)
         return _Point(gammas, eta, kernel, score, curvature, value)
 
     def _start(self) -> _Point:
@@ -144,7 +150,8 @@ class Search:
         size = float(residual @ direction)
         goal = max(size * min(1e-3, size), _LAST_STEP**2)
         for _ in range(_MOST_CONJUGATE_STEPS):
-            image = matrix.transposed_times(matrix.times(direction).mul_(curvature)) + direction
+            image = matrix.transposed_times(matrix.times(direction).mul_(curvature))
+            image += self.prior.times(direction)
             bend = float(direction @ image)
             if not bend > 0:
                 return None

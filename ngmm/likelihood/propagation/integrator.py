@@ -16,6 +16,7 @@ from ngmm.likelihood.precision.matrix import Loadings
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 from ngmm.likelihood.precision.search import Search
 from ngmm.likelihood.propagation.correction import Correction, Pairs
+from ngmm.likelihood.propagation.linked import linked_correction
 from ngmm.likelihood.propagation.sweep import FAR, Sweep, sweep
 from ngmm.likelihood.propagation.tilted import RowQuadrature
 
@@ -53,7 +54,7 @@ class Propagation(GaussianPosterior):
     @classmethod
     def is_default(cls, observations: Observations) -> bool:
         """A lone factor with many effects keeps Laplace's exact gradient, unless asked."""
-        return len(observations.factors) > 1
+        return len(observations.factors) > 1 or observations.is_correlated
 
     def mode(self, predictor: Predictor) -> Mode:
         """Laplace's, should the sweeps fail from a cold start where the fit's did not."""
@@ -70,7 +71,9 @@ class Propagation(GaussianPosterior):
         )
         mode, at, error = found.mode, found.marginals.at, math.nan
         by_row, scores = self.mass * self.constants.values(at), self._scores(found, names)
-        if not coarse and math.isfinite(found.mismatch):
+        if self.pattern.is_correlated:  # its correction is the `remainder`
+            error = found.tilted.error + found.mismatch
+        elif not coarse and math.isfinite(found.mismatch):
             correction = self._pairs.correction(found)
             shifted = self._shifted(predictor, found, correction)
             scores.lerp_(self._scores(shifted, names, correction), 1 / _SHARE)
@@ -91,9 +94,21 @@ class Propagation(GaussianPosterior):
             rows = expand(self.family, data.y, data.weight, at, names) * self.mass
             rows = rows + constant if constant else rows
             information = average_information(mode, self.stack, directions, by_factor, rows)
-        return self.padded(
-            predictor, self._loglik(mode, by_row), error, by_name, by_factor, information
+        by_priors = (
+            self._prior_scores(mode, mode.gammas + found.shift)
+            if self.pattern.is_correlated
+            else None
         )
+        loglik = self._loglik(mode, by_row)
+        return self.padded(predictor, loglik, error, by_name, by_factor, information, by_priors)
+
+    def remainder(self, predictor: Predictor) -> tuple[float, float]:
+        if not self.pattern.is_correlated:
+            return super().remainder(predictor)
+        found = self._settle(predictor, coarse=False)
+        if not math.isfinite(found.mismatch):
+            return 0.0, math.nan
+        return linked_correction(found, self.quadrature.copies)
 
     @cached_property
     def _pairs(self) -> Pairs:
@@ -107,9 +122,7 @@ class Propagation(GaussianPosterior):
         if len(names) > 1:
             series = None if correction is None else _SHARE * correction.influence
             others = self.quadrature.scores(at.marginals, names, series)
-        # The slopes' last step needs no new factorisation, so it is taken too.
-        matrix = mode.precision.loadings.matrix
-        shift = mode.precision.solve(matrix.transposed_times(at.step[0]))
+        matrix, shift = mode.precision.loadings.matrix, at.shift
         score = (mode.score + at.step[0]).addcmul_(mode.curvature, matrix.times(shift), value=-1)
         joined = self.pattern.at_rows(mode.gammas + shift).mul_(score[:, None])
         joined.addcmul_(at.solves, mode.curvature[:, None], value=-1)
@@ -117,7 +130,7 @@ class Propagation(GaussianPosterior):
 
     def _settle(self, predictor: Predictor, coarse: bool) -> Sweep:
         """From the last call's sites if they serve, else from Laplace's. NaN if neither do."""
-        loadings = Loadings(self.pattern, predictor.loadings)
+        loadings = Loadings(self.pattern, predictor.loadings, predictor.priors)
         if self._previous is not None:
             self.quadrature.relax()
             found = sweep(self.quadrature, predictor, loadings, self._previous)

@@ -1,6 +1,7 @@
 """One sweep: the normal posterior of some sites, and the step that all of them should take."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -33,6 +34,12 @@ class Sweep:
     units: Tensor  # (2, rows) in which to judge a step
     mismatch: float  # the moments' sum of squared errors, which bounds what the value lacks
 
+    @cached_property
+    def shift(self) -> Tensor:
+        """Of the gammas, by the slopes' last step. It needs no new factorisation, so it is taken."""
+        precision = self.mode.precision
+        return precision.solve(precision.loadings.matrix.transposed_times(self.step[0]))
+
     def size(self, step: Tensor) -> float:
         return float((step / self.units).square_().mean().sqrt())
 
@@ -56,7 +63,7 @@ def sweep(
     precision = Precision(loadings, curvature)
     eta = matrix.times(sites.gammas).add_(predictor.fixed)
     slope = sites.score.addcmul(curvature, sites.eta - eta)
-    shift = precision.solve(matrix.transposed_times(slope) - sites.gammas)
+    shift = precision.solve(matrix.transposed_times(slope) - loadings.prior.times(sites.gammas))
     moved, solves = matrix.times(shift), precision.row_solves()
     eta, slope = eta.add_(moved), slope.addcmul_(curvature, moved, value=-1)
 

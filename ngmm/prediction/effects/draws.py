@@ -1,6 +1,5 @@
 """Joint draws of the effects from their posteriors."""
 
-from ngmm.priors.standard import normal
 from collections.abc import Sequence
 
 import torch
@@ -15,6 +14,7 @@ from ngmm.prediction.effects.tabulated import (
     UnivariatePosteriors,
 )
 from ngmm.prediction.numerics.batches import chunks, find, where
+from ngmm.priors.standard import normal
 
 _MOVES = 24  # each accepts well over half of the draws, so the start is long forgotten
 _FREEDOM = 5  # of the proposals, whose tails must be heavier than any posterior's
