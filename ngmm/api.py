@@ -31,6 +31,7 @@ _FOREIGN = {
     "nAGQ": "method=ngmm.Quadrature(nodes=...); the default integral is already exact",
     "ziformula": "zero_inflation=, or hurdle=",
     "dispformula": "dispersion=",
+    "correlation": "residual=, as in residual='ar1(time | subject)'",
     "groups": "a random term in the formula, as in 'y ~ x + (1 | g)'",
     "re_formula": "a random term in the formula, as in 'y ~ x + (x | g)'",
 }
@@ -49,6 +50,7 @@ class NGMM:
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         dispersion: str | None = None,
+        residual: str | None = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -60,7 +62,12 @@ class NGMM:
     ) -> None:
         _refuse(others)
         self.formula, self.family, self._networks = formula, as_family(family), networks
-        given = {"zero_inflation": zero_inflation, "hurdle": hurdle, "dispersion": dispersion}
+        given = {
+            "zero_inflation": zero_inflation,
+            "hurdle": hurdle,
+            "dispersion": dispersion,
+            "residual": residual,
+        }
         parts = given_parts(given)
         check_parts(self.family, parts)
         sides = {
@@ -125,6 +132,7 @@ def glmm(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     dispersion: str | None = None,
+    residual: str | None = None,
     method: Method = "auto",
     reml: bool = False,
     cov_type: str = "model",
@@ -149,6 +157,8 @@ def glmm(
         zero_inflation: a one-sided formula for the logit of the chance of an extra zero.
         hurdle: one for the logit of P(y = 0). A family with zeros of its own is then truncated.
         dispersion: one for the log of the dispersion. These three take all that `formula` does.
+        residual: correlated noise for a Gaussian or lognormal model, as in `"us(visit | patient)"`.
+            It takes `us`, `ar1`, `ar1h`, `cs`, `csh`, `toep`, `toeph` and `ou`.
         method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
             `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.
@@ -173,6 +183,7 @@ def glmm(
         zero_inflation=zero_inflation,
         hurdle=hurdle,
         dispersion=dispersion,
+        residual=residual,
         offset=offset,
         exposure=exposure,
         freq_weights=freq_weights,

@@ -15,7 +15,7 @@ from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design
-from ngmm.prediction import Posteriors, condition, merge
+from ngmm.prediction import Posteriors, condition, merge, restore
 from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
 from ngmm.results.checks.checker import ROWS, Checker
@@ -39,7 +39,7 @@ class ClusterResults(NGMMResults):
     def of(cls, estimate: Estimate, source: ClusterSource) -> "ClusterResults":
         parts, sizes, spreads = zip(*source.map(partial(_describe, estimate)), strict=True)
         rows = RowSummary(
-            merge(parts),
+            restore(estimate.solution, merge(parts)),
             null_spaces(estimate.solution.model, source.map),
             {place: _pooled([x[place] for x in spreads], sizes) for place in spreads[0]},
             Checker(estimate, source.encoder, source.gather(ROWS)).table(),
@@ -92,7 +92,7 @@ class ClusterResults(NGMMResults):
 
 
 def _describe(estimate: Estimate, design: Design) -> tuple[Posteriors, float, dict[int, Spread]]:
-    posteriors = condition(estimate.solution, estimate.settings.method, design).without_rows()
+    posteriors = condition(estimate.solution, estimate.settings.method, design).stored()
     return posteriors, design.count.sum(), network_spreads(estimate.solution, design)
 
 

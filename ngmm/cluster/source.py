@@ -19,8 +19,10 @@ from ngmm.fitting.objectives.objective import Evaluation, Objective, constant_lo
 from ngmm.fitting.source import partition_objective
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, Support, as_table
+from ngmm.formula.encodings.coordinates import refuse_repeats
 from ngmm.formula.values.variables import present
 from ngmm.likelihood.methods import Method
+from ngmm.priors.base import RESIDUAL
 from ngmm.terms.model import Model
 
 T = TypeVar("T")
@@ -121,6 +123,10 @@ def _encode(encoder: Encoder, part: pd.DataFrame) -> Design:
                 f"The labels of '{group}' changed between two readings of the Dask frame. "
                 "Persist the frame, or write it to files, before fitting."
             )
+    if (residual := encoder.layout.processes.get(RESIDUAL)) is not None:
+        refuse_repeats(
+            residual, design, design.coordinates[RESIDUAL], as_table(part).take(design.rows)
+        )
     return design
 
 

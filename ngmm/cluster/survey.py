@@ -43,6 +43,11 @@ def survey(
             f"On Dask a model can have one grouping factor, but this has {', '.join(factors)}. "
             "Keep one, or fit a pandas frame."
         )
+    if whole := [bar.label for bar in parsed.all_bars if not bar.group]:
+        raise FormulaError(
+            f"{whole[0]} ties all the rows together, so Dask cannot share them out. Give it "
+            "groups, as in matern(x, y | year), or fit a pandas frame."
+        )
     columns = list(dict.fromkeys([*parsed.columns, *named.values()]))
     as_table(frame._meta).select(columns)  # names a missing column before any work is done
     if not any(dot_places(scan(text), in_calls=True) for text in (formula, *parts.values())):
@@ -112,7 +117,10 @@ def _inspect(
 def _telling(formula: Formula, table: Table) -> np.ndarray:
     """A row for each level, group and kind of hole, and the response's few values or ends."""
     keys = []
-    for expression in dict.fromkeys(x for p in formula.predictors for x in p.expressions()):
+    terms = [x for predictor in formula.predictors for x in predictor.expressions()]
+    for expression in dict.fromkeys(
+        terms + [x for bar in formula.all_bars for x in bar.coordinates]
+    ):
         known = present(expression, table)
         key = np.where(known, 0, -1)
         if known.any():

@@ -33,7 +33,8 @@ class Settings:
 
         "auto" falls back on it, and meant it in the first release.
         """
-        fell_back = solution.method == "laplace" and len(solution.model.layout.groups) > 1
+        is_linked = len(solution.model.factors) > 1 or solution.model.is_correlated
+        fell_back = solution.method == "laplace" and is_linked
         return replace(self, method="laplace") if self.method == "auto" and fell_back else self
 
     @classmethod
@@ -85,6 +86,7 @@ class Solution:
     doubts: tuple[str, ...] = ()  # each is also raised as a ConvergenceWarning
     # Without `covariance`: that of the main formula's kept columns, NaN for those that have none.
     linear_covariance: Tensor | None = None
+    remainder: float = 0.0  # the part of `loglik` that was added at the end, and not maximised
 
     @property
     def integrator(self) -> type[Integrator]:

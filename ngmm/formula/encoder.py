@@ -16,6 +16,7 @@ from ngmm.formula.encodings.linear import LinearEncoding
 from ngmm.formula.language.parts import parse_all
 from ngmm.formula.language.syntax import Formula
 from ngmm.formula.plan import DesignRequest, Plan, columns_of, find_holes
+from ngmm.priors.base import RESIDUAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,9 @@ class Encoder:
     @property
     def part_formulas(self) -> dict[str, str]:
         """The further formulas, by `glmm`'s argument."""
-        return {part.argument: part.formula for part in self.plan.parts.values()}
+        found = {part.argument: part.formula for part in self.plan.parts.values()}
+        residual = self.plan.processes.get(RESIDUAL)
+        return found if residual is None else found | {"residual": residual.spec.label}
 
     def parsed(self) -> Formula:
         return parse_all(self.formula, self.part_formulas)
@@ -79,7 +82,7 @@ class Encoder:
     def stateful(self) -> tuple[str, ...]:
         """The functions in use whose meaning was learnt from the training rows."""
         plan = self.plan
-        owners: list[Any] = [*plan.blocks(), *plan.groupings.values()]
+        owners: list[Any] = [*plan.blocks(), *plan.groupings.values(), *plan.processes.values()]
         variables = [v for owner in owners for v in owner.variables]
         variables += [*plan.all_offsets, *plan.outcome_variables(DesignRequest())]
         return tuple(dict.fromkeys(key.partition("@")[0] for v in variables for key in v.memory))
@@ -93,7 +96,8 @@ class Encoder:
                     "holds images. Compare with a model that leaves the term out."
                 )
         whole = self.parsed().with_dot(list(self.plan.dot))
-        return whole.linear_text(), {argument: x.linear_text() for argument, x in whole.parts}
+        parts = {argument: x.linear_text() for argument, x in whole.parts}
+        return whole.linear_text(), self.part_formulas | parts
 
     def encode(
         self,
@@ -127,7 +131,11 @@ class Encoder:
             c for block in blocks if isinstance(block, NetworkEncoding) for c in block.spec.columns
         ]
         labels = columns_of(v for g in plan.groupings.values() for v in g.variables if groups)
-        table = table.select([*needed, *inputs, *labels])
+        places = columns_of(v for process in plan.processes.values() for v in process.variables)
+        needed += places * groups
+        table = table.select(
+            [*needed, *inputs, *labels, *(c for c in places if c in table.columns)]
+        )
         keep = ~sides.weightless(table, side_columns)
         for mask in find_holes(table, needed, inputs, plan.missing).values():
             keep &= ~mask

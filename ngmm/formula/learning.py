@@ -16,6 +16,12 @@ from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Support
 from ngmm.formula.encoder import Encoder
 from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.coordinates import (
+    CoordinateEncoding,
+    coordinate_notes,
+    learn_coordinates,
+    refuse_repeats,
+)
 from ngmm.formula.encodings.groups import Grouping, learn_grouping
 from ngmm.formula.encodings.inputs import NetworkEncoding, learn_inputs
 from ngmm.formula.encodings.linear import learn_linear
@@ -25,10 +31,11 @@ from ngmm.formula.encodings.response import constant, is_count, learn_number, le
 from ngmm.formula.language.dots import expand_dots
 from ngmm.formula.language.parser import require_text
 from ngmm.formula.language.parts import PART_OF
-from ngmm.formula.language.syntax import Formula, Network
+from ngmm.formula.language.syntax import Bar, Formula, Network
 from ngmm.formula.plan import DesignRequest, PartPlan, Plan, RandomEncoding
 from ngmm.formula.r_differences import spelling_warnings
 from ngmm.formula.rows import usable_rows
+from ngmm.priors.base import RESIDUAL
 
 
 def learn(
@@ -73,7 +80,7 @@ def learn(
     _check_text(parsed, table, warnings)
 
     formulas = {MAIN: parsed, **{PART_OF[argument]: x for argument, x in parsed.parts}}
-    random, groupings = _learn_bars(formulas, table, warnings)
+    random, groupings, processes = _learn_bars(formulas, table, warnings)
     plan = Plan(
         formula=parsed.text,
         dot=expansion.network_columns,
@@ -90,8 +97,11 @@ def learn(
         groupings=groupings,
         offsets=tuple(learn_number(expression, table) for expression in parsed.offsets),
         parts={PART_OF[name]: _learn_part(name, x, table, warnings) for name, x in parsed.parts},
+        processes=processes,
     )
     design = plan.encode(table, rows, DesignRequest())
+    if RESIDUAL in processes:
+        refuse_repeats(processes[RESIDUAL].spec, design, design.coordinates[RESIDUAL], table)
     warnings += spelling_warnings(parsed, table)
     notes = [*counts.notes(), *expansion.notes, *_review(plan, design, warnings)]
     warnings = list(dict.fromkeys(warnings))
@@ -167,23 +177,41 @@ def _learn_networks(
 
 def _learn_bars(
     formulas: dict[str, Formula], table: Table, warnings: list[str]
-) -> tuple[tuple[RandomEncoding, ...], dict[str, Grouping]]:
+) -> tuple[tuple[RandomEncoding, ...], dict[str, Grouping], dict[str, CoordinateEncoding]]:
     random: list[RandomEncoding] = []
     groupings: dict[str, Grouping] = {}
-    for part, bar in ((part, bar) for part, x in formulas.items() for bar in x.bars):
-        if bar.key not in groupings:
+    processes: dict[str, CoordinateEncoding] = {}
+    bars = [(part, bar) for part, x in formulas.items() for bar in x.bars]
+    if (residual := formulas[MAIN].residual) is not None:
+        bars.append((RESIDUAL, _without_arm(residual, table)))
+    for part, bar in bars:
+        if bar.group and bar.key not in groupings:
             groupings[bar.key] = learn_grouping(bar, table, warnings)
-        if tuple(v.expression for v in groupings[bar.key].variables) != bar.group:
+        if bar.group and tuple(v.expression for v in groupings[bar.key].variables) != bar.group:
             raise FormulaError(f"Two grouping factors are named '{bar.key}'. Rename the column.")
-        networks = bar.effects.networks
+        name, networks = bar.key, bar.effects.networks
+        if bar.process is not None:
+            name = {MAIN: bar.label, RESIDUAL: RESIDUAL}.get(part, f"{part}: {bar.label}")
+            processes[name] = learn_coordinates(bar, table)
+        if part == RESIDUAL:
+            continue
         linear = learn_linear(bar.effects, table, warnings, hide_intercept=bool(networks))
         if linear.names:
-            random.append(RandomEncoding(bar.key, bar.correlated, linear, part))
+            random.append(RandomEncoding(name, bar.correlated, linear, part))
         for network in networks:
-            random.append(
-                RandomEncoding(bar.key, True, _learn_network(network, part, table, warnings), part)
-            )
-    return tuple(random), groupings
+            inputs = _learn_network(network, part, table, warnings)
+            random.append(RandomEncoding(name, True, inputs, part))
+    return tuple(random), groupings, processes
+
+
+def _without_arm(residual: Bar, table: Table) -> Bar:
+    """In `arm/patient`, the groups are the patients, unless the arms reuse their labels."""
+    assert residual.process is not None
+    if (arm := residual.process.arm) is None:
+        return residual
+    alone = replace(residual, group=tuple(x for x in residual.group if x != arm))
+    sizes = {len(learn_grouping(bar, table, []).labels) for bar in (residual, alone)}
+    return alone if len(sizes) == 1 else residual
 
 
 def _review(plan: Plan, design: Design, warnings: list[str]) -> list[str]:
@@ -204,6 +232,8 @@ def _review(plan: Plan, design: Design, warnings: list[str]) -> list[str]:
             f"freq_weights holds fractions, such as {design.count[np.argmin(whole)]:g}. They count "
             "as repeated rows, so standard errors are wrong if these are sampling weights."
         )
+    for name, process in plan.processes.items():
+        notes += coordinate_notes(process.spec, design.coordinates[name])
     for variable in plan.fixed.variables:
         if variable.kind == "date":
             notes.append(f"'{variable.name}' is measured in days (dates from 1970-01-01).")

@@ -10,6 +10,7 @@ from ngmm.formula.data.columns import holes, kind_of
 from ngmm.formula.data.table import Table
 from ngmm.formula.design import Design, Layout, PartColumns, PartSpec, RandomSpec
 from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.coordinates import CoordinateEncoding
 from ngmm.formula.encodings.groups import Grouping
 from ngmm.formula.encodings.inputs import NetworkEncoding
 from ngmm.formula.encodings.linear import LinearEncoding
@@ -72,6 +73,7 @@ class Plan:
     groupings: dict[str, Grouping]
     offsets: tuple[Variable, ...]
     parts: dict[str, PartPlan] = field(default_factory=dict)
+    processes: dict[str, CoordinateEncoding] = field(default_factory=dict)  # as `Layout`'s
 
     @property
     def all_offsets(self) -> list[Variable]:
@@ -90,6 +92,7 @@ class Plan:
                 for k, x in self.parts.items()
             },
             len(self.response.levels) if is_ordinal else 0,  # type: ignore[union-attr, arg-type]
+            {name: process.spec for name, process in self.processes.items()},
         )
 
     def blocks(self, random: bool = True) -> list[LinearEncoding | NetworkEncoding]:
@@ -141,6 +144,7 @@ class Plan:
             random=tuple(e.block.encode(table) for e in self.random if request.random),
             codes=codes,
             parts={name: part.encode(table) for name, part in self.parts.items()},
+            coordinates={k: x.encode(table, request.groups) for k, x in self.processes.items()},
         )
 
 

@@ -99,6 +99,7 @@ def _columns(formula: Formula) -> tuple[list[str], list[str]]:
     """The columns read outside networks, and those read inside."""
     terms = [term for part in formula.predictors for term in part.terms]
     outside = [*formula.outcomes, *(x for term in terms for x in term), *formula.others()]
+    outside += [x for bar in formula.all_bars for x in bar.coordinates]
     inside = [x for part in formula.predictors for net in part.networks for x in net.inputs]
     return [c for x in outside for c in x.columns], [c for x in inside for c in x.columns]
 

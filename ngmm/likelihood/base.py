@@ -95,9 +95,9 @@ class Integral:
     fixed_score: Tensor  # (rows,)
     loading_scores: tuple[Tensor, ...]  # as `Predictor.loadings`
     scores: dict[str, Tensor]  # (rows,) in the other predictors, and an estimated log dispersion
-    # Minus the Hessian along the tangents, then a shared log dispersion, then the priors' parameters
+    # Minus the Hessian along the tangents, a shared log dispersion, and the priors' parameters
     information: Tensor | None
-    prior_scores: Tensor | None = None  # (rows, those parameters), if any prior is not standard
+    prior_scores: Tensor | None = None  # (rows, those parameters), under correlated ones
 
 
 @dataclass(frozen=True)
@@ -208,7 +208,7 @@ class Integrator(ABC):
         return Integral(loglik, error, main, loading_scores, scores, information, prior_scores)
 
     def remainder(self, predictor: Predictor) -> tuple[float, float]:
-        """What `integrate` leaves out of its value to keep a search quick, and that part's error."""
+        """What `integrate` leaves out of its value for the sake of speed, and its error."""
         return 0.0, 0.0
 
     def _shares_dispersion(self, predictor: Predictor) -> bool:

@@ -7,7 +7,7 @@ training rows, and in `predictive/response.py`, for new ones.
 """
 
 from ngmm.prediction.effects.base import Posteriors
-from ngmm.prediction.effects.conditioning import condition
+from ngmm.prediction.effects.conditioning import condition, restore
 from ngmm.prediction.effects.stored import StoredPosteriors, merge
 from ngmm.prediction.forecaster import Forecaster
 from ngmm.prediction.posterior import Posterior
@@ -21,4 +21,5 @@ __all__ = [
     "StoredPosteriors",
     "condition",
     "merge",
+    "restore",
 ]

@@ -18,16 +18,19 @@ from ngmm.likelihood.methods import Method
 from ngmm.prediction.arguments import check_choice, check_draws, generators
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.effects.conditioning import condition
+from ngmm.prediction.effects.correlated import CorrelatedPosteriors
 from ngmm.prediction.effects.reported import effect_names
 from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.posterior import Posterior
 from ngmm.prediction.predictive.averaged import AveragedRows, Draws
 from ngmm.prediction.predictive.categories import as_labels
+from ngmm.prediction.predictive.correlated import CorrelatedRows, normalised
 from ngmm.prediction.predictive.distribution import Predictive
 from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex, evaluate
+from ngmm.priors.base import RESIDUAL
 from ngmm.terms.linear import as_tensor
 from ngmm.terms.linearised import linearised
 
@@ -59,7 +62,7 @@ class Forecaster:
         design, index = self._encode(
             data, effects, offset=offset, exposure=exposure, weights=self.mean_reads_weights(which)
         )
-        predictive = self._predictive(design, effects, which)
+        predictive = self._predictive(design, effects, which, means_only=True)
         if which == "linear":
             return index.series(predictive.linear, which)
         if (categories := self.encoder.categories) is not None:
@@ -78,9 +81,16 @@ class Forecaster:
     ) -> Predictive:
         sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
         design, index = self._encode(data, effects, **sides)
-        rows = self._predictive(design, effects)
+        rows, model = self._predictive(design, effects), self.solution.model
+        if rows.response.weight.isnan().any():
+            raise DataError(
+                f"{model.layout.processes[RESIDUAL].label} has a variance only at the visits that "
+                "it was fitted to. Give each row one of those, or fit with ar1 or ou."
+            )
         if uncertainty is not None:
-            if len(design.codes) == 1:  # then only the rows' own groups bear on them
+            if (
+                len(design.codes) == 1 and not model.is_correlated
+            ):  # then only the rows' own groups bear on them
                 ((group, codes),) = design.codes.items()
                 own = uncertainty.design.take(np.isin(uncertainty.design.codes[group], codes))
                 uncertainty = replace(uncertainty, design=own)
@@ -95,6 +105,11 @@ class Forecaster:
         model = linearised(model, self.solution.params)
         solution = replace(self.solution, model=model, params=uncertainty.params[draw])
         is_seen = any((design.codes[x] < len(labels)).any() for x, labels in groups.items())
+        if model.is_correlated:
+            posteriors = condition(solution, uncertainty.method, uncertainty.design)
+            return replace(self, solution=solution, posteriors=posteriors)._predictive(
+                design, effects
+            )
         if effects != "posterior" or not is_seen:
             effects = "marginal" if effects == "posterior" else effects
             return replace(self, solution=solution)._predictive(design, effects)
@@ -108,7 +123,7 @@ class Forecaster:
         is_linear = model.density._quadratic and all(x.part == MAIN for x in model.layout.random)
         return Posterior(
             self.posteriors,
-            list(groups).index(group),
+            list(model.factors).index(group),
             groups[group],
             effect_names(self.solution, group, part),
             approximate=self.solution.integrator.is_approximation and not is_linear,
@@ -119,12 +134,11 @@ class Forecaster:
 
     def random_sd(self, data: Any, group: str | None = None, part: str = MAIN) -> pd.Series:
         """The prior standard deviation of each row's random part: one factor's, or all of it."""
-        groups = list(self.solution.model.layout.groups)
-        chosen = (
-            self.solution.model.layout.groups_of(part)
-            if group is None
-            else [self._group(group, part)]
-        )
+        groups = list(self.solution.model.factors)
+        own = {spec.group for spec in self.solution.model.layout.random if spec.part == part}
+        chosen = [x for x in groups if x in own] if group is None else [group]
+        if group not in (None, *own):
+            self._group(group, part)
         table = as_table(data)
         design = self.encoder.encode(table, groups=False)
         self.estimability.check(design, table, fixed=False)
@@ -138,9 +152,14 @@ class Forecaster:
         return index.series(torch.from_numpy(self.residuals(design, seed).quantile), "residual")
 
     def residuals(self, design: Design, seed: Any, as_normal: bool = False) -> Residuals:
-        rows = self._predictive(design, "posterior")
-        rows = rows.as_normal() if as_normal else rows
-        return Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
+        rows, model = self._predictive(design, "posterior"), self.solution.model
+        if RESIDUAL not in model.priors:
+            rows = rows.as_normal() if as_normal and not model.is_correlated else rows
+            return Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
+        found = Residuals.of(rows, as_tensor(design.y), generators(seed)[1])
+        return normalised(
+            found, self._standard(design, "zero"), model, design, self.solution.params
+        )
 
     def conditional_sd(self, design: Design) -> Tensor:
         """Of each response, with the effects at their posterior means."""
@@ -198,6 +217,9 @@ class Forecaster:
             ratio = (slope(part, is_sd=True) / sd).masked_fill(sd == 0, 0)[:, None]
             for total, z in zip(by_loadings, rows.loadings_on(part), strict=True):
                 total += z * ratio
+        if isinstance(rows, CorrelatedRows):  # its loadings hold the prior's standard deviations
+            given = zip(by_loadings, rows.krigings[MAIN].conditionals, strict=True)
+            by_loadings = tuple(x * own.variance.sqrt()[:, None] for x, own in given)
         return {part: slope(part, is_sd=False) for part in fixed}, by_loadings
 
     def shape_slopes(self, design: Design, effects: str) -> Tensor:
@@ -278,7 +300,21 @@ class Forecaster:
                         "averages over new groups, or effects='zero'."
                     ) from None
 
-    def _predictive(self, design: Design, effects: str, which: str = "mean") -> PredictiveRows:
+    def _predictive(
+        self, design: Design, effects: str, which: str = "mean", means_only: bool = False
+    ) -> PredictiveRows:
+        """With `means_only`, variances may be left out where the mean does not depend on them."""
+        if not (self.solution.model.is_correlated and len(design)):
+            return self._standard(design, effects, which)
+        assert isinstance(self.posteriors, CorrelatedPosteriors)
+        rows, posteriors = self._standard(design, effects, which), self.posteriors
+        if posteriors.solution is not self.solution:  # the prior's parameters may have been moved
+            posteriors = posteriors.under(self.solution)
+        means_only = means_only and (which == "linear" or rows.response.is_linear)
+        return CorrelatedRows.of(rows, posteriors, design, effects == "posterior", means_only)
+
+    def _standard(self, design: Design, effects: str, which: str = "mean") -> PredictiveRows:
+        """The rows as they are under standard priors."""
         check_choice("effects", effects, _EFFECTS)
         model = self.solution.model
         predictor = evaluate(
@@ -287,14 +323,14 @@ class Forecaster:
         weight = (
             as_tensor(design.weight) if self._reads_weights else torch.ones_like(predictor.fixed)
         )
-        groups = model.layout.groups if predictor.loadings else ()
+        groups = model.factors if predictor.loadings else ()
         parts = tuple(model.targets(group) for group in groups)
         density = model.fitted_density(self.solution.params)
         return PredictiveRows(
             ConditionalResponse(density, predictor.dispersion, weight, predictor.others, which),
             predictor.fixed,
             predictor.loadings,
-            tuple(as_tensor(design.codes[group]) for group in groups),
+            tuple(as_tensor(design.codes.get(group, design.rows)) for group in groups),
             self.posteriors if effects == "posterior" and groups and len(design) else None,
             parts if any(x != MAIN for own in parts for x in own) else (),
         )

@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 2**15
 def evaluate(solution: Solution, design: Design) -> Predictor:
     """For `Model.fitted_density`. It has no loadings if the random terms were not encoded."""
     model, params = solution.model, solution.params
-    groups = list(model.layout.groups) if design.random else []
+    groups = list(model.factors) if design.random else []
     fixed = {name: params.new_empty(len(design)) for name in model.part_slices}
     loadings = tuple(params.new_empty(len(design), model.rank(group)) for group in groups)
     with torch.no_grad():
@@ -31,7 +31,9 @@ def evaluate(solution: Solution, design: Design) -> Predictor:
                 loadings, model.loadings(params, rows) if groups else (), strict=True
             ):
                 whole[part] = found
-    return Predictor(fixed.pop(MAIN), loadings, model.dispersion(params), fixed)
+    return Predictor(
+        fixed.pop(MAIN), loadings, model.dispersion(params), fixed, model.prior_params(params)
+    )
 
 
 @dataclass(frozen=True)

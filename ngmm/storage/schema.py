@@ -39,7 +39,7 @@ PARTS = {
     "Plan": Record(
         "formula.plan:Plan",
         "formula dot missing arguments response fixed networks random groupings offsets",
-        added={"parts": {}},
+        added={"parts": {}, "processes": {}},
     ),
     "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
     "Effects": Record(
@@ -65,7 +65,13 @@ PARTS = {
     "Layout": Record(
         "formula.design:Layout",
         "fixed_names fixed_columns networks random groups",
-        added={"parts": {}, "categories": 0},
+        added={"parts": {}, "categories": 0, "processes": {}},
+    ),
+    "ProcessSpec": Record(
+        "formula.design:ProcessSpec", "kind label group axes nu sphere visits arms is_date"
+    ),
+    "Coordinates": Record(
+        "formula.encodings.coordinates:CoordinateEncoding", "spec variables origin"
     ),
     "PartSpec": Record("formula.design:PartSpec", "argument fixed_names fixed_columns"),
     "NetworkSpec": Record(
@@ -101,7 +107,7 @@ PARTS = {
         "fitting.estimate:Solution",
         "model params covariance loglik error method trainer converged edf network_edf "
         "trace notes doubts",
-        added={"linear_covariance": None},
+        added={"linear_covariance": None, "remainder": 0.0},
     ),
     "Satterthwaite": Record("fitting.degrees:Satterthwaite", "slopes covariance"),
     "KenwardRoger": Record("fitting.degrees:KenwardRoger", "slopes covariance unadjusted"),
@@ -111,9 +117,17 @@ PARTS = {
     "ClusterCount": Record(
         "fitting.degrees:ClusterCount", "count factor", added={"unmeasured": None}
     ),
+    # Priors
+    "Process": Record(
+        "priors.process:Process", "kind nu is_nu_free sphere axes spacing extent exact neighbours"
+    ),
+    "Visits": Record("priors.visits:Visits", "kind visits"),
+    "ByArm": Record("priors.visits:ByArm", "within arms"),
     # Terms
     "Model": Record(
-        "terms.model:Model", "layout family unit linear networks random", added={"parts": {}}
+        "terms.model:Model",
+        "layout family unit linear networks random",
+        added={"parts": {}, "priors": {}},
     ),
     "Linear": Record("terms.linear:Linear", "whitening"),
     "RandomLinear": Record("terms.linear:RandomLinear", "whitening correlated"),
@@ -164,6 +178,9 @@ PARTS = {
         "prediction.effects.grids:PosteriorGrids", "centre root order weights"
     ),
     "JointPrecision": Record("prediction.effects.precision:JointPrecision", "codes vectors values"),
+    "Sites": Record(
+        "prediction.effects.correlated:Sites", "codes coordinates count loadings curvature slope"
+    ),
     "NullSpace": Record("prediction.estimability:NullSpace", "basis slack"),
     # Latent proficiency
     "Calibration": Record(

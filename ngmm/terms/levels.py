@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -15,6 +16,8 @@ from ngmm.priors.covariance import CovariancePrior
 from ngmm.priors.process import Process
 from ngmm.priors.visits import MOST_UNSTRUCTURED, MOST_VISITS, STRUCTURES, ByArm, Visits
 from ngmm.terms.linear import as_tensor
+
+Map = Callable[[Callable[[Design], Any]], list[Any]]  # applies a function to each partition
 
 # A trainer builds many likelihoods of the same rows, and their neighbours are dear to find.
 _in_use: WeakValueDictionary[Any, Levels] = WeakValueDictionary()
@@ -33,13 +36,14 @@ def levels_of(
     return found
 
 
-def priors_of(layout: Layout, design: Design) -> dict[str, Prior]:
-    """As `Model.priors`, with units and approximations that suit these rows."""
+def priors_of(layout: Layout, sample: Design, each: Map) -> dict[str, Prior]:
+    """As `Model.priors`, with units that suit a sample of the rows. `each` reaches them all."""
     names = (name for name in (*layout.factors, RESIDUAL) if name in layout.processes)
-    return {x: _prior(layout.processes[x], design, design.coordinates[x]) for x in names}
+    return {name: _prior(name, layout.processes[name], sample, each) for name in names}
 
 
-def _prior(spec: ProcessSpec, design: Design, coordinates: np.ndarray) -> Prior:
+def _prior(name: str, spec: ProcessSpec, design: Design, each: Map) -> Prior:
+    coordinates = design.coordinates[name]
     groups = np.zeros(len(design), np.int64) if spec.group is None else design.codes[spec.group]
     own = coordinates[:, : len(spec.axes)]
     found: CovariancePrior = Process.of(spec.kind, spec.nu, spec.sphere, groups, own)
@@ -49,7 +53,8 @@ def _prior(spec: ProcessSpec, design: Design, coordinates: np.ndarray) -> Prior:
             "estimated. Remove it, or use a random intercept."
         )
     if spec.kind in STRUCTURES:
-        visits, most = np.unique(own), MOST_UNSTRUCTURED if spec.kind == "us" else MOST_VISITS
+        visits = np.unique(np.concatenate(each(lambda x: np.unique(x.coordinates[name][:, 0]))))
+        most = MOST_UNSTRUCTURED if spec.kind == "us" else MOST_VISITS
         if len(visits) > most:
             raise DataError(
                 f"{spec.label} has {len(visits):,} different visits, and the limit is {most}. Use "

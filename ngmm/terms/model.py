@@ -99,6 +99,11 @@ class Model:
         return bool(self.priors)
 
     @property
+    def choices(self) -> int:
+        """The degrees of freedom that the priors' variants cost, beyond the parameters."""
+        return sum(prior.choices for prior in self.priors.values())
+
+    @property
     def splits_by_group(self) -> bool:
         """Whether the likelihood is a sum over the groups of one factor, or over the rows."""
         is_linked = any(prior.links_groups for prior in self.priors.values())

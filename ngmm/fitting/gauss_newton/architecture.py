@@ -72,6 +72,7 @@ class NetworkBuilder:
         if (k := place - 1 - len(source.layout.networks)) >= 0:
             group = source.layout.random[k].group
             constant = all(source.map(lambda rows: rows.constant_within(rows.random[k], group)))
+            constant = constant or group in source.layout.processes  # its output is then a scale
             self.rank = spec.options.get("rank", 1 if constant else 2)
             self.is_rank_free = not (constant or "rank" in spec.options)
             self.scale, self.bias = constant and self.rank == 1, True

@@ -3,26 +3,32 @@
 import numpy as np
 from torch import Tensor
 
-from ngmm.formula.design import Design
+from ngmm.fitting.subsample import patches
+from ngmm.formula.design import Design, Layout
 from ngmm.terms.linear import as_tensor
 
 _FEWEST = 4.5  # groups, counted as if of equal size; with fewer, a jackknife is mostly noise
 _MOST = 100  # smaller groups are pooled, since each cluster costs a solve
 _RUNS = 50  # of neighbouring rows, where the groups are too few
+_BLOCKS = 32  # of a process that no factor splits
 _NEIGHBOURS = 10  # the distance to this many rows is the yardstick of what is near
 _CHANCE = 0.25  # "near" is a ball that would hold this many rows by chance
 _ALIKE = 0.6  # duplicates' residuals differ by under this much of what their neighbours' do
 _FEWEST_PAIRS = 20  # fewer could look alike by chance
 
 
-def clusters(design: Design, inputs: np.ndarray, residuals: np.ndarray) -> Tensor:
+def clusters(design: Design, layout: Layout, inputs: np.ndarray, residuals: np.ndarray) -> Tensor:
     """Each row's cluster, from 0: the groups of the coarsest factor that has enough.
 
     Near-duplicates go with the first of their kind, whatever their groups. They are found from
     the networks' scaled `inputs` and the GLMM's `residuals`.
     """
     factors = [np.unique(codes, return_inverse=True)[1] for codes in design.codes.values()]
-    if usable := [codes for codes in factors if _effective_number(codes) >= _FEWEST]:
+    usable = [codes for codes in factors if _effective_number(codes) >= _FEWEST]
+    whole = [name for name, spec in layout.processes.items() if spec.group is None or not usable]
+    if whole:  # one series or one map is left out in blocks
+        found = patches(design.coordinates[whole[0]], _BLOCKS)
+    elif usable:
         found = _pooled(min(usable, key=np.max))
     else:
         order = np.lexsort([np.arange(len(design)), *factors])

@@ -21,6 +21,8 @@ def held_out(working: WorkingModel, moves: Tensor) -> HeldOut:
 
     fixed, shapes = working.fixed + shifts(working.fixed_channels), len(working.parts)
     ways = [(fixed, torch.zeros_like(fixed[0]))]
+    if working.rows.noise is not None and not working.rows.factors:
+        ways.append(_given_the_group(working, fixed, ()))
     if loadings := working.predictor.loadings:
         joined = torch.cat(loadings, dim=1)
         if working.loading_channels:
@@ -42,9 +44,13 @@ def _given_the_group(
 ) -> tuple[Tensor, Tensor]:
     """The predictors, and the main one's variance, with effects from the groups' other rows."""
     precision = Precision(working.loadings_of(loadings), working.weights)
-    spread = row_dots(precision.row_solves(), precision.loadings.values)
-    kept = (1 - spread * working.weights).clamp(min=1e-12)
     residual = precision.regress(working.response - working.turned(fixed))[1]
+    if working.rows.noise is None:
+        spread = row_dots(precision.row_solves(), precision.loadings.values)
+        kept = (1 - spread * working.weights).clamp(min=1e-12)
+    else:
+        kept = (precision.left_out_precisions() / working.weights).clamp(min=1e-12)
+        spread, residual = (1 - kept) / working.weights, precision.weigh(residual) / working.weights
     variance = (spread / kept).view_as(fixed).sum(dim=0) * (MAIN in working.rows.parts)
     return working.unturned(working.response - residual / kept), variance
 

@@ -47,7 +47,7 @@ class Scoring(Likelihood):
 
 def in_chunks(source: Source, method: Method, model: Model) -> Objective:
     """The source's objective, without all the rows' tangents in memory at once if that can be."""
-    if _is_split(source):
+    if _is_split(source, model):
         return _Chunks(model, source.sample, method, Likelihood)
     return source.objective(model, method)
 
@@ -56,7 +56,7 @@ def for_training(source: Source, method: Method, model: Model) -> Objective:
     """As `in_chunks`, by Fisher scoring where that can serve."""
     if has_random_network(model) or not source.is_local:
         return in_chunks(source, method, model)
-    if _is_split(source):
+    if _is_split(source, model):
         return _Chunks(model, source.sample, method, Scoring)
     return Scoring(model, source.sample, method)
 
@@ -71,9 +71,9 @@ def for_inference(source: Source, method: Method, model: Model) -> Objective:
     return (in_chunks if is_exact else for_training)(source, method, model)
 
 
-def _is_split(source: Source) -> bool:
+def _is_split(source: Source, model: Model) -> bool:
     is_large = source.is_local and len(source.sample) > 2 * _CHUNK_ROWS
-    return is_large and len(source.layout.groups) < 2
+    return is_large and model.splits_by_group
 
 
 class _Chunks:

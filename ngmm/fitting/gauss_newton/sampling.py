@@ -37,7 +37,7 @@ class Sample:
         working, prepared = self.working(start, self.design), start.model.prepare(self.design)
         x = torch.cat([prepared.prepared[k][0] for k in network_places(start.model)], dim=1)
         residuals = working.scores[0] / working.curvature[:, 0, 0].sqrt().clamp(min=1e-100)
-        self.clusters = clusters(self.design, x.numpy(), residuals.numpy())
+        self.clusters = clusters(self.design, whole.layout, x.numpy(), residuals.numpy())
 
     def downweight(self, weights: np.ndarray) -> None:
         """Weight the rows that candidates are trained on. They are still judged on all alike."""

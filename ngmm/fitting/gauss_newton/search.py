@@ -136,7 +136,7 @@ class Search:
             return ()
         if has_closed_form(model.density) and self.settings.method == "auto":
             return _GAUSSIAN_RANKS
-        room = MOST_EFFECTS - max(model.rank(group) for group in model.layout.groups)
+        room = MOST_EFFECTS - max(map(model.rank, model.factors))
         return (1, 2, 3) if room >= free else (1, 2)
 
     def _with_noise(

@@ -42,7 +42,8 @@ class Trainer:
 
     def step_work(self, candidate: CandidateModel) -> float:
         model = candidate.model
-        effects = sum(len(labels) * model.rank(g) for g, labels in model.layout.groups.items())
+        sizes = {name: len(labels) for name, labels in model.layout.groups.items()}
+        effects = sum(sizes.get(name, self.rows) * model.rank(name) for name in model.factors)
         rows = self.rows * len(model.part_slices) + min(effects, self.rows / 2)
         integral = 0 if has_closed_form(model.density) else _INTEGRAL_WORK
         rows *= 1 + candidate.has_random_network * max(n.rank for n in candidate.networks)

@@ -44,21 +44,29 @@ class WorkingModel:
         self.scores = torch.stack([scores[part] for part in self.parts])
         self.axes: Tensor | None = None
         self.pattern = self.loadings = None
-        if rows.factors:
+        if rows.factors or rows.noise:
             copies = [replace(f, codes=f.codes.repeat(len(eta))) for f in rows.factors]
-            self.pattern = Pattern(copies if len(eta) > 1 else rows.factors)
+            self.pattern = Pattern(
+                copies if len(eta) > 1 else rows.factors, rows.noise, eta.numel()
+            )
             self.loadings = self.loadings_of(predictor.loadings)
             # By Stein's identity, these are the effects' posterior means.
-            self.effects = self.loadings.matrix.transposed_times(self.scores.flatten())
+            pulls = self.loadings.matrix.transposed_times(self.scores.flatten())
+            self.effects = self.loadings.prior.solve(pulls)
             eta = eta + self.loadings.matrix.times(self.effects).view_as(eta)
         self.curvature = self.loglik.curvature(eta)  # (rows, formulas, formulas)
         weights = self.curvature[:, 0]
-        if len(eta) > 1:
+        if rows.noise is not None:
+            # The main rows are linked, so they cannot be mixed with those of a dispersion. These
+            # are Fisher's weights, under which the two are independent.
+            main = rows.weight / predictor.arguments().dispersion
+            weights = torch.stack([main, torch.full_like(main, 0.5)], dim=1)[:, : len(eta)]
+        elif len(eta) > 1:
             weights, self.axes = torch.linalg.eigh(self.curvature)
             self.loadings = self.loadings_of(predictor.loadings) if rows.factors else None
         self.weights = weights.T.flatten().clamp(min=_LEAST_WEIGHT * float(weights.max()))
         self.score = self.turned(self.scores)
-        self.response = self.turned(eta) + self.score / self.weights
+        self.response = self.turned(eta) + self._unweighed(self.score)
 
     def turned(self, x: Tensor) -> Tensor:
         """From (formulas, rows, ...) to (working rows, ...)."""
@@ -77,12 +85,22 @@ class WorkingModel:
         for z, factor in zip(loadings, self.rows.factors, strict=True):
             masks = z.new_tensor([[[x == part for x in factor.targets]] for part in self.parts])
             found.append(self.turned(z * masks))
-        return Loadings(self.pattern, found)
+        return Loadings(self.pattern, found, self.predictor.priors)
 
     @property
     def residuals(self) -> Tensor:
-        pearson = self.score / self.weights.sqrt()
-        return pearson if self.loadings is None else torch.cat([pearson, self.effects])
+        if self.loadings is None:
+            return self.score / self.weights.sqrt()
+        pearson = self.precision.whiten(self._unweighed(self.score))
+        return torch.cat([pearson, self.loadings.prior.whiten(self.effects)])
+
+    @cached_property
+    def precision(self) -> Precision:
+        assert self.loadings is not None
+        return Precision(self.loadings, self.weights)
+
+    def _unweighed(self, score: Tensor) -> Tensor:
+        return score / self.weights if self.rows.noise is None else self.precision.unweigh(score)
 
     @cached_property
     def fixed_channels(self) -> list[Channel]:
@@ -106,8 +124,14 @@ class WorkingModel:
         columns, scale = self.turned(self._columns()), self.weights.sqrt()[:, None]
         if (loadings := self.loadings) is None:
             return columns * scale
+        if loadings.pattern.is_correlated:
+            absorbed = self.precision.solve(
+                loadings.matrix.transposed_times(self.precision.weigh(columns))
+            )
+            left = self.precision.whiten(columns - loadings.matrix.times(absorbed))
+            return torch.cat([left, loadings.prior.whiten(absorbed)])
         weighted = loadings.pattern.slots.fill(loadings.values * self.weights[:, None])
-        absorbed = Precision(loadings, self.weights).solve(weighted.transposed_times(columns))
+        absorbed = self.precision.solve(weighted.transposed_times(columns))
         found = columns.new_empty(len(columns) + len(absorbed), columns.shape[1])
         torch.sub(columns, loadings.matrix.times(absorbed), out=found[: len(columns)]).mul_(scale)
         found[len(columns) :] = absorbed

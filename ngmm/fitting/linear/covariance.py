@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ngmm.fitting.objectives.objective import Objective
+from ngmm.likelihood.choice import integrator_named
 
 _STEP = 1e-3  # in standard errors
 _MOST_CENTRAL = 8  # parameters for which the second set of evaluations is cheap
@@ -60,7 +61,7 @@ class _Differences:
         """Minus the Hessian times a direction."""
         error, length = (direction @ self.guess @ direction).abs().rsqrt(), direction.norm()
         size = _STEP * torch.fmin(error, 1 / length)
-        if self.objective.method == "ep":
+        if integrator_named(self.objective.method).noisy_gradient:
             is_central = not error * length < _SURE
             size = torch.fmin(_LONG_STEP * error, _LONGEST * (1 + 2 * is_central) / length)
         behind = self._gradient(-size * direction) if is_central else self._here

@@ -1,6 +1,7 @@
 """Fitting a model that is linear in its parameters."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,29 +16,50 @@ from ngmm.fitting.linear.optimiser import Optimum, maximise
 from ngmm.fitting.linear.start import random_start
 from ngmm.fitting.linear.variances import diagonals, long_step, random_span, zeros
 from ngmm.fitting.objectives.objective import Objective
-from ngmm.fitting.objectives.reml import restricted
+from ngmm.fitting.objectives.reml import Restricted, restricted
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
-from ngmm.likelihood.choice import has_closed_form
+from ngmm.likelihood.choice import has_closed_form, integrator_named
+from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
 _RUNAWAY_SD = 40.0  # on a log or logit scale; past it, the estimate is taken to be infinite
 _TRUSTED_COARSE_ERROR = 0.1  # an error with which a coarse search that runs away can be believed
 _MANY_ROWS = 2000
+# A range or a residual variance may be best at its limit. It is followed until this much is left to
+# gain, since nearer to the limit the precision can no longer be factorised.
+_LEAST_CORRELATED_GAIN = 1e-6
 # The error a group at which expectation propagation's correction is under 1% of the curvature.
 _SMALL_CORRECTION = 1.5e-4
 _FELL_BACK = "Expectation propagation did not converge, so Laplace's approximation was used."
 
 
-def fit_linear(
-    source: Source, model: Model, params: Tensor, settings: Settings, progress: Progress
-) -> Solution:
-    objective: Objective = (
+def objective_of(source: Source, model: Model, settings: Settings) -> Objective:
+    """The likelihood, or the restricted one."""
+    return (
         restricted(model, source.sample)
         if settings.reml
         else source.objective(model, settings.method)
     )
+
+
+def search_of(objective: Objective, model: Model) -> Callable[..., Optimum]:
+    """`maximise`, with what it should know of this model."""
+    return partial(
+        maximise,
+        objective,
+        hopeless=partial(_runs_away, model),
+        propose=partial(long_step, model),
+        has_poles=not integrator_named(objective.method).knows_error and model.density._multimodal,
+        least_gain=_LEAST_CORRELATED_GAIN if model.is_correlated else 1e-12,
+    )
+
+
+def fit_linear(
+    source: Source, model: Model, params: Tensor, settings: Settings, progress: Progress
+) -> Solution:
+    objective = objective_of(source, model, settings)
     progress.stage("Fitting")
     best = _maximise(objective, model, params, source.nobs, progress)
     has_failed = not (best.converged or _runs_away(model, best.params))
@@ -65,7 +87,7 @@ def fit_linear(
     params = best.params.index_fill(0, zeros(model, best.params, best.information), 0)
 
     information = best.information
-    if has_closed_form(model.density):
+    if _is_least_squares(objective, model):
         # As in lme4, the coefficients' covariance is that of generalised least squares.
         size = model.linear.size
         information = torch.block_diag(information[:size, :size], information[size:, size:])
@@ -91,11 +113,17 @@ def fit_linear(
         method=objective.method,
         trainer="newton",
         converged=best.converged,
-        edf=float(model.size),
+        edf=float(model.size + model.choices),
         network_edf=tuple(float(term.size) for term in networks),
         trace={"training": [-value / source.nobs for value in best.values]},
         doubts=tuple(doubts),
     )
+
+
+def _is_least_squares(objective: Objective, model: Model) -> bool:
+    """Whether the coefficients are those of generalised least squares at the fitted variances."""
+    is_linked = model.is_correlated and objective.method == ClosedForm.name
+    return has_closed_form(model.density) or is_linked or isinstance(objective, Restricted)
 
 
 def _runs_away(model: Model, params: Tensor) -> bool:
@@ -114,17 +142,11 @@ def _maximise(
 ) -> Optimum:
     """Coarse evaluations first, then the exact likelihood, then if need be its exact Hessian."""
 
-    search = partial(
-        maximise,
-        objective,
-        has_poles=objective.method == "laplace" and model.density._multimodal,
-        tick=progress.advance,
-        hopeless=partial(_runs_away, model),
-        propose=partial(long_step, model),
-    )
+    search = partial(search_of(objective, model), tick=progress.advance)
+    kind = integrator_named(objective.method)
     values: list[float] = []
     precision = 1e-6
-    if objective.method in ("ode", "quadrature"):
+    if kind.on_grid:
         first_pass = search(params, coarse=True)
         values = first_pass.values[:-1]
         is_misled = (
@@ -133,7 +155,7 @@ def _maximise(
         params = params if is_misled else first_pass.params
         # A pass over many rows is dear, and the error after the last step is about its square.
         precision = 1e-5 if rows < 20_000 else 3e-4
-    if objective.method == "ep":
+    if kind.noisy_gradient:
         first_pass, precision = search(params, coarse=True, rough=True), 3e-3
         params, search = first_pass.params, partial(search, learnt=first_pass.learnt)
     best = search(params, precision=precision)
@@ -141,13 +163,13 @@ def _maximise(
 
     # The Gaussian information is exact among the coefficients. The rest of it is needed only to
     # tell a saddle from a maximum, near a zero variance.
-    gaussian = has_closed_form(model.density)
+    gaussian = _is_least_squares(objective, model)
     first = model.linear.size if gaussian else 0
     is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
-    enough = objective.exact_information or (gaussian and is_clear)
+    enough = objective.exact_information or (gaussian and is_clear and not model.parts)
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):
         progress.stage("Standard errors")
-        if objective.method == "ep" and is_clear and rows > _MANY_ROWS:
+        if kind.noisy_gradient and is_clear and rows > _MANY_ROWS:
             coarse = best.error < _SMALL_CORRECTION * sum(map(len, model.layout.groups.values()))
             hessian = checked_hessian(
                 objective, best.params, best.information, model.linear.size, coarse

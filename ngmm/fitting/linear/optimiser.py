@@ -16,6 +16,7 @@ from ngmm.fitting.linear.steps import (
     secant,
 )
 from ngmm.fitting.objectives.objective import Evaluation, Objective
+from ngmm.likelihood.choice import integrator_named
 
 _MOST_ITERATIONS, _MOST_ROUGH_ITERATIONS = 100, 15
 _RIDGE_STEPS = 8  # so many steps that fall short, on a slope that steepens, show a pole
@@ -40,6 +41,7 @@ class _StoppingRules:
     coarse: bool
     rough: bool
     precision: float
+    least_gain: float
 
     def is_good_start(self, gain: float, length: float) -> bool:
         """For a search whose result only starts another."""
@@ -49,7 +51,9 @@ class _StoppingRules:
         return self.coarse and length < (0.03 if gain < 0.1 else 0.01)
 
     def is_stationary(self, gain: float, length: float) -> bool:
-        return gain < (1e-4 if self.coarse else 1e-12) or (gain < 0.05 and length < self.precision)
+        return gain < (1e-4 if self.coarse else self.least_gain) or (
+            gain < 0.05 and length < self.precision
+        )
 
     def is_within_error(self, gain: float, here: Evaluation) -> bool:
         """Converged, as far as so rough an integral can tell."""
@@ -72,6 +76,7 @@ def maximise(
     rough: bool = False,
     has_poles: bool = False,
     precision: float = 1e-6,
+    least_gain: float = 1e-12,
     hessian: Tensor | None = None,
     learnt: Tensor | None = None,
     tick: Callable[[], None] = lambda: None,
@@ -88,7 +93,7 @@ def maximise(
     """
     path, rules = (
         _Path(objective, params, coarse, hessian),
-        _StoppingRules(coarse, rough, precision),
+        _StoppingRules(coarse, rough, precision, least_gain),
     )
     if hessian is None and learnt is not None:
         path.correction = learnt
@@ -110,7 +115,11 @@ def maximise(
                 continue
             # The error after this last step is about its square, so it needs no evaluation.
             return path.end(converged=True, step=step * (length < 1e-2), rise=gain / 2)
-        if path.is_slow and objective.method != "ep" and rules.is_within_error(gain, here):
+        if (
+            path.is_slow
+            and not integrator_named(objective.method).noisy_gradient
+            and rules.is_within_error(gain, here)
+        ):
             return path.end(converged=True)
         if propose is not None:
             other = propose(path.params, here.gradient, information, step)

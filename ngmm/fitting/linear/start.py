@@ -21,6 +21,7 @@ from ngmm.fitting.subsample import subsample
 from ngmm.formula.design import Design, Layout, RandomSpec
 from ngmm.likelihood.choice import has_closed_form
 from ngmm.terms.base import Term
+from ngmm.terms.levels import priors_of
 from ngmm.terms.linear import Linear, RandomLinear
 from ngmm.terms.model import Model
 from ngmm.terms.placeholders import Constant
@@ -70,7 +71,16 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
     random = tuple(random_term(spec, root, main.mass) for spec, root in pairs)
     networks = tuple(Constant(free=False) for _ in layout.networks)
     parts = {part: own.term for part, own in columns.items()}
-    model = Model(layout, family, float(unit), main.term, networks, random, parts)
+    model = Model(
+        layout,
+        family,
+        float(unit),
+        main.term,
+        networks,
+        random,
+        parts,
+        priors_of(layout, source.sample, source.map),
+    )
     chance = max(shares[0] * (1 if "hurdle" in layout.arguments else 0.5), 0.01)
     levels = {ZERO: math.log(chance / (1 - chance)), DISPERSION: math.log(dispersion)}
     others = [own.level(levels[part]) for part, own in columns.items()]
@@ -92,14 +102,25 @@ def _with_effects(source: Source, model: Model, guess: Tensor) -> Tensor:
     if model.random and model.has_dispersion:  # they will take some of the dispersion too
         floor = math.log(0.1) if model.family.support in DISCRETE else -math.inf
         plain[-1] = plain[-1].clamp(min=floor) - math.log(2)
-    return torch.cat([plain[:size], random_start(model, 0.7), plain[size:]])
+    priors, last = (
+        (prior.start() for prior in model.priors.values()),
+        len(plain) - model.has_dispersion,
+    )
+    return torch.cat(
+        [plain[:size], random_start(model, 0.7), plain[size:last], *priors, plain[last:]]
+    )
 
 
 def _from_pilot(source: Source, model: Model, guess: Tensor) -> Tensor | None:
     """A rough fit to some groups of a large table, if they determine every parameter."""
     design = source.sample
     is_large = source.is_local and len(design) * _PILOT_SHARE >= _FEWEST_PILOT_ROWS
-    if not is_large or len(design.codes) != 1 or has_closed_form(model.density):
+    if (
+        not is_large
+        or len(design.codes) != 1
+        or model.is_correlated
+        or has_closed_form(model.density)
+    ):
         return None
     design = subsample(design, len(design) * _PILOT_SHARE, seed=0)
     ((group, labels),) = model.layout.groups.items()
@@ -161,7 +182,12 @@ def _resistant(design: Design) -> tuple[float, float] | None:
 
 
 def without_random(model: Model) -> Model:
-    return replace(model, layout=replace(model.layout, random=(), groups={}), random=())
+    return replace(
+        model,
+        layout=replace(model.layout, random=(), groups={}, processes={}),
+        random=(),
+        priors={},
+    )
 
 
 def random_start(model: Model, total_sd: float) -> Tensor:

@@ -17,7 +17,7 @@ def random_span(model: Model) -> slice:
 def diagonals(model: Model) -> tuple[Tensor, Tensor]:
     """The places of the Cholesky factors' diagonals, and the number of groups behind each."""
     pairs = [
-        (model.slices[place].start + entry, len(model.layout.groups[group]))
+        (model.slices[place].start + entry, len(model.layout.groups.get(group, ())))
         for group, places in model.factors.items()
         for place in places
         if isinstance(term := model.terms[place], RandomLinear)
@@ -51,6 +51,8 @@ def long_step(
     if is_alpha and -30 < params[-1] < -4 and newton[-1] < -0.8:
         # Such a step in log(alpha) means that the best alpha is zero, which it would creep towards.
         return torch.cat([newton[:-1], -32 - params[-1:]])
+    if model.is_correlated:  # the levels are not G independent means
+        return _hastened(information, newton)
     if newton @ gradient < _FAR:
         return newton if model.is_simple else _hastened(information, newton)
     places, groups = diagonals(model)

@@ -18,19 +18,21 @@ _APPROXIMATION_ERROR = 0.1
 def review_integral(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
     """Notes and doubts."""
     groups = sum(map(len, solution.model.layout.groups.values()))
+    if solution.model.is_correlated:  # any row may then have an effect of its own
+        groups = max(groups, int(source.nobs))
     notes, is_iterative = [], _is_iterative(source, solution)
     if is_iterative:
         notes.append(
             "The crossed effects are too many to factorise, so the likelihood and their posterior "
             "variances are estimated from seeded random probes. llf_error "
-            + ("counts only that." if solution.method == "laplace" else "includes that.")
+            + ("includes that." if solution.integrator.knows_error else "counts only that.")
         )
     if _was_left_to_laplace(source, solution):
         notes.append(
             "Expectation propagation does not serve this model, so it got Laplace's "
             "approximation, whose error is unknown."
         )
-    if is_iterative or solution.method == "ep":
+    if is_iterative or solution.integrator.is_approximation:
         allowed = _APPROXIMATION_ERROR * max(math.sqrt(groups), 10)
         cause = (
             "the effects' posteriors are far from normal, as with rare events and large variances. "
@@ -49,6 +51,8 @@ def review_integral(source: Source, solution: Solution) -> tuple[list[str], list
 
 def _is_iterative(source: Source, solution: Solution) -> bool:
     model = solution.model
+    if model.is_correlated:
+        return False
     sizes = sorted(len(x) * model.rank(group) for group, x in model.layout.groups.items())
     if not solution.error > 0 or sum(sizes[:-1]) <= SMALL_REMAINDER:
         return False
@@ -57,7 +61,7 @@ def _is_iterative(source: Source, solution: Solution) -> bool:
 
 def _was_left_to_laplace(source: Source, solution: Solution) -> bool:
     model = solution.model
-    if solution.method != "laplace" or len(model.layout.groups) < 2:
+    if solution.integrator.knows_error or (len(model.factors) < 2 and not model.is_correlated):
         return False
     if solution.trainer != "newton" and model.density._multimodal:
         return True

@@ -20,6 +20,7 @@ from ngmm.fitting.review.identification import unidentified
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.likelihood.choice import has_closed_form
+from ngmm.priors.base import RESIDUAL
 from ngmm.terms.linear import RandomLinear
 from ngmm.terms.model import Model
 
@@ -32,9 +33,12 @@ _NEGLIGIBLE_SD = 1e-3  # in the model's unit
 def refuse(source: Source, family: Family, settings: Settings) -> None:
     layout = source.layout
     _refuse_single_trials(source, family)
+    _refuse_residual(source, family, settings)
     if settings.reml:
-        if layout.parts:
-            raise ValueError(f"reml=True is not offered with {layout.arguments[0]}=. Leave it out.")
+        if others := [name for name in layout.arguments if name != "dispersion"]:
+            raise ValueError(f"reml=True is not offered with {others[0]}=. Leave it out.")
+        if any(spec.part != MAIN for spec in layout.random):
+            raise ValueError("reml=True is not offered with random terms in dispersion=.")
         if not has_closed_form(family):
             raise ValueError(
                 f"reml=True is for the Gaussian family with the identity link, not {family!r}. "
@@ -51,11 +55,35 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
             )
     for spec in layout.random if family._quadratic else ():
         has_intercept = spec.part == MAIN and ("Intercept" in spec.names or spec.network)
-        if has_intercept and len(layout.groups[spec.group]) == source.nobs:
+        if (
+            has_intercept
+            and spec.group in layout.groups
+            and len(layout.groups[spec.group]) == source.nobs
+        ):
             raise DataError(
                 f"Every group of '{spec.group}' has one row, so in a Gaussian model its variance "
                 "cannot be told from the residual variance. Remove its random term."
             )
+
+
+def _refuse_residual(source: Source, family: Family, settings: Settings) -> None:
+    if (spec := source.layout.processes.get(RESIDUAL)) is None:
+        return
+    if not family._quadratic:
+        raise ValueError(
+            f"residual= is for the Gaussian and lognormal families, not {family!r}. Put a process "
+            f"in the formula instead, such as ar1({spec.axes[0]} | {spec.group or 'g'})."
+        )
+    layout = source.layout
+    if set(layout.arguments) - {"dispersion"} or any(x.part != MAIN for x in layout.random):
+        raise ValueError(
+            "residual= cannot be combined with a zero part, or with random terms in dispersion=. "
+            "Put a process in the formula instead, such as ar1(t | g)."
+        )
+    if settings.method not in ("auto", "laplace"):
+        raise ValueError(
+            "residual= has a closed form, and nothing to integrate. Use method='auto'."
+        )
 
 
 def _refuse_single_trials(source: Source, family: Family) -> None:
@@ -114,10 +142,11 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
     """Notes and doubts on a finished fit."""
     model, family = solution.model, solution.model.family
     notes, doubts = review_integral(source, solution)
-    sizes = {group: len(labels) for group, labels in model.layout.groups.items()}
-    if groups := unidentified(source, model):
+    groups = model.layout.groups.items()
+    sizes = {x: len(labels) for x, labels in groups if x in model.factors and x not in model.priors}
+    if vague := unidentified(source, model):
         doubts.append(
-            f"The variances are not identified for {_listing(groups)}: other values fit exactly as "
+            f"The variances are not identified for {_listing(vague)}: other values fit exactly as "
             "well. Remove a random term that repeats another, or a slope whose variable does not "
             "vary within its groups."
         )
@@ -127,7 +156,7 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
         events = sum(source.map(lambda x: float((x.y * x.weight * x.count).sum())))
         for group, size in sizes.items():
             scarce = 4 * events if family.support == "count" else trials
-            if solution.method == "laplace" and scarce < _FEW_ROWS * size:
+            if not solution.integrator.knows_error and scarce < _FEW_ROWS * size:
                 notes.append(
                     f"Laplace's approximation is likely to be rough: the groups of '{group}' hold "
                     "few rows or events each, and it then misjudges the variances."
@@ -147,6 +176,7 @@ def review(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
         dispersion = float(model.dispersion(solution.params))
         if (
             has_closed_form(family)
+            and not model.is_correlated
             and dispersion * source.sample.weight.mean() ** -1 < 1e-13 * model.unit**2
         ):
             doubts.append(
@@ -193,7 +223,7 @@ def _out_of_range(solution: Solution, design: Design) -> int:
     model, link = solution.model, solution.model.family.link
     predictor = model.predictor(solution.params, model.prepare(design))
     variance = sum((z.square().sum(dim=1) for z in predictor.loadings), 0 * predictor.fixed)
-    margin = 1e-6 * model.unit + (2 * variance.sqrt() if solution.method == "laplace" else 0)
+    margin = 1e-6 * model.unit + (0 if solution.integrator.knows_error else 2 * variance.sqrt())
     low, high = predictor.fixed - margin, predictor.fixed + margin
     inside = low > 0
     if link.name == "log" or (link.name == "inverse" and model.family.support == "real"):

@@ -29,7 +29,7 @@ def _in_part(source: Source, model: Model, part: str) -> list[str]:
     owners = [
         spec.group
         for spec, term in zip(model.layout.random, model.random, strict=True)
-        if isinstance(term, RandomLinear) and spec.part == part
+        if isinstance(term, RandomLinear) and spec.part == part and spec.group not in model.priors
         for _ in term.entries()[0]
     ]
     if len(owners) < 2 or len(owners) ** 2.5 * source.nobs > _MOST_WORK:
@@ -46,7 +46,7 @@ def _in_part(source: Source, model: Model, part: str) -> list[str]:
 def _gram(model: Model, part: str, design: Design) -> np.ndarray:
     pairs = []
     for spec, term, inputs in zip(model.layout.random, model.random, design.random, strict=True):
-        if isinstance(term, RandomLinear) and spec.part == part:
+        if isinstance(term, RandomLinear) and spec.part == part and spec.group not in model.priors:
             # The latent model repeats the columns for each domain, and the first tells for all.
             z = term.prepare(np.asarray(inputs)).flatten(1)[:, : term.outputs].numpy().T
             codes = design.codes[spec.group]

@@ -59,7 +59,7 @@ def learn_grouping(bar: Bar, table: Table, warnings: list[str]) -> Grouping:
         members = np.empty((combined.max() + 1, len(variables)), dtype=np.int64)
         members[combined] = codes
         names = _joined(levels, members)
-    if len(names) < 2:
+    if len(names) < 2 and bar.process is None:
         raise DataError(
             f"The grouping factor '{bar.key}' has one level, {labels.show(names)}, in the rows "
             "used, so the variance between groups cannot be estimated. Remove its random term."

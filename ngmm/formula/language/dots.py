@@ -39,11 +39,12 @@ def expand_dots(
 ) -> Expansion:
     """Resolve the dots. None takes a side argument's column, or a column that holds no values."""
     require_text(text)
-    texts = {"": text, **given_parts(parts)}
+    texts, residual = {"": text, **given_parts(parts)}, {"residual": parts.get("residual")}
+    texts.pop("residual", None)  # it is no formula, and has no dot
     bare = [name for name, x in texts.items() if "." in x and dot_places(scan(x))]
     if any(dot_places(scan(texts[name]).split("~")[0]) for name in bare if "~" in texts[name]):
         raise FormulaError("The response must be named. A '.' there is for fit.update().")
-    sketch = _parse(texts | {name: _spelt(texts[name], _STAND_INS) for name in bare})
+    sketch = _parse(residual | texts | {name: _spelt(texts[name], _STAND_INS) for name in bare})
     if not bare and not sketch.has_dot:
         return Expansion(sketch, ())
 
@@ -73,7 +74,7 @@ def expand_dots(
         elif "" in taken:
             raise DataError("'.' would take a column that has no name. Name it or drop it.")
 
-    formula = _parse(spelt)
+    formula = _parse(residual | spelt)
     formulas = dict(zip(texts, formula.formulas, strict=True))
     for name in bare:
         formulas[name] = replace(formulas[name], text=formulas[name].written())

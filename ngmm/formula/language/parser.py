@@ -11,6 +11,7 @@ from ngmm.errors import FormulaError
 from ngmm.formula import limits
 from ngmm.formula.language.expression import Expression, from_column, read_expression
 from ngmm.formula.language.network_term import read_network
+from ngmm.formula.language.process_term import read_processes, read_residual
 from ngmm.formula.language.scanner import Span, scan
 from ngmm.formula.language.syntax import Bar, Formula, Network, Predictor, Term
 
@@ -19,6 +20,13 @@ def parse(text: str) -> Formula:
     """Read a formula, or raise a `FormulaError` that points at the mistake."""
     require_text(text)
     return _parse(text)
+
+
+def parse_residual(text: object) -> Bar:
+    """Read `residual=`, which may begin with a tilde."""
+    if not isinstance(text, str):
+        raise FormulaError(f"residual= must be text such as 'us(visit | patient)', not {text!r}.")
+    return read_residual(scan(text.strip().removeprefix("~")), _Reader().groups)
 
 
 def require_text(text: object) -> None:
@@ -227,6 +235,10 @@ class _Reader:
             return self.sum(inner, in_bar)
         if (inner := span.inside("nn")) is not None:
             return _Sum(networks={read_network(inner, in_bar): None})
+        if (processes := read_processes(span, self.groups)) is not None:
+            if in_bar:
+                raise span.error("A process is a random term of its own. Move it outside the bar.")
+            return _Sum(bars=[(bar, span) for bar in processes])
         if (inner := span.inside("offset")) is not None:
             if in_bar:
                 raise span.error("offset() cannot be part of a random term. Move it outside.")
@@ -251,14 +263,15 @@ class _Reader:
             effects = replace(effects, intercept=True)
         if not (effects.intercept or effects.terms):
             raise left.error("This random term has no effects. Write (1 | g) or (0 + x | g).")
-        groups = self.sum(right, in_bar=True)
+        groups = self.groups(right)
+        self.count_steps(len(groups) * len(effects.terms), span)
+        return [Bar(effects, group, span.at(position) == "|") for group in groups]
+
+    def groups(self, span: Span) -> list[Term]:
+        groups = self.sum(span, in_bar=True)
         if not groups.is_linear or groups.intercept is not None or not groups.terms:
-            raise right.error("Right of the bar stands a grouping column, as in (1 | g).")
-        self.count_steps(len(groups.terms) * len(effects.terms), span)
-        return [
-            Bar(effects, tuple(dict.fromkeys(map(_ungrouped, term))), span.at(position) == "|")
-            for term in groups.terms.values()
-        ]
+            raise span.error("Right of the bar stands a grouping column, as in (1 | g).")
+        return [tuple(dict.fromkeys(map(_ungrouped, term))) for term in groups.terms.values()]
 
     def cross(self, left: list[Term], right: list[Term], span: Span) -> list[Term]:
         self.count_steps(len(left) * len(right), span)
@@ -310,6 +323,11 @@ def _distinct(bars: list[tuple[Bar, Span]]) -> tuple[Bar, ...]:
     result = []
     for written, span in bars:
         bar = replace(written, group=spellings.setdefault(frozenset(written.group), written.group))
+        if bar.process is not None:
+            if bar in result:
+                raise span.error("This process is in the formula twice. Remove one.")
+            result.append(bar)
+            continue
         effects, earlier = bar.effects, seen.setdefault(bar.group, set())
         # Any network's bias is an intercept, but two different networks may share a factor.
         own, other = ("bias", "intercept") if effects.networks else ("intercept", "bias")

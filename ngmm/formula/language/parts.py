@@ -6,7 +6,7 @@ from typing import Any
 
 from ngmm.errors import FormulaError
 from ngmm.families.arguments import DISPERSION, ZERO
-from ngmm.formula.language.parser import parse
+from ngmm.formula.language.parser import parse, parse_residual
 from ngmm.formula.language.rewriting import dot_places
 from ngmm.formula.language.scanner import scan
 from ngmm.formula.language.syntax import Formula
@@ -22,13 +22,14 @@ def given_parts(parts: Mapping[str, Any]) -> dict[str, str]:
     zeros = given.get("zero_inflation")
     if zeros and not dot_places(scan(zeros)) and _one_sided("zero_inflation", zeros).is_empty:
         del given["zero_inflation"]
-    return given
+    return given | {name: parts[name] for name in ["residual"] if parts.get(name) is not None}
 
 
 def parse_all(text: str, parts: Mapping[str, str | None]) -> Formula:
     """The main formula, with those of `parts` that are given."""
     given = ((x, _one_sided(x, parts[x])) for x in PART_OF if parts.get(x) is not None)
-    return replace(parse(text), parts=tuple(given))
+    residual = None if parts.get("residual") is None else parse_residual(parts["residual"])
+    return replace(parse(text), parts=tuple(given), residual=residual)
 
 
 def _require_tilde(argument: str, text: object) -> None:

@@ -40,16 +40,50 @@ class Predictor:
 
 
 @dataclass(frozen=True)
+class Process:
+    """How effects or residuals are correlated within a group."""
+
+    kind: str
+    axes: tuple[Expression, ...]
+    nu: float | None = None
+    sphere: bool = False
+    arm: Expression | None = None  # whose levels each have a covariance of their own
+
+
+@dataclass(frozen=True)
 class Bar:
-    """The random effects of one grouping factor in one pair of brackets."""
+    """The random effects of one grouping factor in one pair of brackets, or one process.
+
+    A process has one effect, its standard deviation, which may be a network. It may have no group.
+    """
 
     effects: Predictor
     group: Term
     correlated: bool
+    process: Process | None = None
 
     @property
     def key(self) -> str:
         return ":".join(variable.name for variable in self.group)
+
+    @property
+    def label(self) -> str:
+        """The term, written out."""
+        if (process := self.process) is None:
+            effects = " + ".join(_written(self.effects) or ["1"])
+            return f"({effects} {'|' if self.correlated else '||'} {_write(self.group)})"
+        group = _write(tuple(x for x in self.group if x != process.arm))
+        group = f"{process.arm.text}/{group}" if process.arm else group
+        options = [f"nu={process.nu}"] * bool(process.nu) + ["sphere=True"] * process.sphere
+        options += [f"scale={network.label}" for network in self.effects.networks]
+        where = ", ".join(axis.text for axis in process.axes) + f" | {group}" * bool(group)
+        return f"{process.kind}({', '.join([where, *options])})"
+
+    @property
+    def coordinates(self) -> tuple[Expression, ...]:
+        """A process's axes and arm."""
+        process = self.process
+        return () if process is None else (*process.axes, *filter(None, [process.arm]))
 
 
 @dataclass(frozen=True)
@@ -62,11 +96,12 @@ class Formula:
     bars: tuple[Bar, ...]  # with nesting expanded
     parts: tuple[tuple[str, "Formula"], ...] = ()  # the further formulas, by `glmm`'s argument
     subtracted: tuple[str, ...] = ()  # the columns of the terms that follow a minus sign
+    residual: Bar | None = None
 
     @property
     def formulas(self) -> tuple["Formula", ...]:
         """This one alone, and each further one."""
-        return (replace(self, parts=()), *(formula for _, formula in self.parts))
+        return (replace(self, parts=(), residual=None), *(formula for _, formula in self.parts))
 
     @property
     def predictors(self) -> tuple[Predictor, ...]:
@@ -75,7 +110,12 @@ class Formula:
 
     @property
     def groups(self) -> dict[str, Term]:
-        return {bar.key: bar.group for formula in self.formulas for bar in formula.bars}
+        return {bar.key: bar.group for bar in self.all_bars if bar.group}
+
+    @property
+    def all_bars(self) -> list[Bar]:
+        """Of every formula, and then that of the residuals."""
+        return [*(bar for x in self.formulas for bar in x.bars), *filter(None, [self.residual])]
 
     @property
     def has_dot(self) -> bool:
@@ -91,12 +131,13 @@ class Formula:
         for part in self.predictors:
             yield from part.expressions()
         yield from self.others()
+        yield from (x for bar in self.all_bars for x in bar.coordinates)
 
     def others(self) -> Iterator[Expression]:
         """The offsets and the grouping variables."""
         for formula in self.formulas:
             yield from formula.offsets
-            yield from (x for bar in formula.bars for x in bar.group)
+        yield from (x for bar in self.all_bars for x in bar.group)
 
     @property
     def is_empty(self) -> bool:
@@ -124,9 +165,7 @@ class Formula:
     def written(self) -> str:
         """The formula as a plain sum of its terms."""
         parts = _written(self.fixed) + [f"offset({offset.text})" for offset in self.offsets]
-        for bar in self.bars:
-            effects = " + ".join(_written(bar.effects) or ["1"])
-            parts.append(f"({effects} {'|' if bar.correlated else '||'} {_write(bar.group)})")
+        parts += [bar.label for bar in self.bars]
         multipliers = dict.fromkeys(x.by for x in self.fixed.networks if x.by)
         removed = "".join(f" - {x.text}" for x in multipliers if (x,) not in self.fixed.terms)
         return f"{self.response or ''} ~ {' + '.join(parts or ['1'])}{removed}".strip()
@@ -140,6 +179,9 @@ class Formula:
             if not bar.effects.networks:
                 taken[bar.key].update(map(frozenset, bar.effects.terms))
         for bar in self.bars:
+            if bar.process is not None:
+                parts.append(replace(bar, effects=replace(bar.effects, networks=())).label)
+                continue
             seen = taken[bar.key] if bar.effects.networks else set()
             intercept = bar.effects.intercept and frozenset() not in seen
             seen.add(frozenset())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ngmm.likelihood.precision.chain import Chain
@@ -90,6 +91,18 @@ class Precision:
         # Where the effects dwarf the noise, gradients would magnify that line's rounding.
         again = self.solve(matrix.transposed_times(self.weigh(left)) - prior.times(effects))
         return effects + again, left.sub_(matrix.times(again))
+
+    def left_out_precisions(self) -> Tensor:
+        """Under correlated noise, the precision of each row given all others: the diagonal of V^-1."""
+        noise, size = self.loadings.prior.noise, len(self.curvature)
+        assert noise is not None and isinstance(self.cholesky, FrontalCholesky)
+        matrix = sparse.diags_array((torch.arange(size) >= len(noise.rows)).double().numpy())
+        for rows, own in zip(self.cholesky.plan.noise_rows, noise.precision.matrices, strict=True):
+            places = (x.expand_as(own).ravel().numpy() for x in (rows[:, :, None], rows[:, None]))
+            matrix += sparse.csr_array((own.ravel().numpy(), tuple(places)), shape=(size, size))
+        scaled = sparse.diags_array(self.curvature.sqrt().numpy()) @ self.loadings.matrix.matrix
+        absorbed = self.cholesky.cholesky.variances((matrix @ scaled).tocsr())
+        return self.curvature * (torch.from_numpy(matrix.diagonal()) - absorbed)
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
         """From N(0, H^-1): (gammas, n)."""

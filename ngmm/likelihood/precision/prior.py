@@ -65,9 +65,13 @@ class Noise:
         self.rows = levels.codes.argsort()  # of each level
 
     def apply(self, action: _Action, values: Tensor) -> Tensor:
-        """One of the precision's methods, on a vector or columns in the order of the rows."""
+        """One of the precision's methods, on a vector or columns in the order of the rows.
+
+        Any further rows, as the working model of a dispersion formula has, are left as they are.
+        """
         found = action(self.precision, values.reshape(len(values), -1).index_select(0, self.rows))
-        return found.index_select(0, self.levels.codes).view(values.shape)
+        found = found.index_select(0, self.levels.codes).view(-1, *values.shape[1:])
+        return found if len(found) == len(values) else torch.cat([found, values[len(found) :]])
 
     def moves(self, columns: Tensor) -> Iterator[Tensor]:
         """d(Q^-1) Q columns, for each parameter in turn."""

@@ -36,7 +36,7 @@ class Sweep:
 
     @cached_property
     def shift(self) -> Tensor:
-        """Of the gammas, by the slopes' last step. It needs no new factorisation, so it is taken."""
+        """Of the gammas, by the slopes' last step, which needs no new factorisation."""
         precision = self.mode.precision
         return precision.solve(precision.loadings.matrix.transposed_times(self.step[0]))
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,6 +43,10 @@ class Posteriors(ABC):
 
     @abstractmethod
     def without_rows(self) -> "Posteriors": ...
+
+    def stored(self) -> Any:
+        """What a file or a partition keeps, from which `restore` gives them back."""
+        return self.without_rows()
 
     @property
     def rough_moments(self) -> tuple[Moments, ...]:

@@ -20,6 +20,7 @@ from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
 from ngmm.likelihood.quadrature import GaussHermiteIntegrator
 from ngmm.likelihood.reduced import Reduced
 from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.correlated import CorrelatedPosteriors, Sites
 from ngmm.prediction.effects.exact import ExactConditioning
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.effects.log_posterior import RowLikelihoods
@@ -32,7 +33,14 @@ from ngmm.prediction.rows import evaluate
 
 def condition(solution: Solution, method: Method, design: Design) -> Posteriors:
     """The posteriors given the rows of `design`. Nothing is computed yet."""
+    if solution.model.is_correlated:
+        return CorrelatedPosteriors(solution, (method, design))
     return Conditioned(solution, method, design)
+
+
+def restore(solution: Solution, kept: Posteriors | Sites) -> Posteriors:
+    """The posteriors, from what their `stored` gave."""
+    return CorrelatedPosteriors(solution, kept) if isinstance(kept, Sites) else kept
 
 
 class Conditioned(Posteriors):

@@ -111,6 +111,8 @@ class StoredPosteriors(Posteriors):
 
 def merge(parts: Sequence[StoredPosteriors]) -> StoredPosteriors:
     """The posteriors of partitions that share no group of their one grouping factor."""
+    if not isinstance(parts[0], StoredPosteriors):  # sites, which are rows of their own
+        return concatenate(parts)
     if len(parts[0].factors) > 1:
         raise ValueError("Posteriors can be merged for one grouping factor only.")
     merged: StoredPosteriors = concatenate(parts)

@@ -43,7 +43,9 @@ class Draws:
             others |= {
                 k: torch.stack([x[k] for x in cuts]).repeat_interleave(size) for k in cuts[0]
             }
-        response = replace(response, weight=response.weight.repeat(len(each)), others=others)
+        response = replace(
+            response, weight=torch.cat([x.response.weight for x in each]), others=others
+        )
         loadings = (torch.cat([x.loadings[0] for x in each]),)
         return PredictiveRows(
             response, fixed, loadings, (torch.arange(len(fixed)),), None, each[0].parts

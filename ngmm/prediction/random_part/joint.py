@@ -4,8 +4,9 @@ A seen group of an exact fit is summed over its own posterior. Every other row's
 normal: the further ones are then integrated out given the main one, which is left to step 2.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -40,23 +41,22 @@ class JointParts:
         posteriors: Posteriors | None,
     ) -> "JointParts":
         """`loadings` has each predictor's, with zeros for the effects of the others."""
-        parts = tuple(part for part in (MAIN, DISPERSION, ZERO) if part in loadings)
+        parts = cls.ordered(loadings)
         stacked = tuple(torch.stack(z, dim=1) for z in zip(*map(loadings.get, parts), strict=True))  # type: ignore[arg-type]
 
+        @cache
         def moments(*which: int) -> tuple[Tensor, Tensor]:
             return normal_moments(
                 posteriors, [z[:, list(which)].sum(dim=1) for z in stacked], codes
             )
 
-        mean, variance = (
-            torch.stack(x, dim=1) for x in zip(*map(moments, range(len(parts))), strict=True)
-        )
-        covariance = (variance * (1 + 1e-12) + 1e-30).diag_embed()
-        for a, b in combinations(range(len(parts)), 2):
-            across = (moments(a, b)[1] - variance[:, a] - variance[:, b]) / 2
-            most = (variance[:, a] * variance[:, b]).sqrt()
-            covariance[:, a, b] = covariance[:, b, a] = across.clamp(-most, most)
+        mean = torch.stack([moments(k)[0] for k in range(len(parts))], dim=1)
+        covariance = covariances(lambda *which: moments(*which)[1], len(parts))
         return cls(parts, stacked, codes, posteriors, mean, torch.linalg.cholesky_ex(covariance).L)
+
+    @staticmethod
+    def ordered(parts: Collection[str]) -> tuple[str, ...]:
+        return tuple(part for part in (MAIN, DISPERSION, ZERO) if part in parts)
 
     def is_normal(self, rows: Tensor) -> Tensor:
         """Whether that is the fit's own posterior, and no further approximation."""
@@ -99,6 +99,17 @@ class JointParts:
             return total
 
         return averaged
+
+
+def covariances(variance_of_sum: Callable[..., Tensor], count: int) -> Tensor:
+    """(rows, parts, parts), from the variances of the parts and of their sums in pairs."""
+    variance = torch.stack([variance_of_sum(k) for k in range(count)], dim=1)
+    covariance = (variance * (1 + 1e-12) + 1e-30 * (count > 1)).diag_embed()
+    for a, b in combinations(range(count), 2):
+        across = (variance_of_sum(a, b) - variance[:, a] - variance[:, b]) / 2
+        most = (variance[:, a] * variance[:, b]).sqrt()
+        covariance[:, a, b] = covariance[:, b, a] = across.clamp(-most, most)
+    return covariance
 
 
 def _mean_logit(centre: Tensor, sd: Tensor) -> Tensor:
