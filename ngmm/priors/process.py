@@ -22,8 +22,10 @@ EARTH_RADIUS = 6371.0088  # kilometres, on average
 # keeps its precision within what float64 can factorise, and acts as that much more noise.
 _JITTER = 1e-8
 _SHORT_SERIES = 64  # points; in a longer one the approximation is quicker, and as good as exact
-_DENSE_WORK = 800**3  # of the groups of a map that are exact: about a fifth of a second a step
-_NEIGHBOURS = {1: 12, 2: 15, 3: 20}  # by the number of axes
+# The summed cubes of the sizes of the groups that are exact, on a line and on a map. The second
+# takes about a fifth of a second a step.
+_DENSE_WORK = (300**3, 800**3)
+_NEIGHBOURS = {1: 16, 2: 15, 3: 20}  # by the number of axes
 _FAINT = 0.01  # a correlation this near 0 or 1 is taken to be at its boundary
 
 
@@ -61,7 +63,7 @@ class Process(CovariancePrior):
             apart = np.c_[points, 2 * extent * groups]
             gaps = KDTree(apart).query(apart[:: 1 + len(apart) // 2000], 2)[0][:, 1]
         sizes = np.sort(np.diff(starts, append=len(groups)))
-        affordable = sizes[np.cumsum(sizes.astype(float) ** 3) <= _DENSE_WORK * (axes > 1)]
+        affordable = sizes[np.cumsum(sizes.astype(float) ** 3) <= _DENSE_WORK[axes > 1]]
         exact = int(affordable.max(initial=_SHORT_SERIES))
         spacing = float(np.median(gaps[gaps <= extent] if (gaps <= extent).any() else extent))
         return replace(found, spacing=spacing, extent=extent, exact=exact)

@@ -93,7 +93,7 @@ class Precision:
         return effects + again, left.sub_(matrix.times(again))
 
     def left_out_precisions(self) -> Tensor:
-        """Under correlated noise, the precision of each row given all others: the diagonal of V^-1."""
+        """Under correlated noise, each row's precision given all others: the diagonal of V^-1."""
         noise, size = self.loadings.prior.noise, len(self.curvature)
         assert noise is not None and isinstance(self.cholesky, FrontalCholesky)
         matrix = sparse.diags_array((torch.arange(size) >= len(noise.rows)).double().numpy())

@@ -25,12 +25,17 @@ def to_state(fit: Fit, data: bool) -> dict[str, Any]:
     if table is None:
         rows = fit.rows.summarised()
         checks = None if rows.checks is None else rows.checks.to_dict("split")
-        state |= {"posteriors": rows.posteriors, "null_spaces": rows.null_spaces, "checks": checks}
+        state |= {
+            "posteriors": rows.posteriors.stored(),
+            "null_spaces": rows.null_spaces,
+            "checks": checks,
+        }
     return state
 
 
 def from_state(state: dict[str, Any]) -> Fit:
     """Return the record that `to_state` described, in this release or an earlier one."""
+    from ngmm.prediction import restore
     from ngmm.prediction.estimability import null_spaces
 
     estimate, encoder, checks = state["estimate"], state["encoder"], state["checks"]
@@ -40,7 +45,7 @@ def from_state(state: dict[str, Any]) -> Fit:
     if state["data"] is not None:
         return Fit.of(estimate, encoder, state["data"])
     rows = RowSummary(
-        state["posteriors"],
+        restore(estimate.solution, state["posteriors"]),
         state["null_spaces"] or null_spaces(estimate.solution.model, None),
         spreads,
         None if checks is None else pd.DataFrame(**checks).rename_axis("check"),
