@@ -165,7 +165,9 @@ class NestedIntegrator(Integrator):
         steps = Refinement(
             ladder(1),
             chosen.nonzero()[:, 0],
-            lambda rule, own: len(rule) ** 2 <= max(FREE_SIDE**2, budget / self._rows[own].sum()),
+            lambda rule, own: (
+                len(rule) ** 2 <= max(FREE_SIDE**2, budget / int(self._rows[own].sum()))
+            ),
         )
         for rule, groups in steps:
             none = torch.zeros_like(chosen)

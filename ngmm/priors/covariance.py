@@ -109,9 +109,9 @@ class Points(Levels):
         own = new.points[:, None]
         variance = self.prior.covariance(params, own, own)[0][:, 0, 0].clone()
         none = torch.zeros(0, dtype=torch.int64)
-        entries = [(variance[:0], none, none)]
-        for levels, is_real, children in self._parents(new) if known else ():
-            points, is_real = self.points[levels], torch.from_numpy(is_real)
+        entries: list[tuple[Tensor, ...]] = [(variance[:0], none, none)]
+        for levels, are_real, children in self._parents(new) if known else ():
+            points, is_real = self.points[levels], torch.from_numpy(are_real)
             cross = self.prior.covariance(params, points, new.points[children])[0]
             cross = cross.nan_to_num(0) * is_real[:, :, None]
             among = self._among(params, points, is_real)[0]
@@ -124,8 +124,8 @@ class Points(Levels):
             mask = is_real[:, :, None] & torch.from_numpy(is_kept)[:, None]
             places = at[:, None], torch.from_numpy(levels)[:, :, None]
             entries.append((weights[mask], *(x.expand_as(mask)[mask] for x in places)))
-        values, *places = (torch.cat(x).numpy() for x in zip(*entries, strict=True))
-        matrix = sparse.csr_array((values, tuple(places)), shape=(new.size, self.size))
+        values, rows, columns = (torch.cat(x).numpy() for x in zip(*entries, strict=True))
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(new.size, self.size))
         draw = partial(self._innovations, params, new, matrix, variance.clamp_(min=0))
         return Conditional(matrix[new.codes.numpy()], variance[new.codes], draw)
 

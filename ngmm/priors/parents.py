@@ -75,7 +75,7 @@ def around(
 
     The coarser ones reach across a gap, whose nearest points all lie on one side.
     """
-    rank, found = coarse_to_fine(groups, points), []
+    rank, found = coarse_to_fine(groups, points), list[np.ndarray]()
     most, wanted = int(rank.max()) + 1, count
     while not found or most > wanted:
         found.append(_nearest(groups, points, np.flatnonzero(rank < most), new_groups, new, wanted))

@@ -97,7 +97,7 @@ class Fronts:
         for variables, counts in parts:
             at, is_real = padded((counts.cumsum() - counts)[nodes], counts[nodes])
             found.append(torch.from_numpy(np.where(is_real, variables[at], self.size)))
-        batch = Batch(torch.from_numpy(nodes), *found, self.length)  # type: ignore[arg-type]
+        batch = Batch(torch.from_numpy(nodes), found[0], found[1], self.length)
         self.batch_of[nodes], self.place_of[nodes] = len(self.batches), np.arange(len(nodes))
         self._starts[nodes] = self.length + self.place_of[nodes] * batch.side**2
         self.length += len(nodes) * batch.side**2

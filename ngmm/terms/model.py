@@ -224,8 +224,9 @@ class Model:
             group = self.layout.group_of(name)
             own = np.zeros(rows, dtype=np.int64) if group is None else codes[group]
             size = max(len(self.layout.groups.get(group or "", ())), int(own.max(initial=-1)) + 1)
-            prior = self.priors.get(name)
-            return own, size, prior and levels_of(prior, own, size, coordinates.get(name))
+            if name not in self.priors:
+                return own, size, None
+            return own, size, levels_of(self.priors[name], own, size, coordinates.get(name))
 
         factors = []
         for name in self.factors:

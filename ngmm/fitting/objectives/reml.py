@@ -80,8 +80,8 @@ class Restricted:
         columns, own = tangents.matrix.T[:, :, None], tangents.channels().tolist()
         for column in self.index.argsort()[self.model.linear.size :].tolist():
             if own[column] <= len(channels):
-                where = channels[own[column] - 1]
-                yield loading_move(precision, *where, columns[column], effects, left)
+                k, a = channels[own[column] - 1]
+                yield loading_move(precision, k, a, columns[column], effects, left)
             else:
                 yield dispersion_move(precision, columns[column], left)
         yield from prior_moves(precision, effects, left)

@@ -138,7 +138,9 @@ def refuse_repeats(spec: ProcessSpec, design: Design, times: np.ndarray, table: 
         repeats := pd.DataFrame({"group": codes, "time": times[:, 0]}).duplicated().to_numpy()
     ).any():
         row = int(repeats.argmax())
-        values = (f"{x} = {table.values(x).iloc[row]}" for x in table.columns if x in _names(spec))
+        values = (
+            f"{x} = {np.asarray(table.values(x))[row]}" for x in table.columns if x in _names(spec)
+        )
         raise DataError(
             f"Under residual='{spec.label}' a group has one row a visit, but there are two with "
             f"{' and '.join(values)}. Average or drop the repeats, or use a process such as "

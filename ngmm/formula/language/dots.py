@@ -39,8 +39,8 @@ def expand_dots(
 ) -> Expansion:
     """Resolve the dots. None takes a side argument's column, or a column that holds no values."""
     require_text(text)
-    texts, residual = {"": text, **given_parts(parts)}, {"residual": parts.get("residual")}
-    texts.pop("residual", None)  # it is no formula, and has no dot
+    texts = {"": text, **given_parts(parts)}
+    residual = {name: texts.pop(name) for name in ["residual"] if name in texts}  # it has no dot
     bare = [name for name, x in texts.items() if "." in x and dot_places(scan(x))]
     if any(dot_places(scan(texts[name]).split("~")[0]) for name in bare if "~" in texts[name]):
         raise FormulaError("The response must be named. A '.' there is for fit.update().")

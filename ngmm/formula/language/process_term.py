@@ -24,7 +24,7 @@ GroupReader = Callable[[Span], list[Term]]  # from what is right of a bar, to it
 def read_processes(span: Span, read_groups: GroupReader) -> list[Bar] | None:
     """A term's processes, one for each grouping factor; None if it is no process."""
     kind = span.at(0)
-    if (inner := span.inside(kind)) is None or kind not in (*PROCESSES, *RESIDUALS):
+    if kind not in (*PROCESSES, *RESIDUALS) or (inner := span.inside(kind)) is None:
         return None
     if kind not in PROCESSES:
         raise span.error(

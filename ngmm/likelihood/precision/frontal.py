@@ -60,11 +60,11 @@ class FrontalCholesky:
 
     def _terms(self, extra: Tensor | None) -> Iterator[tuple[Places, Tensor]]:
         plan, z, prior = self.plan, self.loadings.values, self.loadings.prior
-        for places, part, factor in zip(
+        for cliques, part, factor in zip(
             plan.of_priors, prior.parts, prior.pattern.factors, strict=True
         ):
-            for own, matrices in zip(places, part.matrices, strict=True):
-                yield own, matrices.expand(factor.rank, -1, -1, -1)
+            for places, matrices in zip(cliques, part.matrices, strict=True):
+                yield places, matrices.expand(factor.rank, -1, -1, -1)
         if prior.noise is None:
             own = z[:, :, None] * (z * self.curvature[:, None])[:, None]
             yield plan.of_rows, own if extra is None else own + extra
