@@ -16,7 +16,7 @@ from ngmm.families.parts import check_parts
 from ngmm.fitting.progress import Progress
 from ngmm.formula import Design, Layout, Table, as_table, learn
 from ngmm.formula.encodings.sides import ARGUMENTS
-from ngmm.formula.language.parts import PART_OF
+from ngmm.formula.language.parts import PART_OF, given_parts
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.predictions import predict
 from ngmm.results.refits.bootstrap import check_count
@@ -52,7 +52,8 @@ def cross_validate(
     given = {
         name: options.pop(name) for name in (*ARGUMENTS, *PART_OF, "missing") if name in options
     }
-    check_parts(family, [name for name in PART_OF if given.get(name) is not None])
+    check_parts(family, parts := given_parts(given))
+    given = {name: x for name, x in given.items() if name not in PART_OF} | parts
     encoder, design, table = learn(formula, whole, family.support, **given)
     codes = _codes(encoder.layout, design, whole, group, split)
     deal = _deal_groups if split == "groups" else _deal_rows

@@ -11,17 +11,26 @@ import pandas as pd
 
 from ngmm.cluster import is_dask
 from ngmm.cluster.source import ClusterSource, labelled
+from ngmm.cluster.survey import select
 from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
-from ngmm.formula import Design
+from ngmm.formula import Design, as_table
+from ngmm.formula.plan import columns_of
 from ngmm.prediction import Posteriors, condition, merge, restore
 from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
 from ngmm.results.checks.checker import ROWS, Checker
+from ngmm.results.checks.curvature import linearity_pvalues
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.predictions import predict, residuals
-from ngmm.results.record.rows import RowSummary, Spread, network_spreads
+from ngmm.results.record.rows import (
+    RowSummary,
+    Spread,
+    boolean_variables,
+    linear_variables,
+    network_spreads,
+)
 
 _NOT_LOCAL = (
     "This fit was made on Dask, so {} cannot have all the rows in one process. "
@@ -38,11 +47,14 @@ class ClusterResults(NGMMResults):
     @classmethod
     def of(cls, estimate: Estimate, source: ClusterSource) -> "ClusterResults":
         parts, sizes, spreads = zip(*source.map(partial(_describe, estimate)), strict=True)
+        sample = source.gather(ROWS)
         rows = RowSummary(
             restore(estimate.solution, merge(parts)),
             null_spaces(estimate.solution.model, source.map),
             {place: _pooled([x[place] for x in spreads], sizes) for place in spreads[0]},
-            Checker(estimate, source.encoder, source.gather(ROWS)).table(),
+            Checker(estimate, source.encoder, sample).table(),
+            _booleans(source),
+            linearity_pvalues(estimate, sample),
             _NOT_LOCAL,
         )
         results = cls._of(Fit(estimate, source.encoder, rows))
@@ -94,6 +106,16 @@ class ClusterResults(NGMMResults):
 def _describe(estimate: Estimate, design: Design) -> tuple[Posteriors, float, dict[int, Spread]]:
     posteriors = condition(estimate.solution, estimate.settings.method, design).stored()
     return posteriors, design.count.sum(), network_spreads(estimate.solution, design)
+
+
+def _booleans(source: ClusterSource) -> tuple[str, ...]:
+    """Return the boolean variables, which any one complete row shows."""
+    if not (columns := columns_of(linear_variables(source.encoder))):
+        return ()
+    complete = select(source.frame, columns).dropna()
+    firsts = (part.map_partitions(pd.DataFrame.head, 1) for part in complete.partitions)
+    row = next(x for first in firsts if len(x := source.client.compute(first).result()))
+    return boolean_variables(source.encoder, as_table(row))
 
 
 def _pooled(spreads: list[Spread], sizes: Sequence[float]) -> Spread:

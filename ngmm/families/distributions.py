@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from scipy import special, stats
 
+from ngmm.families.beta_binomial_tails import beta_binomial_cdf
 from ngmm.families.links import Link
-from ngmm.families.stirling import log_rising
 
 LARGEST_COUNT_MEAN = 1e15  # numpy cannot draw counts much larger
 
@@ -102,7 +102,7 @@ def _beta_tail(a: Any, b: Any, odds: Any, upper: bool) -> np.ndarray:
 
 
 class BetaBinomialCounts(Conditional):
-    """scipy's sums one cell's probabilities at a time."""
+    """The beta-binomial distribution, whose tails scipy sums for one cell at a time."""
 
     def __init__(self, trials: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
         self.trials, self.a, self.b = np.rint(trials), a, b
@@ -118,21 +118,7 @@ class BetaBinomialCounts(Conditional):
         return random_state.binomial(self.trials.astype(np.int64), chance)
 
     def _up_to(self, most: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        most, n, a, b = np.broadcast_arrays(most, self.trials, a, b)
-        found = np.array(most >= n, dtype=np.float64)
-        cells = np.flatnonzero((most >= 0) & (most < n))
-        cells = cells[np.argsort(-most.ravel()[cells], kind="stable")]
-        most, n, a, b = (x.ravel()[cells] for x in (most, n, a, b))
-        rising = (log_rising(torch.tensor(x).log(), torch.tensor(n)).numpy() for x in (b, a + b))
-        log_chance = np.subtract(*rising)
-        total = np.exp(log_chance)
-        for k in range(int(most.max(initial=0))):
-            left = slice(np.searchsorted(-most, -k))
-            ratio = (n[left] - k) * (a[left] + k) / ((k + 1) * (b[left] + (n[left] - k - 1)))
-            log_chance[left] += np.log(ratio)
-            total[left] += np.exp(log_chance[left])
-        found.reshape(-1)[cells] = np.minimum(total, 1)
-        return found
+        return beta_binomial_cdf(most, self.trials, a, b)
 
 
 class CompoundPoisson(Conditional):

@@ -16,7 +16,7 @@ from ngmm.results.display.render import Summary
 from ngmm.results.effects.curves import PROBABILITIES, effect
 from ngmm.results.effects.margins import marginal_effects
 from ngmm.results.interface.conventions import StatsmodelsConventions
-from ngmm.results.interface.inference import Inference
+from ngmm.results.interface.means import MeanTables
 from ngmm.results.interface.parts import PartResults
 from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
@@ -26,7 +26,7 @@ from ngmm.results.record.fit import Fit
 from ngmm.results.record.state import from_state, to_state
 from ngmm.results.refits.bootstrap import bootstrap
 from ngmm.results.refits.linear import linear_fit
-from ngmm.results.refits.update import named_sides, updated_fit
+from ngmm.results.refits.update import Origin, updated_fit
 from ngmm.results.summary.notes import announce
 from ngmm.results.summary.page import summarise
 from ngmm.results.variances import shares
@@ -36,10 +36,10 @@ if TYPE_CHECKING:
 
 
 @methods_on_cpu
-class NGMMResults(Inference, StatsmodelsConventions):
+class NGMMResults(MeanTables, StatsmodelsConventions):
     """A fitted model, as `ngmm.glmm` returns it."""
 
-    _origin: tuple[Any, dict[str, Any]] | None = None  # the user's data and side arguments
+    _origin: Origin | None = None  # the user's data and side arguments
 
     def __init__(
         self, estimate: Estimate, encoder: Encoder, table: Table, design: Design | None = None
@@ -70,10 +70,10 @@ class NGMMResults(Inference, StatsmodelsConventions):
         """Fit again with a changed formula, in which `.` is the old one: ". ~ . - x".
 
         It keeps the same rows, unless it is given `data` or needs a further column. `changes` are
-        any of `glmm`'s family, further formulas, method, reml, cov_type, training and seed.
+        any of `glmm`'s family, further formulas, method, reml, cov_type, training and seed; and
+        beside `data`, its offsets and weights. In a further formula too, `.` is the old one.
         """
-        fit = updated_fit(self._fit, formula, data, self._origin, changes)
-        origin = self._origin if data is None else (data, named_sides(self._fit))
+        fit, origin = updated_fit(self._fit, formula, data, self._origin, changes)
         return NGMMResults._of(fit)._announced(origin)
 
     def effect(
@@ -156,7 +156,7 @@ class NGMMResults(Inference, StatsmodelsConventions):
         found._fit = fit
         return found
 
-    def _announced(self, origin: tuple[Any, dict[str, Any]] | None) -> Self:
+    def _announced(self, origin: Origin | None) -> Self:
         """Raise the warnings of a new fit, and keep what the user gave for `update`."""
         self._origin = origin
         announce(self._fit)

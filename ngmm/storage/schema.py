@@ -10,7 +10,7 @@ RESULTS = {
     "NGMMResults": Record(
         "results.results:NGMMResults",
         "estimate encoder posteriors spreads data",
-        added={"null_spaces": None, "checks": None},
+        added={"null_spaces": None, "checks": None, "booleans": None, "linearity": ()},
     ),
     "LatentResults": Record(
         "proficiency.results:LatentResults", "calibration population encoder data"

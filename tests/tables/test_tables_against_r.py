@@ -82,7 +82,8 @@ def test_what_needs_an_empty_cell_is_nan_with_a_note(trial):
     assert means["estimate"].isna().tolist() == [False, False, True]
     assert "cannot be estimated" in str(means)
     assert fit.contrasts("arm")["pvalue"].notna().tolist() == [True, False, False]
-    assert tests["df"].tolist() == [1, 0, 1]
+    assert tests["df"].tolist() == [2, 1, 1]  # as lmerTest and SAS have them
+    assert "cells of 'arm:shift' that hold rows" in " ".join(str(tests).split())
     assert r"\begin{tabular}" in tests.summary().as_latex()
 
 

@@ -90,6 +90,8 @@ def _guess(mixture: Mixture, rows: Tensor, scale: _Scale) -> tuple[Tensor, Tenso
     """A rough centre and standard deviation of the transformed response."""
     response, every = mixture.response, torch.arange(len(rows))
     units, sd = response.units[rows], mixture.random.variance[rows].sqrt()
+    if (within := response.log_sd(rows)) is not None:
+        return mixture.centre[rows], torch.hypot(sd, within)
     means = response.mean(
         rows, mixture.centre[rows, None] + sd[:, None] * sd.new_tensor([-1, 0, 1])
     )

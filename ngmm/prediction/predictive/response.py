@@ -147,11 +147,20 @@ class ConditionalResponse:
         variance = family.row_variance(weight, at)
         return variance.where(variance < torch.inf, at.dispersion / weight).sqrt()[:, 0]
 
+    def log_sd(self, rows: Tensor) -> Tensor | None:
+        """The standard deviation of log y where that is normal, as y's own can overflow."""
+        if self.family.without_zero_part.normal_scale != "log":
+            return None
+        weight = self.weight[rows, None]
+        return (self.at(rows, torch.zeros_like(weight)).dispersion / weight).sqrt()[:, 0]
+
     def focus(self, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The linear predictor at which y is typical, and how far from it y stays typical."""
         if isinstance(self.family, Ordinal):
             cuts = self.family._known_cuts
             return cuts[y.long().clamp(0, len(cuts) - 1)], torch.ones_like(y)
+        if (sd := self.log_sd(rows)) is not None:
+            return y.log().where(y > 0, torch.nan), sd.where(y > 0, torch.inf)
         link, weight = self.family.link, self.weight[rows]
         mean = y
         if self.is_discrete:

@@ -1,6 +1,7 @@
 """`fit.check()`: the rows that are tested, and the notes that come of it."""
 
-from dataclasses import astuple, replace
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,28 +17,72 @@ from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.results.checks import residual_tests as tests
 from ngmm.results.checks.remedies import Remedies
+from ngmm.terms.model import Model
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
 _NO_EXCESS = 1.1  # well under the dispersion at which the check fails
 _FEW_COUNTS = 20  # counts under this are few enough to be ordered categories
 
 
+@dataclass(frozen=True, eq=False)
 class Checker:
-    def __init__(self, estimate: Estimate, encoder: Encoder, design: Design) -> None:
-        self.model, solution = estimate.solution.model, estimate.solution
-        self.is_counted = bool((design.count != 1).any())
-        self.design = _unfolded(design) if self.is_counted else subsample(design, ROWS, 0)
-        posteriors = condition(solution, estimate.settings.method, self.design)
-        self.forecaster = Forecaster(solution, encoder, posteriors, Estimability(self.model, None))
-        layout = self.model.layout
-        is_plain = self.model.family.support == "count" and not self.model.parts
-        self.remedies = Remedies(
-            self.model,
-            estimate.settings,
-            encoder.part_formulas,
-            can_cluster=holding_factor(LocalSource(layout, design)) is not None,
-            can_be_ordinal=is_plain
-            and all([design.y.max() < _FEW_COUNTS, not design.offset.any()]),
+    """The checks of one fit, on a sample of its rows. An error in one becomes its advice."""
+
+    estimate: Estimate
+    encoder: Encoder
+    all_rows: Design
+
+    def table(self) -> pd.DataFrame:
+        """Return a row for each check."""
+        checks: dict[str, Callable[[], tests.Check]] = {
+            "dispersion": lambda: self.dispersion,
+            "zeros": lambda: tests.zeros(self.rows, self.remedies),
+            "tails": lambda: tests.tails(self.rows, self.remedies),
+            "unequal variance": lambda: tests.unequal_variance(
+                self.rows, self._inputs, self.remedies
+            ),
+            "correlation": self._correlation,
+        }
+        found = (astuple(_attempt(name, check)) for name, check in checks.items())
+        return pd.DataFrame(
+            found, pd.Index(checks, name="check"), ["statistic", "pvalue", "advice"]
+        )
+
+    def overdispersion(self) -> tests.Check:
+        """Return `dispersion`, unless normal draws of the effects, which are cheap, show none."""
+
+        def check() -> tests.Check:
+            rough = self.forecaster.residuals(self.design, seed=0, as_normal=True)
+            ratio = tests.dispersion(rough, {}, self.remedies).statistic
+            return self.dispersion if ratio > _NO_EXCESS else tests.Check()
+
+        return _attempt("dispersion", check)
+
+    @property
+    def model(self) -> Model:
+        return self.estimate.solution.model
+
+    @cached_property
+    def design(self) -> Design:
+        """The rows that are tested."""
+        return _unfolded(self.all_rows) if self._is_counted else subsample(self.all_rows, ROWS, 0)
+
+    @cached_property
+    def forecaster(self) -> Forecaster:
+        solution = self.estimate.solution
+        posteriors = condition(solution, self.estimate.settings.method, self.design)
+        return Forecaster(solution, self.encoder, posteriors, Estimability(self.model, None))
+
+    @cached_property
+    def remedies(self) -> Remedies:
+        model, design = self.model, self.all_rows
+        is_plain = model.family.support == "count" and not model.parts and not design.offset.any()
+        return Remedies(
+            model,
+            self.estimate.settings,
+            self.encoder.part_formulas,
+            can_cluster=holding_factor(LocalSource(model.layout, design)) is not None,
+            can_be_ordinal=is_plain and bool(design.y.max() < _FEW_COUNTS),
         )
 
     @cached_property
@@ -48,25 +93,15 @@ class Checker:
     def dispersion(self) -> tests.Check:
         return tests.dispersion(self.rows, self._inputs, self.remedies)
 
-    def overdispersion(self) -> tests.Check:
-        """`dispersion`, unless normal draws of the effects, which cost little, show no excess."""
-        rough = self.forecaster.residuals(self.design, seed=0, as_normal=True)
-        ratio = tests.dispersion(rough, {}, self.remedies).statistic
-        return self.dispersion if ratio > _NO_EXCESS else tests.Check()
+    @property
+    def _is_counted(self) -> bool:
+        return bool((self.all_rows.count != 1).any())
 
-    def table(self) -> pd.DataFrame:
-        rows, remedies = self.rows, self.remedies
-        found = {
-            "dispersion": self.dispersion,
-            "zeros": tests.zeros(rows, remedies),
-            "tails": tests.tails(rows, remedies),
-            "unequal variance": tests.unequal_variance(rows, self._inputs, remedies),
-            "correlation": tests.Check()
-            if self.is_counted
-            else tests.correlation(rows, self.design.codes, remedies),
-        }
-        columns = ["statistic", "pvalue", "advice"]
-        return pd.DataFrame(map(astuple, found.values()), pd.Index(found, name="check"), columns)
+    def _correlation(self) -> tests.Check:
+        """Test neighbouring rows, which have no meaning under frequency weights."""
+        if self._is_counted:
+            return tests.Check()
+        return tests.correlation(self.rows, self.design.codes, self.remedies)
 
     @cached_property
     def _inputs(self) -> dict[str, np.ndarray]:
@@ -78,7 +113,7 @@ class Checker:
                 columns = fixed[:, [x == read for x in sources]]
                 levels, codes = np.unique(columns, axis=0, return_inverse=True)
                 is_factor = len(levels) <= columns.shape[1] + 1
-                found[read[0]] = codes if is_factor else columns[:, 0]
+                found[read[0]] = codes.reshape(-1) if is_factor else columns[:, 0]
         specs = [*layout.networks, *(spec.network for spec in layout.random)]
         for spec, inputs in zip(specs, (*design.networks, *design.random), strict=True):
             if spec is not None and isinstance(inputs, NetworkInputs):
@@ -90,8 +125,17 @@ class Checker:
         return found
 
 
+def _attempt(name: str, check: Callable[[], tests.Check]) -> tests.Check:
+    """Run a check. The summary and the saved file matter more than any one of them."""
+    try:
+        return check()
+    except Exception as error:  # A user's own family, for one, can raise anything.
+        cause = f"{type(error).__name__}: {error}".strip(": .")
+        return tests.Check(advice=f"The check of '{name}' failed to run, with {cause}.")
+
+
 def _unfolded(design: Design) -> Design:
-    """Rows repeated by their frequency weights, and thinned alike if they are too many."""
+    """Repeat rows by their frequency weights, and thin them alike if they are too many."""
     whole = np.ceil(design.count)
     share = min(ROWS / design.count.sum(), 1) * design.count / whole
     copies = np.random.default_rng(0).binomial(whole.astype(np.int64), share)

@@ -123,10 +123,13 @@ def correlation(rows: Residuals, codes: dict[str, np.ndarray], remedies: Remedie
     scores, found = rows.centred, []
     for name, own in codes.items() or [("", np.zeros(len(scores)))]:
         order = np.argsort(own, kind="stable")
-        products = (scores[order[1:]] * scores[order[:-1]])[np.diff(own[order]) == 0]
+        is_pair = np.diff(own[order]) == 0
+        earlier, later = scores[order[:-1]][is_pair], scores[order[1:]][is_pair]
+        products = earlier * later
         if len(products) >= _FEWEST and products.any():
             z = products.sum() / np.linalg.norm(products)
-            found.append((2 * special.ndtr(-abs(z)), products.mean() / np.mean(scores**2), name))
+            size = products.sum() / (np.linalg.norm(earlier) * np.linalg.norm(later))
+            found.append((2 * special.ndtr(-abs(z)), size, name))
     if not found:
         return Check()
     pvalue, size, name = min(found)

@@ -53,6 +53,7 @@ class ComparedModel:
     reml: bool = False
     laplace: bool = False
     converged: bool = True
+    doubts: tuple[str, ...] = ()
     has_atom: bool = False  # whether it is a density but for a mass at zero
     label: str = ""  # of its row in the table
 
@@ -107,6 +108,7 @@ def _ours(fit: Fit) -> ComparedModel:
         fit.encoder.response,
         fit.model.family,
         *facts,
+        doubts=solution.doubts,
         has_atom=support in WITH_ZERO.values(),
     )
 

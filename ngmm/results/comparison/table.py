@@ -142,6 +142,7 @@ def _test(
 
 def _cautions(fits: list[ComparedModel]) -> list[str]:
     notes = [f"'{fit.label}' has not converged." for fit in fits if not fit.converged]
+    notes += [f"Of '{fit.label}': {doubt}" for fit in fits for doubt in fit.doubts]
     notes += [
         f"'{fit.label}' does not hold its rows, so only their number was checked."
         for fit in fits

@@ -1,6 +1,7 @@
 """A frame of results that prints as a table for reading."""
 
 from collections.abc import Callable, Iterable
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -13,6 +14,13 @@ _ESTIMATES = ("estimate", "se", "lower", "upper")  # these share their decimals
 
 def _df(x: float) -> str:
     return "inf" if x == float("inf") else formatting.parameters(round(x, 6))
+
+
+def _cell(value: Any, write: Callable[[Any], str]) -> str:
+    """Return a cell's text. A user may have put anything in it."""
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    return write(value) if isinstance(value, Real) else str(value)
 
 
 class Report(pd.DataFrame):
@@ -34,20 +42,23 @@ class Report(pd.DataFrame):
 
     def summary(self) -> Summary:
         """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
-        sizes = self["se"].dropna() if "se" in self else ()
-        places = formatting.decimals(sizes if len(sizes) else self.get("estimate", ()))
+        places = formatting.decimals(self._numbers("se") or self._numbers("estimate"))
         formats = dict.fromkeys(_ESTIMATES, lambda x: formatting.number(x, places, x))
         formats |= self._formats
         levels = map(self.index.get_level_values, range(self.index.nlevels))
         columns = [[formatting.label(x) for x in level] for level in levels]
         columns += [
-            ["" if pd.isna(x) else formats.get(name, str)(x) for x in values]
-            for name, values in self.items()
+            [_cell(x, formats.get(name, str)) for x in values] for name, values in self.items()
         ]
         headers = [*(str(name or "") for name in self.index.names), *map(str, self.columns)]
         panel = Panel("", headers, list(zip(*columns, strict=True)), self.index.nlevels)
         title, facts, notes = (self.attrs.get(key, "") for key in ("title", "models", "notes"))
         return Summary(title, facts, [panel], notes)
+
+    def _numbers(self, name: str) -> list[float]:
+        """Return the numbers in a column, which the user may have dropped or turned to text."""
+        values = self.loc[:, self.columns.isin([name])].to_numpy(object).ravel()
+        return [float(x) for x in values if isinstance(x, Real) and not pd.isna(x)]
 
     def __repr__(self) -> str:
         return self.summary().as_text()

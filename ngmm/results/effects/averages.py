@@ -1,12 +1,13 @@
 """Weighted averages of the linear predictor, with their gradients in the parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from ngmm.families.links import Link
@@ -17,6 +18,7 @@ from ngmm.results.record.columns import default_grid
 from ngmm.results.record.fit import Fit
 
 _NUMBERS_AT_ONCE = 2**21
+_ROUNDING = 1e-12  # what is left of a sum whose terms cancel, over the size of those terms
 OUTPUTS = ("estimate", "se", "lower", "upper")
 
 
@@ -31,7 +33,10 @@ class Averages:
     def table(
         self, fit: Fit, level: float, df: np.ndarray | float = np.inf, is_linear: bool = False
     ) -> pd.DataFrame:
-        """`is_linear` promises that the networks cancel, so Adam's fits have errors too."""
+        """Return the estimates with their errors and intervals.
+
+        `is_linear` promises that the networks cancel, so Adam's fits have errors too.
+        """
         estimate, covariance = self.values.numpy(), fit.solution.covariance
         se = np.full(len(estimate), np.nan)
         if covariance is not None and fit.estimate.covariance is not None:
@@ -66,23 +71,30 @@ class Averages:
         assert self.columns is not None
         return fit.estimability.holds(self.columns.numpy(), LINEAR_PLACES[fit.part])
 
-    def less(self, first: Tensor, second: Tensor) -> "Averages":
-        """The differences between the functions at these places."""
+    def reads_infinite(self, fit: Fit) -> np.ndarray:
+        """Return a mask of the functions that read a coefficient on its way to infinity."""
         assert self.columns is not None
-        columns = self.columns[first] - self.columns[second]
-        columns = columns.where(columns.abs() > 1e-12 * self.columns[first].abs(), 0)
-        values, gradients = (x[first] - x[second] for x in (self.values, self.gradients))
-        return Averages(values, gradients, columns)
+        infinite = fit.coefficients.names[fit.is_infinite]
+        places = np.isin(fit.model.layout.part(fit.part).fixed_names, infinite)
+        return self.columns.numpy()[:, places].any(axis=1)
+
+    def combined(self, weights: sparse.sparray) -> "Averages":
+        """Return a linear combination of the functions for each row of weights."""
+        assert self.columns is not None
+        arrays = (self.values, self.gradients, self.columns)
+        values, gradients, columns = (weights @ x.numpy() for x in arrays)
+        columns *= np.abs(columns) > _ROUNDING * (abs(weights) @ self.columns.abs().numpy())
+        return Averages(*map(torch.from_numpy, (values, gradients, columns)))
 
     def through(self, link: Link) -> "Averages":
-        """On the scale of the mean. The columns' weights are scaled alike."""
+        """Return the functions on the scale of the mean. The columns' weights are scaled alike."""
         assert self.columns is not None
         slope = link.slope(self.values)[:, None]
         return Averages(link.mean(self.values), self.gradients * slope, self.columns * slope)
 
 
 def rows_at_once(fit: Fit) -> int:
-    """So many that their tangents, or their images, take a bounded amount of memory."""
+    """Return so many rows that their tangents, or images, take a bounded amount of memory."""
     layout = fit.model.layout
     specs = [*layout.networks, *(spec.network for spec in layout.random if spec.network)]
     if any(spec.image for spec in specs):
@@ -91,7 +103,7 @@ def rows_at_once(fit: Fit) -> int:
 
 
 def grid_of(fit: Fit, table: Table, names: list[str], at: Any) -> pd.DataFrame:
-    """Every combination of the columns' values."""
+    """Return every combination of the columns' values."""
     if not isinstance(at, Mapping):
         at = {} if at is None else {names[0]: at}
     if extra := [name for name in at if name not in names]:
@@ -115,29 +127,48 @@ def average(
     row_weights: np.ndarray,
     by_category: bool = False,
 ) -> Averages:
-    """A function for each point of the grid, or for each category at each point."""
-    model, params, part = fit.model, fit.solution.params, fit.part
-    sums = params.new_zeros(
-        len(grid), model.layout.categories if by_category else 1, 1 + model.size
-    )
-    columns = params.new_zeros(len(grid), len(model.layout.part(part).fixed_names))
-    total, step = len(grid) * len(background), max(64, rows_at_once(fit) // sums.shape[1])
-    for start in range(0, total, step):
-        point, row = np.divmod(np.arange(start, min(start + step, total)), len(background))
+    """Average over the background at each point of the grid, or each category at each point."""
+
+    def cells(places: np.ndarray) -> tuple[Table, np.ndarray, np.ndarray]:
+        point, row = np.divmod(places, len(background))
         moved = {name: grid[name].array.take(point) for name in grid.columns}
-        design = fit.encoder.encode(background.take(row).assign(moved), groups=False, random=False)
-        rows, share = model.prepare(design), torch.from_numpy(row_weights[row])[:, None]
+        return background.take(row).assign(moved), point, row_weights[row]
+
+    return weighted_sums(fit, len(grid), len(grid) * len(background), cells, by_category)
+
+
+def weighted_sums(
+    fit: Fit,
+    size: int,
+    total: int,
+    cells: Callable[[np.ndarray], tuple[Table, np.ndarray, np.ndarray]],
+    by_category: bool = False,
+    offsets: bool = True,
+) -> Averages:
+    """Add the predictor in `total` cells into `size` sums.
+
+    `cells` takes the places of some, and gives their rows, the sum that each is in, and its weight.
+    """
+    model, params, part = fit.model, fit.solution.params, fit.part
+    sums = params.new_zeros(size, model.layout.categories if by_category else 1, 1 + model.size)
+    columns = params.new_zeros(size, len(model.layout.part(part).fixed_names))
+    step = max(64, rows_at_once(fit) // sums.shape[1])
+    for start in range(0, total, step):
+        table, point, weight = cells(np.arange(start, min(start + step, total)))
+        design = fit.encoder.encode(table, groups=False, random=False)
+        rows, share = model.prepare(design), torch.from_numpy(weight)[:, None]
         points = torch.from_numpy(point)
         columns.index_add_(0, points, share * torch.tensor(design.part(part).fixed))
         eta, (tangents, index) = (
             model.fixed(params, rows, part),
             model.fixed_tangents(params, rows, part),
         )
+        eta = eta if offsets else eta - torch.tensor(design.part(part).offset)
         found = torch.cat([eta[:, None] - fit.hidden_intercept, tangents], dim=1)[:, None]
         if by_category:
             found = _probabilities(fit, eta, tangents)
             index = torch.cat([index, torch.arange(model.size)[model.shape_slice]])
-        along = found.new_zeros(len(grid), *found.shape[1:]).index_add_(
+        along = found.new_zeros(size, *found.shape[1:]).index_add_(
             0, points, share[..., None] * found
         )
         sums.index_add_(2, torch.cat([index.new_zeros(1), 1 + index]), along)

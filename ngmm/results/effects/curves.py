@@ -10,6 +10,7 @@ from ngmm.formula import Table
 from ngmm.results.effects.averages import OUTPUTS, average, grid_of
 from ngmm.results.record.coefficients import check_share
 from ngmm.results.record.columns import check_columns, fixed_columns, offset_columns
+from ngmm.results.record.doubts import warn_of_doubts
 from ngmm.results.record.fit import Fit
 
 PROBABILITIES = "probabilities"
@@ -33,6 +34,7 @@ def effect(
     if not names or len(set(names)) < len(names):
         raise ValueError(f"column takes a name, or a list of different names, not {column!r}.")
     table = fit.require_table("effect()")
+    warn_of_doubts(fit)
     grid = grid_of(fit, table, names, at)
     averages = average(fit, grid, *_background(fit, table, names, most_rows), by_category)
     if len(lost := grid[~averages.estimable(fit)]):

@@ -14,6 +14,7 @@ from ngmm.formula import Design, Table
 from ngmm.results.effects.averages import Averages, rows_at_once
 from ngmm.results.record import columns as known
 from ngmm.results.record.coefficients import check_share, two_sided
+from ngmm.results.record.doubts import warn_of_doubts, without_invalid_tests
 from ngmm.results.record.fit import Fit
 
 _STEP = 1e-4  # of a column's spread: large enough for networks in single precision
@@ -128,7 +129,8 @@ def marginal_effects(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     frame = averages.table(fit, level, df).set_axis(pd.Index(names, name="column"))
     frame.insert(0, "contrast", kinds)
     frame["pvalue"] = two_sided((frame["estimate"] / frame["se"]).to_numpy(), df)
-    return frame
+    warn_of_doubts(fit)
+    return without_invalid_tests(fit, frame)
 
 
 def _show(value: Any) -> str:

@@ -11,6 +11,8 @@ import pandas as pd
 from ngmm.formula import Design
 from ngmm.results.effects.rows import row_means
 from ngmm.results.interface.predictions import Predictions
+from ngmm.results.record.columns import spans_constant
+from ngmm.results.record.doubts import warn_of_doubts
 from ngmm.results.record.fit import Fit
 from ngmm.results.tables import hypotheses
 
@@ -74,15 +76,15 @@ class StatsmodelsConventions(Predictions):
 
     @property
     def df_model(self) -> float:
-        """The coefficients other than an intercept, and the edf of the formula's networks."""
+        """The coefficients less one for a constant, written or not, and the networks' edf."""
         pairs = zip(self._fit.model.layout.networks, self._fit.solution.network_edf, strict=False)
         networks = sum(edf for spec, edf in pairs if spec.part == self._fit.part)
-        return len(self.params.drop("Intercept", errors="ignore")) + networks
+        return int(self._fit.model.linear.kept.sum()) - spans_constant(self._fit) + networks
 
     @property
     def df_resid(self) -> float:
         """The rows less `df_model` and the intercept, as in statsmodels. No test here uses it."""
-        return self.nobs - self.df_model - ("Intercept" in self._fit.model.layout.fixed_names)
+        return self.nobs - self.df_model - spans_constant(self._fit)
 
     @cached_property
     def resid_pearson(self) -> pd.Series:
@@ -94,6 +96,7 @@ class StatsmodelsConventions(Predictions):
 
     def f_test(self, r_matrix: Any) -> Any:
         """As `wald_test`, but always an F. Where that gives chi-squared, its df_denom is huge."""
+        warn_of_doubts(self._fit)
         return hypotheses.wald_test(self._fit.coefficients, r_matrix, as_f=True)
 
     def get_prediction(
@@ -103,6 +106,7 @@ class StatsmodelsConventions(Predictions):
         if self._fit.model.layout.categories:
             raise ValueError("An ordinal response has no mean. Use effect(which='probabilities').")
         data = self._given(exog, "get_prediction()")
+        warn_of_doubts(self._fit)
         # The rows are encoded now, and copied, so that a later change to the frame changes nothing.
         rows = copy.deepcopy(self._fit.forecaster.encode_means(data, offset, exposure))
         return MeanPrediction(self._fit, *rows)

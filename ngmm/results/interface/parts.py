@@ -6,7 +6,7 @@ import pandas as pd
 
 from ngmm.devices import methods_on_cpu
 from ngmm.results.effects.curves import effect
-from ngmm.results.interface.inference import Inference
+from ngmm.results.interface.means import MeanTables
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.record.fit import Fit
 
@@ -29,7 +29,7 @@ class PartResults:
     """
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._results = fit, Inference(fit)
+        self._fit, self._results = fit, MeanTables(fit)
 
     params, fe_params, bse = _forwarded("params"), _forwarded("params"), _forwarded("bse")
     tvalues, pvalues = _forwarded("tvalues"), _forwarded("pvalues")
@@ -37,6 +37,7 @@ class PartResults:
     cov_re, random_effects = _forwarded("cov_re"), _forwarded("random_effects")
     t_test, wald_test, anova = _forwarded("t_test"), _forwarded("wald_test"), _forwarded("anova")
     means, contrasts = _forwarded("means"), _forwarded("contrasts")
+    trends = _forwarded("trends")
     posterior, random_sd = _forwarded("posterior"), _forwarded("random_sd")
 
     @property

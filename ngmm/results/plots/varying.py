@@ -6,7 +6,7 @@ import pandas as pd
 
 from ngmm.results.record.columns import default_grid
 from ngmm.results.record.fit import Fit
-from ngmm.results.tables.means import contrasts
+from ngmm.results.tables.means.contrasts import contrasts
 
 _POINTS, _MOST_PANELS = 60, 6
 

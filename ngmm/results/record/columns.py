@@ -10,6 +10,7 @@ import pandas as pd
 
 from ngmm.families.arguments import MAIN
 from ngmm.formula import Table
+from ngmm.formula.encodings.linear import CodedVariable
 from ngmm.formula.plan import columns_of
 from ngmm.results.record.fit import Fit
 
@@ -44,7 +45,11 @@ def check_columns(fit: Fit, names: Iterable[Any]) -> None:
 
 
 def is_categorical(fit: Fit, name: str) -> bool:
-    return fit.encoder.predictors[name] == "categorical"
+    """Return whether a column holds labels. True and False count as labels."""
+    kind = fit.encoder.predictors[name]
+    if kind == "numeric" and fit.table is not None:
+        return fit.table.values(name).dtype.kind == "b"
+    return kind == "categorical"
 
 
 def is_stepped(fit: Fit, name: str) -> bool:
@@ -64,8 +69,36 @@ def _jumps(node: ast.AST) -> bool:
 
 
 def offset_columns(fit: Fit) -> list[str]:
+    """Return the columns that the exposure and the offsets of any formula read."""
     given = (fit.encoder.arguments[name] for name in ("offset", "exposure"))
     return [*filter(None, given), *columns_of(fit.encoder.plan.all_offsets)]
+
+
+def own_offset_columns(fit: Fit) -> list[str]:
+    """Return those of `offset_columns` that add to this part's predictor."""
+    plan = fit.encoder.plan
+    if fit.part != MAIN:
+        return columns_of(plan.parts[fit.part].offsets)
+    given = (plan.arguments.get(name) for name in ("offset", "exposure"))
+    return [*filter(None, given), *columns_of(plan.offsets)]
+
+
+def spans_constant(fit: Fit) -> bool:
+    """Return whether the main formula's columns add up to a constant, as those of `0 + a` do."""
+    linear = fit.encoder.plan.fixed
+
+    def is_whole(part: CodedVariable) -> bool:
+        variable = linear.variables[part.variable]
+        if variable.levels is not None:
+            return len(part.suffixes) == len(variable.levels)
+        return len(part.suffixes) >= len(variable.suffixes) + (not variable.spans_intercept)
+
+    if any(all(map(is_whole, parts)) for parts in linear.products):
+        return True
+    if fit.table is None or not linear.products:
+        return False
+    whitened = fit.design.fixed @ fit.model.linear.whitening.numpy()
+    return bool(np.allclose(whitened @ np.linalg.lstsq(whitened, np.ones(len(whitened)))[0], 1))
 
 
 def observed(table: Table, name: str) -> pd.Series:

@@ -11,6 +11,7 @@ import torch
 
 from ngmm.fitting.estimate import Estimate, Solution
 from ngmm.formula import Design, Encoder, Table
+from ngmm.formula.values.variables import Variable
 
 if TYPE_CHECKING:  # loaded on first use, to keep `import ngmm` quick
     from ngmm.prediction import Posteriors
@@ -65,6 +66,18 @@ class HeldRows:
         return network_spreads(self.estimate.solution, self.design) if is_wanted else {}
 
     @cached_property
+    def booleans(self) -> tuple[str, ...]:
+        return boolean_variables(self.encoder, self.table)
+
+    @cached_property
+    def linearity(self) -> dict[int, float]:
+        if not self.encoder.layout.networks:
+            return {}
+        from ngmm.results.checks.curvature import linearity_pvalues
+
+        return linearity_pvalues(self.estimate, self.design)
+
+    @cached_property
     def checker(self) -> "Checker":
         from ngmm.results.checks.checker import Checker
 
@@ -93,7 +106,9 @@ class HeldRows:
     def summarised(self) -> "RowSummary":
         """Return what prediction and the summary need, with no value of any one row."""
         posteriors = self.posteriors.without_rows()
-        return RowSummary(posteriors, self.null_spaces, self.spreads, self.checks)
+        return RowSummary(
+            posteriors, self.null_spaces, self.spreads, self.checks, self.booleans, self.linearity
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle leaves out whatever can be computed again."""
@@ -108,10 +123,23 @@ class RowSummary:
     null_spaces: "dict[int, NullSpace] | None"  # None if an old file does not tell
     spreads: dict[int, Spread]  # by place in `layout.random`
     checks: pd.DataFrame | None  # None if the file is older than the checks
+    booleans: tuple[str, ...] | None  # None if an old file does not tell
+    linearity: dict[int, float]  # p-values of straight lines, by place in `layout.networks`
     refusal: str = NOT_SAVED  # the error for a call that needs the rows; {} is that call
 
     def summarised(self) -> "RowSummary":
         return self
+
+
+def linear_variables(encoder: Encoder) -> list[Variable]:
+    """Return the variables of every formula's linear terms."""
+    encodings = [encoder.plan.fixed, *(part.fixed for part in encoder.plan.parts.values())]
+    return [variable for encoding in encodings for variable in encoding.variables]
+
+
+def boolean_variables(encoder: Encoder, table: Table) -> tuple[str, ...]:
+    """Return the names of the linear variables that are True or False, and so are factors."""
+    return tuple(x.name for x in linear_variables(encoder) if x.is_boolean(table))
 
 
 def network_spreads(solution: Solution, design: Design) -> dict[int, Spread]:

@@ -20,16 +20,16 @@ def to_state(fit: Fit, data: bool) -> dict[str, Any]:
         "spreads": tuple((place, tuple(x)) for place, x in fit.rows.spreads.items()),
         "null_spaces": None,
         "checks": None,
+        "booleans": None,
+        "linearity": (),
         "data": table,
     }
     if table is None:
         rows = fit.rows.summarised()
         checks = None if rows.checks is None else rows.checks.to_dict("split")
-        state |= {
-            "posteriors": rows.posteriors.stored(),
-            "null_spaces": rows.null_spaces,
-            "checks": checks,
-        }
+        state |= {"posteriors": rows.posteriors.stored(), "null_spaces": rows.null_spaces}
+        state |= {"checks": checks, "booleans": rows.booleans}
+        state["linearity"] = tuple(rows.linearity.items())
     return state
 
 
@@ -49,5 +49,7 @@ def from_state(state: dict[str, Any]) -> Fit:
         state["null_spaces"] or null_spaces(estimate.solution.model, None),
         spreads,
         None if checks is None else pd.DataFrame(**checks).rename_axis("check"),
+        state["booleans"],
+        dict(state["linearity"]),
     )
     return Fit(estimate, encoder, rows)

@@ -1,7 +1,6 @@
 """The parametric bootstrap."""
 
 from dataclasses import replace
-from itertools import combinations
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +15,8 @@ from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Table
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.names import in_part
-from ngmm.results.variances.covariances import term_covariance
+from ngmm.results.variances.parameters import variance_parameters
+from ngmm.results.variances.wald import family_values
 
 
 def bootstrap(fit: Fit, n: int, seed: int, progress: bool | str) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def _failure(estimate: Estimate) -> str:
 
 
 def _unfolded(fit: Fit) -> tuple[Table, Design]:
-    """The training rows, each repeated by its frequency weight: every copy needs its own draw."""
+    """Repeat each training row by its frequency weight, as every copy needs its own draw."""
     table, count = fit.require_table("bootstrap()"), fit.design.count
     if (count == 1).all():
         return table, fit.design
@@ -74,7 +74,7 @@ def _unfolded(fit: Fit) -> tuple[Table, Design]:
 
 
 def _estimates(fit: Fit) -> dict[str, float]:
-    """The coefficients, the effects' standard deviations and correlations, and the dispersion."""
+    """Return the coefficients, the variance parameters and the family's own, by name."""
     found: dict[str, float] = {}
     layout = fit.model.layout
     for part in fit.model.part_slices:
@@ -82,25 +82,7 @@ def _estimates(fit: Fit) -> dict[str, float]:
         found |= {in_part(name, part): x for name, x in zip(own.names, own.values, strict=True)}
     if layout.categories:
         found |= dict(zip(fit.thresholds.names, fit.thresholds.values, strict=True))
-    for place, spec in enumerate(layout.random):
-        found |= {in_part(name, spec.part): x for name, x in _spreads(fit, place).items()}
-    for name, value in fit.family.shape_values.items() if fit.model.shape_names else ():
+    found |= {x.label: x.estimate for x in variance_parameters(fit) if not x.is_residual}
+    for name, value in family_values(fit, fit.solution.params).items():
         found[f"({name})" if name in found else name] = value
-    if fit.model.has_dispersion:
-        name = "alpha" if fit.model.family.support == "count" else "scale"
-        found[f"({name})" if name in found else name] = fit.dispersion
-    return found
-
-
-def _spreads(fit: Fit, place: int) -> dict[str, float]:
-    """The standard deviations and correlations of one of `layout.random`."""
-    spec = fit.model.layout.random[place]
-    if spec.network:
-        return {f"sd({spec.network.label} | {spec.group})": fit.rows.spreads[place].typical}
-    covariance = term_covariance(fit, place)
-    sd = np.sqrt(np.diag(covariance))
-    found = {f"sd({name} | {spec.group})": x for name, x in zip(spec.names, sd, strict=True)}
-    for i, j in combinations(range(len(sd)) if spec.correlated else (), 2):
-        correlation = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else np.nan
-        found[f"corr({spec.names[i]}, {spec.names[j]} | {spec.group})"] = correlation
     return found

@@ -5,23 +5,48 @@ from dataclasses import astuple
 from ngmm.errors import ConvergenceWarning, DataWarning, warn
 from ngmm.fitting.review.checks import dropped_columns
 from ngmm.results.record.fit import Fit
+from ngmm.results.record.names import network_specs
 from ngmm.results.record.rows import HeldRows
 from ngmm.results.summary.panels import MOST_CORRELATION_COLUMNS
 
+_NO_EVIDENCE = 0.1  # a p-value above which a curve is not even suggested
+
 
 def _failed_checks(fit: Fit) -> list[str]:
-    """A wrong dispersion or share of zeros bends the tails and the spread too, so it hides them."""
-    if fit.rows.checks is None or not fit.converged:
+    """Return the advice of the checks that found a fault, and word of any that could not run."""
+    if not fit.converged or (checks := fit.rows.checks) is None:
         return []
-    advice = fit.rows.checks["advice"]
+    has_run = checks["pvalue"].notna()
+    errors, advice = (
+        list(filter(None, checks["advice"][~has_run])),
+        checks["advice"].where(has_run, ""),
+    )
+    # A wrong dispersion or share of zeros bends the tails and the spread too, so it hides them.
     if advice["dispersion"] or advice["zeros"]:
         advice = advice.drop(["tails", "unequal variance"])
     if fit.estimate.settings.cov_type == "cluster":  # which is that note's remedy
         advice = advice.drop("correlation")
-    return list(filter(None, advice))
+    if len(errors) > 1:
+        errors = [f"{errors[0]} So did {len(errors) - 1} more: see check()."]
+    return [*filter(None, advice), *errors]
+
+
+def _straight_networks(fit: Fit) -> list[str]:
+    """Return a note for each network of a fixed part that found no curve."""
+    notes, labels = [], [label for label, _ in network_specs(fit.model.layout)]
+    for place, pvalue in fit.rows.linearity.items() if fit.converged else ():
+        if pvalue == 1:
+            notes.append(f"{labels[place]} found no curve: it is linear in its inputs.")
+        elif pvalue > _NO_EVIDENCE:
+            notes.append(
+                f"{labels[place]} found no curve that stands out from the noise (p = "
+                f"{pvalue:.2f}): linear terms would fit about as well."
+            )
+    return notes
 
 
 def summary_notes(fit: Fit) -> list[str]:
+    """Return the notes under a summary, the gravest first."""
     solution, random = fit.solution, fit.model.layout.random
     notes = [f"Warning: {doubt}" for doubt in solution.doubts]
     if fit.estimate.singular:
@@ -35,6 +60,7 @@ def summary_notes(fit: Fit) -> list[str]:
         notes.append("No valid standard errors can be had for this fit, so none are printed.")
     if fit.estimate.degrees is not None:
         notes.append(fit.estimate.degrees.note)
+    notes += _straight_networks(fit)
     for place, (least, _, most) in fit.rows.spreads.items():
         notes.append(
             f"The standard deviation of ({random[place].names[0]} | {random[place].group}) runs "

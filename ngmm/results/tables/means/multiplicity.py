@@ -15,9 +15,9 @@ def check_adjustment(adjust: str) -> None:
 
 
 def adjust_family(
-    frame: pd.DataFrame, adjust: str, means: int | None, level: float
+    frame: pd.DataFrame, adjust: str, are_all_pairs: bool, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
-    """`means` is how many the contrasts compare, if they are all the pairs. Also gives a note."""
+    """Return the contrasts with adjusted intervals and p-values, and a note that says how."""
     known = frame["pvalue"].notna().to_numpy()
     if adjust == "none" or (count := int(known.sum())) < 2:
         return frame, []
@@ -30,7 +30,7 @@ def adjust_family(
             critical(df, 1 - (1 - level) / count),
         )
         note = "P-values are adjusted by Holm's method, and intervals by Bonferroni's"
-    elif means is None:  # Tukey's distribution is that of all pairs
+    elif not are_all_pairs:  # Tukey's distribution is that of all pairs
         pvalue, factor = (
             -np.expm1(count * np.log1p(-pvalue.clip(max=1 - 1e-16))),
             critical(df, level ** (1 / count)),
@@ -60,7 +60,7 @@ def _tukey(statistic: float, df: float, size: float) -> float:
 
 @lru_cache(maxsize=256)
 def _tukey_critical(df: float, size: float, level: float) -> float:
-    """It lies between the unadjusted value and Bonferroni's."""
+    """Return Tukey's critical t, which lies between the unadjusted value and Bonferroni's."""
     low, high = (float(critical(df, 1 - (1 - level) / n)) for n in (1, size * (size - 1) / 2))
     return optimize.brentq(
         lambda t: np.log(_tukey(t, df, size) / (1 - level)), low, high, rtol=1e-6

@@ -1,36 +1,36 @@
 """Tests that a network is zero, and that it is linear, after Wood's (2013) for smooths."""
 
 import numpy as np
-import pandas as pd
 from scipy import linalg, special
 
-from ngmm.results.record.fit import Fit
+from ngmm.fitting.estimate import Estimate
+from ngmm.formula import Design
 from ngmm.terms.smooth.ensemble import Ensemble
 
 _ROWS = 2000  # enough to show every direction in which a network can move
-_COLUMNS = ["statistic", "df", "den_df", "pvalue", "pvalue_linear"]
-_MEANING = (
-    "For a network, pvalue tests that it is zero and pvalue_linear that it is linear; both are "
-    "approximate. The latter is 1 where no curve predicted held-out groups better than a line."
-)
-_UNTESTED = "Networks trained by Adam have no tests. Compare fits with ngmm.cross_validate()."
+_CLEARLY_CURVED = 10.0  # edf beyond a network's straight lines, past which no test is needed
 
 
-def network_tests(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
-    """A row for each network of the fixed part, and notes."""
-    specs = {k: x for k, x in enumerate(fit.model.layout.networks) if x.part == fit.part}
-    is_testable = fit.solution.covariance is not None
-    rows = {x.label: _tests(fit, k) if is_testable else [np.nan] * 5 for k, x in specs.items()}
-    notes = [_MEANING if is_testable else _UNTESTED] * bool(rows)
-    return pd.DataFrame.from_dict(rows, "index", float, _COLUMNS), notes
+def linearity_pvalues(estimate: Estimate, rows: Design) -> dict[int, float]:
+    """Return the p-value of a straight line, for each network that may be no more than one."""
+    solution, found = estimate.solution, {}
+    if solution.covariance is None or not solution.covariance.isfinite().all():
+        return {}
+    for k, term in enumerate(solution.model.networks):
+        if isinstance(term, Ensemble):
+            lines = len(term.members[0].columns.sources)
+            if solution.network_edf[k] < lines + _CLEARLY_CURVED:
+                found[k] = float(network_test(estimate, rows, k)[-1])
+    return found
 
 
-def _tests(fit: Fit, k: int) -> list[float]:
-    fit.require_table("anova() of a network")
-    model, solution, own = fit.model, fit.solution, fit.model.slices[1 + k]
+def network_test(estimate: Estimate, rows: Design, k: int) -> list[float]:
+    """Test network k. Return the statistic, its two df, and the p-values of zero and of a line."""
+    solution, model = estimate.solution, estimate.solution.model
+    own = model.slices[1 + k]
     term, spec = model.networks[k], model.layout.networks[k]
     assert isinstance(term, Ensemble) and solution.covariance is not None
-    design = fit.design.take(np.random.default_rng(0).permutation(len(fit.design))[:_ROWS])
+    design = rows.take(np.random.default_rng(0).permutation(len(rows))[:_ROWS])
     inputs, params = design.networks[k], solution.params[own]
     prepared = term.prepare(inputs)
     values, tangents = term.value(params, prepared).numpy(), term.tangents(params, prepared)[0][0]
@@ -59,7 +59,7 @@ def _tests(fit: Fit, k: int) -> list[float]:
         return statistic, df, float(special.chdtrc(df, statistic))
 
     statistic, df, pvalue = wald(np.column_stack([lines, curves]))
-    if (degrees := fit.coefficients.degrees) is None or not df:
+    if (degrees := estimate.degrees) is None or not df:
         return [statistic, df, np.inf, pvalue, wald(curves)[2]]
     den_df, (curved, bends, _) = getattr(degrees, "count", np.inf), wald(curves)
     linear = special.fdtrc(bends, den_df, curved / bends) if bends else 1.0
@@ -67,7 +67,7 @@ def _tests(fit: Fit, k: int) -> list[float]:
 
 
 def _basis(columns: np.ndarray, beside: np.ndarray | None = None) -> np.ndarray:
-    """Orthonormal, for what the columns add to an orthonormal `beside`."""
+    """Return an orthonormal basis of what the columns add to an orthonormal `beside`."""
     columns = columns / np.linalg.norm(columns, axis=0).clip(min=1e-300)
     if beside is not None:
         columns = columns - beside @ (beside.T @ columns)

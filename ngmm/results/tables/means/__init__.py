@@ -1,0 +1,1 @@
+"""Estimated marginal means, their slopes and their contrasts, with emmeans' meanings."""
