@@ -92,6 +92,20 @@ def test_summary_effects_and_plots(case):
 
 
 @every_case
+def test_slopes_and_tidy_rows_are_the_coefficients(case):
+    fit = fitted(case)
+    rows = fit.tidy()
+    assert len(rows) == fit.edf
+    assert not (rows["lower"] > rows["estimate"]).any() | (rows["upper"] < rows["estimate"]).any()
+    rows = rows.set_index(["part", "term"]).sort_index()
+    for part, view in {"main": fit, **fit.parts}.items():
+        column = "x" if part == "main" else "w"
+        wanted = [view.params[column], view.bse[column]]
+        for found in (view.trends(column).iloc[0], rows.loc[part, column]):
+            assert [found["estimate"], found["se"]] == pytest.approx(wanted, rel=1e-6)
+
+
+@every_case
 def test_a_marginal_effect_is_the_slope_of_the_predicted_mean(case):
     fit, data = fitted(case), case.data()
     up, down = (
@@ -118,10 +132,9 @@ def test_simulations_refit_and_residuals_are_normal(case):
 def test_comparison_and_cross_validation(case):
     fit, small = fitted(case), case.fit("x")
     table = ngmm.compare(small, fit)
-    assert (
-        table["pvalue"].iloc[1] == pytest.approx(stats.chi2.sf(2 * (fit.llf - small.llf), 1) / 2)
-        or fit.singular
-    )
+    assert not fit.singular  # the groups of every case do differ
+    wanted = stats.chi2.sf(2 * (fit.llf - small.llf), 1) / 2
+    assert table["pvalue"].iloc[1] == pytest.approx(wanted, rel=1e-6, abs=0)
     data, options = case.data(), {"folds": 2, "group": "g", **case.parts()}
     scores = ngmm.cross_validate(case.formula("x"), data, case.family, **options)
     held = np.random.default_rng(0).permutation(12)[data.g] % 2 == 0

@@ -9,7 +9,8 @@ import ngmm
 
 @pytest.fixture(scope="session")
 def recorded():
-    return json.loads((Path(__file__).parent / "recorded.json").read_text())
+    files = (Path(__file__).parent / name for name in ("recorded.json", "means.json"))
+    return {key: x for file in files for key, x in json.loads(file.read_text()).items()}
 
 
 @pytest.fixture(scope="session")

@@ -19,23 +19,32 @@ _FEW_VALUES = 10
 _TAIL = 0.005  # of the rows at each end, where one outlier would stretch a whole curve
 
 
-def fixed_columns(fit: Fit) -> list[str]:
-    """What the networks read, then the linear columns that were kept. Images cannot be varied."""
+def fixed_columns(fit: Fit, aliased: bool = False) -> list[str]:
+    """Return what the networks and the linear terms read, but no images, which cannot be varied.
+
+    With `aliased`, the terms that were dropped as collinear count too.
+    """
     layout = fit.model.layout
-    linear = compress(layout.part(fit.part).fixed_columns, fit.model.linear_of(fit.part).kept)
+    linear = compress(
+        layout.part(fit.part).fixed_columns, fit.model.linear_of(fit.part).kept | aliased
+    )
     read = [*(spec.columns for spec in layout.networks if spec.part == fit.part), *linear]
     kinds = fit.encoder.predictors
     return [name for name in dict.fromkeys(c for r in read for c in r) if kinds[name] != "image"]
 
 
 def random_columns(fit: Fit, group: str) -> list[str]:
-    """What a grouping factor's slopes and networks read."""
+    """Return what a grouping factor's slopes and networks read."""
     blocks = [x.block for x in fit.encoder.plan.random if (x.group, x.part) == (group, fit.part)]
     return list(dict.fromkeys(columns_of(v for block in blocks for v in block.variables)))
 
 
-def check_columns(fit: Fit, names: Iterable[Any]) -> None:
-    known, whole = fixed_columns(fit), "model" if fit.part == MAIN else f"{fit.part} formula"
+def check_columns(fit: Fit, names: Iterable[Any], aliased: bool = False) -> None:
+    """Raise an error unless all the names are among `fixed_columns`."""
+    known, whole = (
+        fixed_columns(fit, aliased),
+        "model" if fit.part == MAIN else f"{fit.part} formula",
+    )
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ValueError(
@@ -53,7 +62,7 @@ def is_categorical(fit: Fit, name: str) -> bool:
 
 
 def is_stepped(fit: Fit, name: str) -> bool:
-    """Whether some term jumps as the column moves, as `C(x)`, `I(x > 3)` and `floor(x)` do."""
+    """Return whether some term jumps as the column moves, as `I(x > 3)` and `floor(x)` do."""
     variables = (v for block in fit.encoder.plan.blocks() for v in block.variables)
     return any(
         v.levels is not None or any(map(_jumps, ast.walk(v.expression.tree)))
@@ -108,12 +117,12 @@ def observed(table: Table, name: str) -> pd.Series:
 
 
 def distinct(table: Table, name: str) -> pd.Index:
-    """The values that occur, in order."""
+    """Return the values that occur, in order."""
     return pd.Index(observed(table, name).drop_duplicates().sort_values().tolist())
 
 
 def default_grid(fit: Fit, table: Table, name: str, points: int = 50) -> pd.Index:
-    """Every level, or every value if they are few; else evenly spaced over the bulk of the data."""
+    """Return every level, or every value if they are few, or else steps over the data's bulk."""
     values = distinct(table, name)
     if is_categorical(fit, name) or len(values) <= _FEW_VALUES:
         return values

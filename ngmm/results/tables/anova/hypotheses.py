@@ -95,10 +95,10 @@ class TermHypotheses:
         return [name for name in containing if not own < self._contrasted(self.terms[name])]
 
     def _contrasted(self, term: Term) -> Term:
-        """Return a term's numbers, and those factors without which it lies in an earlier term."""
+        """Return those variables of a term without which it lies within an earlier term."""
         order = list(self.terms.values())
         earlier = [frozenset(), *order[: order.index(term)]]
-        return self._numbers(term) | {x for x in term if any(term - {x} <= y for y in earlier)}
+        return frozenset(x for x in term if any(term - {x} <= y for y in earlier))
 
     def nests(self, inner: str, outer: str) -> bool:
         """Return whether one term divides the other's cells, though only the labels say so."""

@@ -13,7 +13,7 @@ from ngmm.results.effects.averages import Averages, grid_of, weighted_sums
 from ngmm.results.record import columns as known
 from ngmm.results.record.fit import Fit
 from ngmm.results.tables.means.cells import POINT, WEIGHT, CellBuilder
-from ngmm.results.tables.means.nesting import find_nests
+from ngmm.results.tables.means.nesting import Nest, find_nests
 
 _POINTS = 11  # of a number whose values were not given
 _UNNAMED = {sides.reserved(x): x for x in ("offset", "exposure")}  # those given as arrays
@@ -63,12 +63,12 @@ def marginal_means(
     table, sided = fit.require_table("a table of means"), known.offset_columns(fit)
     aliases = {x: name for name, x in _UNNAMED.items() if name in sided and x not in table.columns}
     at = {aliases.get(name, name): values for name, values in at.items()}
-    known.check_columns(fit, [*names, *(name for name in at if name not in sided)])
+    known.check_columns(fit, [*names, *(name for name in at if name not in sided)], aliased=True)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"Name each column once, either first or in by=, not {names}.")
     if images := [spec.label for spec in fit.model.layout.networks if spec.image]:
         raise ValueError(f"{images[0]} has no mean image. Use effect(), which averages over rows.")
-    fixed = known.fixed_columns(fit)
+    fixed = known.fixed_columns(fit, aliased=True)
     factors = [x for x in fixed if is_factor(fit, table, x)]
     given = [x for x in at if x not in names]
     averaged = [x for x in factors if x not in (*names, *given)]
@@ -89,10 +89,7 @@ def marginal_means(
 
     notes = [f"Averaged over the levels of {', '.join(averaged)}, with {weights} weights."]
     notes *= bool(averaged)
-    notes += [
-        f"{x.inner} is nested in {', '.join(x.outer)}, so only combinations that occur are used."
-        for x in builder.nests
-    ]
+    notes += [_nest_note(nest, averaged) for nest in builder.nests]
     if numbers := [f"{x} = {show(value)}" for x, value in held.items() if x in fixed]:
         notes.append(f"Held at their means: {', '.join(numbers)}.")
     notes += _offset_notes(fit, held, axes) if offsets else []
@@ -116,6 +113,13 @@ def _builder(
     nests = find_nests(fit, rows[(rows >= 0).all(axis=1)])
     sizes = {name: len(axis) for name, axis in axes.items()}
     return CellBuilder(sizes, pd.DataFrame(places), fit.design.count, nests, as_observed)
+
+
+def _nest_note(nest: Nest, averaged: list[str]) -> str:
+    start = f"{nest.inner} is nested in {', '.join(nest.outer)}"
+    if not nest.by_labels and nest.inner not in averaged and {*nest.outer} & {*averaged}:
+        return f"{start}, but is averaged across it here. To keep them apart, use by=."
+    return f"{start}, so only the combinations that occur are used."
 
 
 def _offset_notes(fit: Fit, held: dict[str, Any], axes: dict[str, pd.Index]) -> list[str]:

@@ -22,7 +22,7 @@ class Nest:
 
 
 def find_nests(fit: Fit, rows: pd.DataFrame) -> list[Nest]:
-    """Return the nests among these factors. One with no cell missing needs no care, and is left."""
+    """Return the nests among these factors, from their labels and from the formula."""
     within = {
         (inner, outer)
         for inner, outer in permutations(rows.columns, 2)
@@ -31,13 +31,11 @@ def find_nests(fit: Fit, rows: pd.DataFrame) -> list[Nest]:
     nests = [Nest(a, (b,), True) for a, b in sorted(within) if (b, a) not in within]
     layout = fit.model.layout
     reads = [*layout.part(fit.part).fixed_columns]
-    reads += [spec.columns for spec in layout.networks if spec.part == fit.part]
+    reads += [(x,) for spec in layout.networks if spec.part == fit.part for x in spec.columns]
     # A factor is nested in the factors that are beside it in every term that it is in.
     beside = {x: set(rows).intersection(*(y for y in reads if x in y)) - {x} for x in rows}
     for inner, companions in beside.items():
         outer = tuple(x for x in rows if x in companions and inner not in beside[x])
         if outer and not any((inner, x) in within or (x, inner) in within for x in outer):
-            complete = rows[inner].nunique() * len(rows[list(outer)].drop_duplicates())
-            if len(rows[[inner, *outer]].drop_duplicates()) < complete:
-                nests.append(Nest(inner, outer, False))
+            nests.append(Nest(inner, outer, False))
     return nests
