@@ -76,7 +76,7 @@ class Averages:
         assert self.columns is not None
         infinite = fit.coefficients.names[fit.is_infinite]
         places = np.isin(fit.model.layout.part(fit.part).fixed_names, infinite)
-        return self.columns.numpy()[:, places].any(axis=1)
+        return np.asarray(self.columns.numpy()[:, places].any(axis=1))
 
     def combined(self, weights: sparse.sparray) -> "Averages":
         """Return a linear combination of the functions for each row of weights."""

@@ -55,7 +55,8 @@ def variance_parameters(fit: Fit) -> list[VarianceParameter]:
 
     `variance_components`, `tidy` and `bootstrap` show whatever is listed here.
     """
-    model, found = fit.model, []
+    model = fit.model
+    found: list[VarianceParameter] = []
     for place, term in enumerate(model.random):
         found += (_linear_term if isinstance(term, RandomLinear) else _network)(fit, place)
     if model.has_dispersion and model.family.normal_scale:

@@ -63,7 +63,8 @@ def _wald(
 
 def family_values(fit: Fit, params: Tensor) -> dict[str, float]:
     """Return the family's estimated shapes, and the dispersion if the rows share one."""
-    model, found = fit.model, {}
+    model = fit.model
+    found: dict[str, float] = {}
     if model.shape_names:
         found |= model.family.at_estimates(params[model.shape_slice], None).shape_values
     if model.has_dispersion:

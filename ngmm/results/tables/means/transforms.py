@@ -48,7 +48,8 @@ def response_inverse(fit: Fit) -> Inverse:
     response = fit.encoder.plan.response
     if response is None or response.support in DISCRETE:
         return Inverse()
-    node, inverses = response.outcomes[0].expression.tree, []
+    node = response.outcomes[0].expression.tree
+    inverses: list[tuple[str, Step]] = []
     while peeled := _peel(fit, node):
         node = peeled[0]
         inverses += peeled[1:]
