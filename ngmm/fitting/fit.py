@@ -12,14 +12,12 @@ from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.linear import start as starting
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.linear.variances import is_singular
-from ngmm.fitting.linear.variants import best_variants
+from ngmm.fitting.linear.variants import best_variants, better_variants
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.review import checks
 from ngmm.fitting.review.boundaries import boundary_notes
 from ngmm.fitting.review.priors import review_priors, with_remainder
 from ngmm.fitting.source import Source
-
-_WORTH_RETRAINING = 2.0  # in the log-likelihood: less is within what luck gives
 
 
 def fit(
@@ -50,13 +48,16 @@ def _fit(
     ):
         model, params = starting.start(source, family)
         if not has_networks:  # the networks' inputs may explain what a variant would
-            model, params = best_variants(source, model, params, settings)
+            model, params, _ = best_variants(source, model, params, settings)
     else:
         model, params = start.model, start.params
-    solution = fit_linear(source, model, params, settings, progress)
+    solution = fit_linear(source, model, params, settings, progress, is_start=has_networks)
     separated = checks.separation(source, solution)
     if has_networks:
-        solution = _with_networks(source, solution, settings.as_run(solution), progress)
+        solution = train_networks(
+            source, solution, settings.as_run(solution), progress, debias=True
+        )
+        solution = replace(solution, edf=solution.edf + solution.model.choices)
     notes, doubts = checks.review(source, solution)
     solution = with_remainder(source, solution, settings.as_run(solution).method)
     limits, confounded = review_priors(source, solution)
@@ -77,27 +78,6 @@ def _fit(
     singular = is_singular(solution.model, solution.params) or bool(vanished)
     linear = main.names, main.coefficients, main.covariance
     return Estimate(solution, settings, *linear, main.degrees, source.nobs, singular, parts)
-
-
-def _with_networks(
-    source: Source, baseline: Solution, settings: Settings, progress: Progress
-) -> Solution:
-    """Trained under the priors' first variants; and again, if they then prefer others."""
-    from ngmm.fitting.gauss_newton.candidate import hold_networks
-
-    found = train_networks(source, baseline, settings, progress, debias=True)
-    if any(len(prior.variants()) > 1 for prior in found.model.priors.values()):
-        held, is_free = hold_networks(found.model, found.params)
-        chosen, params = best_variants(source, held, found.params[is_free], settings)
-        model, start = replace(baseline.model, priors=chosen.priors), baseline.params.clone()
-        gain = (
-            source.objective(chosen, settings.method).evaluate(params, False).value - found.loglik
-        )
-        if gain > _WORTH_RETRAINING:
-            start[model.prior_span] = params[chosen.prior_span]
-            baseline = fit_linear(source, model, start, settings, progress)
-            found = train_networks(source, baseline, settings, progress, debias=True)
-    return replace(found, edf=found.edf + found.model.choices)
 
 
 def train_networks(
@@ -128,4 +108,10 @@ def train_networks(
         )
     from ngmm.fitting import adam
 
-    return adam.train(source, baseline, settings, progress, debias)
+    found = adam.train(source, baseline, settings, progress, debias)
+    if better := better_variants(source, found.model, found.params, settings):
+        params = baseline.params.clone()
+        params[baseline.model.prior_span] = better[1]
+        baseline = replace(baseline, model=replace(baseline.model, priors=better[0]), params=params)
+        found = adam.train(source, baseline, settings, progress, debias)
+    return found

@@ -9,6 +9,7 @@ deviation that is left. Chains in time, pedigrees and Vecchia's approximation al
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,6 +71,7 @@ class Graph:
         self.is_child = [x.is_real[:, -x.children :] for x in blocks]
         self.order = self.children([x.levels[:, -x.children :] for x in blocks])
         self.position = torch.empty_like(self.order).scatter_(0, self.order, torch.arange(size))
+        self.is_ordered = bool((self.order.diff() > 0).all())
 
     def children(self, values: list[Tensor]) -> Tensor:
         """From (blocks, children, ...) for each of `blocks`, to the levels in their order."""
@@ -110,24 +112,24 @@ class Conditionals(PriorPrecision):
         return [_by_block(_products(x.rows), x) for x in self.regressions]
 
     def times(self, columns: Tensor) -> Tensor:
-        return self._restored(self._root.T @ (self._root @ self._ordered(columns)))
+        return self._restored(self._transpose @ (self._root @ self._ordered(columns)))
 
     def solve(self, columns: Tensor) -> Tensor:
-        half = sparse.linalg.spsolve_triangular(self._root.T.tocsr(), self._ordered(columns), False)
-        return self._restored(sparse.linalg.spsolve_triangular(self._root, half))
+        half = self._triangle.solve(self._ordered(columns))
+        return self._restored(self._triangle.solve(half, trans="T"))
 
     def whiten(self, columns: Tensor) -> Tensor:
         return self._restored(self._root @ self._ordered(columns))
 
     def correlate(self, noise: Tensor) -> Tensor:
-        return self._restored(sparse.linalg.spsolve_triangular(self._root, self._ordered(noise)))
+        return self._restored(self._triangle.solve(self._ordered(noise), trans="T"))
 
     def slopes(self, columns: Tensor) -> Iterator[Tensor]:
-        x, root = self._ordered(columns), self._root
-        whitened = root @ x
+        x = self._ordered(columns)
+        whitened = self._root @ x
         for k in range(len(self.regressions[0].slopes)):
             moved = self.graph.matrix([_by_block(own.slopes[k], own) for own in self.regressions])
-            yield self._restored(moved.T @ whitened + root.T @ (moved @ x))
+            yield self._restored(moved.T @ whitened + self._transpose @ (moved @ x))
 
     def scores(self, moments: list[Tensor]) -> Tensor:
         """Blocks that share a pattern have their scores on the first of them."""
@@ -148,11 +150,26 @@ class Conditionals(PriorPrecision):
     def _root(self) -> sparse.csr_array:
         return self.graph.matrix(self._rows)
 
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        return self._root.T
+
+    @cached_property
+    def _triangle(self) -> Any:
+        """SuperLU's handle on B', which is its own factor. A B that is NaN stands as I."""
+        from scipy.sparse.linalg import splu
+
+        matrix = self._transpose if self.logdet.isfinite() else sparse.eye_array(self.graph.size)
+        options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
+        return splu(matrix.tocsc(), **options, options={"Equil": False, "SymmetricMode": True})
+
     def _ordered(self, columns: Tensor) -> np.ndarray:
-        return columns.index_select(0, self.graph.order).numpy()
+        graph = self.graph
+        return (columns if graph.is_ordered else columns.index_select(0, graph.order)).numpy()
 
     def _restored(self, columns: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(columns)).index_select(0, self.graph.position)
+        found, graph = torch.from_numpy(np.ascontiguousarray(columns)), self.graph
+        return found if graph.is_ordered else found.index_select(0, graph.position)
 
 
 def _by_block(values: Tensor, regressions: Regressions) -> Tensor:

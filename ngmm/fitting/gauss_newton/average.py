@@ -19,6 +19,7 @@ from ngmm.terms.smooth.ensemble import Ensemble
 from ngmm.terms.smooth.network import Network
 
 _MOST_STEPS = 50  # the variances start near their top, and take about five
+_LEAST_GAINS = (1e-6, 5e-3)  # of a step; more where the priors leave the information rough
 _FAINT = 1e-5  # of the largest variance: an effect with less is not needed
 _NEGLIGIBLE = 0.05  # a correction under this is dropped, so that a variance can reach zero
 
@@ -80,5 +81,6 @@ def settle(
     corrections = corrections * (corrections > _NEGLIGIBLE)
     candidate = CandidateModel(held, params[free], Prior.start(held, None), corrections, spent=1.0)
     solver = Marquardt(in_chunks(source, method, held), candidate, coarse=False)
-    converged = any(solver.step() < 1e-6 for _ in range(_MOST_STEPS))
+    least = _LEAST_GAINS[model.is_correlated]
+    converged = any(solver.step() < least for _ in range(_MOST_STEPS))
     return params.masked_scatter(free, solver.candidate.params), converged

@@ -10,13 +10,15 @@ from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.gauss_newton.architecture import NetworkForm
-from ngmm.fitting.gauss_newton.candidate import CandidateModel
+from ngmm.fitting.gauss_newton.average import join
+from ngmm.fitting.gauss_newton.candidate import CandidateModel, hold_networks
 from ngmm.fitting.gauss_newton.jackknife import Jackknife
 from ngmm.fitting.gauss_newton.objectives import for_training
 from ngmm.fitting.gauss_newton.outliers import outlier_weights
 from ngmm.fitting.gauss_newton.sampling import Sample
 from ngmm.fitting.gauss_newton.starts import Starts
 from ngmm.fitting.gauss_newton.training import Trainer
+from ngmm.fitting.linear.variants import better_variants
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
 from ngmm.likelihood.choice import has_closed_form
@@ -74,6 +76,7 @@ class Search:
             found, weights = self.stacking.smoothed_average([*curved, glmm])
         else:
             found, weights = self.stacking.guarded_average(curved, glmm, lines.evidence)
+        found = self._under_best_priors(trainer, found, weights)
         # A network that the user stopped early may have lost for that reason alone.
         judged = curved if self.epochs and curved else found
         for _ in range(0 if self.epochs else _FINISHING_ROUNDS):
@@ -81,6 +84,25 @@ class Search:
                 break
             found[0] = trainer.train(found[0], _FEWEST_STEPS, np.inf)
         return found, weights, any(candidate.converged for candidate in judged)
+
+    def _under_best_priors(
+        self, trainer: Trainer, found: list[CandidateModel], weights: Tensor
+    ) -> list[CandidateModel]:
+        """The candidates, trained on if their average prefers other variants of the priors."""
+        if not found[0].model.is_correlated:
+            return found
+        model, params = join(self.source, found, weights)
+        held, is_free = hold_networks(model, params)
+        if (better := better_variants(self.source, held, params[is_free], self.settings)) is None:
+            return found
+        moved = []
+        for candidate in found:
+            model, params = replace(candidate.model, priors=better[0]), candidate.params.clone()
+            params[model.prior_span] = better[1]
+            moved.append(
+                trainer.train(replace(candidate, model=model, params=params), _STEPS // 3, np.inf)
+            )
+        return moved
 
     def _lines(self, start: CandidateModel | None) -> CandidateModel:
         candidate = self.starts.candidate(NetworkForm("linear"), start, [])

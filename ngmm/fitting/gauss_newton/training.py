@@ -21,6 +21,7 @@ _NOISE_AT = (1, 4, 8, 16, 32)  # and the noise, which is as dear as two steps
 _AMPLE_ROWS = 50_000  # with more, what was measured on a subsample will do
 _OVERHEAD = 100  # a step costs what a matrix product would with this many more columns
 _INTEGRAL_WORK = 20_000  # multiplications a row that take as long as an integral on a grid
+_CORRELATED_WORK = (20_000, 100_000)  # and as a sparse factor, or expectation propagation on it
 _TOLERANCES = (0.05, 0.15)  # a step's gain in evidence that ends a search, and a finish
 _ROW_TOLERANCE = 2e-5  # added a row: such gains are lost in the noise of a large sample
 _CONVERGED = (0.5, 1e-4)  # as those two: a pace above this is reported as unfinished
@@ -46,6 +47,7 @@ class Trainer:
         effects = sum(sizes.get(name, self.rows) * model.rank(name) for name in model.factors)
         rows = self.rows * len(model.part_slices) + min(effects, self.rows / 2)
         integral = 0 if has_closed_form(model.density) else _INTEGRAL_WORK
+        integral += model.is_correlated * _CORRELATED_WORK[not model.density._quadratic]
         rows *= 1 + candidate.has_random_network * max(n.rank for n in candidate.networks)
         return rows * ((model.size + _OVERHEAD) ** 2 + integral) + model.size**3
 

@@ -57,11 +57,21 @@ def search_of(objective: Objective, model: Model) -> Callable[..., Optimum]:
 
 
 def fit_linear(
-    source: Source, model: Model, params: Tensor, settings: Settings, progress: Progress
+    source: Source,
+    model: Model,
+    params: Tensor,
+    settings: Settings,
+    progress: Progress,
+    is_start: bool = False,
 ) -> Solution:
+    """`is_start` says that the fit only starts a trainer, so that a rough one may do."""
     objective = objective_of(source, model, settings)
     progress.stage("Fitting")
-    best = _maximise(objective, model, params, source.nobs, progress)
+    best = None
+    if is_start and model.is_correlated:
+        best = replace(search_of(objective, model)(params, coarse=True, rough=True), converged=True)
+    if best is None or not math.isfinite(best.value):
+        best = _maximise(objective, model, params, source.nobs, progress)
     has_failed = not (best.converged or _runs_away(model, best.params))
     if has_failed and objective.method == "ep" and settings.method == "auto":
         rough = fit_linear(source, model, params, replace(settings, method="laplace"), progress)

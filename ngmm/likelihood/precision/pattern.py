@@ -14,6 +14,8 @@ from ngmm.likelihood.precision.ordering import Elimination
 from ngmm.likelihood.precision.strategy import check_memory, plan
 from ngmm.priors.base import Levels
 
+_DEAR_FRONTS = 100  # entries an effect, from which a factorisation costs a dozen solves
+
 
 class Pattern:
     """All gammas lie in one vector: factor after factor in `order`, then group after group."""
@@ -34,12 +36,13 @@ class Pattern:
         if factors:
             check_memory(ordered, len(chain))
         self.starts = list(accumulate((f.size * f.rank for f in ordered), initial=0))
-        self.size, self.is_crossed = self.starts[-1], len(chain) < len(factors)
+        self.size, self.fills_in = self.starts[-1], len(chain) < len(factors)
         columns = self.columns([f.codes for f in factors])
         self.slots = Slots(columns, self.size)
         self.plan: Chain | Elimination | FrontalPlan
         if self.is_correlated:
             self.plan = frontal_plan(factors, columns, noise)
+            self.fills_in = self.plan.fronts.length > _DEAR_FRONTS * self.size
         else:
             self.plan = plan(ordered, parents, columns)
         self.is_iterative = isinstance(self.plan, Chain) and self.plan.probes > 0

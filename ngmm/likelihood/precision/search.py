@@ -130,7 +130,7 @@ class Search:
 
     def _direction(self, point: _Point, gradient: Tensor) -> Tensor:
         pattern = self.integrator.pattern
-        if pattern.is_crossed and not pattern.is_iterative and self.stale is not None:
+        if pattern.fills_in and not pattern.is_iterative and self.stale is not None:
             step = self._conjugate(self.stale, point.curvature, gradient)
             if step is not None:
                 return step
