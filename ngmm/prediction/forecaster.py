@@ -123,7 +123,7 @@ class Forecaster:
         is_linear = model.density._quadratic and all(x.part == MAIN for x in model.layout.random)
         return Posterior(
             self.posteriors,
-            list(model.factors).index(group),
+            list(model.integrated).index(group),
             groups[group],
             effect_names(self.solution, group, part),
             approximate=self.solution.integrator.is_approximation and not is_linear,
@@ -134,7 +134,8 @@ class Forecaster:
 
     def random_sd(self, data: Any, group: str | None = None, part: str = MAIN) -> pd.Series:
         """The prior standard deviation of each row's random part: one factor's, or all of it."""
-        groups = list(self.solution.model.factors)
+        model = self.solution.model
+        groups = [*model.integrated, *filter(None, [model.folded])]
         own = {spec.group for spec in self.solution.model.layout.random if spec.part == part}
         chosen = [x for x in groups if x in own] if group is None else [group]
         if group not in (None, *own):
@@ -311,7 +312,7 @@ class Forecaster:
         if posteriors.solution is not self.solution:  # the prior's parameters may have been moved
             posteriors = posteriors.under(self.solution)
         means_only = means_only and (which == "linear" or rows.response.is_linear)
-        return CorrelatedRows.of(rows, posteriors, design, effects == "posterior", means_only)
+        return CorrelatedRows.of(rows, posteriors, design, effects, means_only)
 
     def _standard(self, design: Design, effects: str, which: str = "mean") -> PredictiveRows:
         """The rows as they are under standard priors."""
@@ -323,7 +324,7 @@ class Forecaster:
         weight = (
             as_tensor(design.weight) if self._reads_weights else torch.ones_like(predictor.fixed)
         )
-        groups = model.factors if predictor.loadings else ()
+        groups = model.integrated if predictor.loadings else ()
         parts = tuple(model.targets(group) for group in groups)
         density = model.fitted_density(self.solution.params)
         return PredictiveRows(

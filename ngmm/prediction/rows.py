@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 2**15
 def evaluate(solution: Solution, design: Design) -> Predictor:
     """For `Model.fitted_density`. It has no loadings if the random terms were not encoded."""
     model, params = solution.model, solution.params
-    groups = list(model.factors) if design.random else []
+    groups = list(model.integrated) if design.random else []
     fixed = {name: params.new_empty(len(design)) for name in model.part_slices}
     loadings = tuple(params.new_empty(len(design), model.rank(group)) for group in groups)
     with torch.no_grad():

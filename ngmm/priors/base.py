@@ -6,7 +6,7 @@ independent copy of the prior for each.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -40,11 +40,15 @@ class PriorPrecision(ABC):
     def correlate(self, noise: Tensor) -> Tensor:
         """Turns standard normal columns into draws from the prior."""
 
+    def as_sparse(self) -> sparse.csr_array:
+        """Q itself. Only a prior of the noise needs it."""
+        raise NotImplementedError
+
     def slopes(self, columns: Tensor) -> Iterator[Tensor]:
         """dQ x, for each parameter in turn."""
         return iter(())
 
-    def scores(self, moments: list[Tensor]) -> Tensor:
+    def scores(self, moments: Iterable[Tensor]) -> Tensor:
         """The slopes of the expected log density, (levels, parameters), as each level's share.
 
         `moments` are E[gamma gamma'] among the levels of each clique.

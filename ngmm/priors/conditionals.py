@@ -6,7 +6,7 @@ where a level's row of B holds minus its regression on its parents, and 1, over 
 deviation that is left. Chains in time, pedigrees and Vecchia's approximation all have this form.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -124,6 +124,10 @@ class Conditionals(PriorPrecision):
     def correlate(self, noise: Tensor) -> Tensor:
         return self._restored(self._triangle.solve(self._ordered(noise), trans="T"))
 
+    def as_sparse(self) -> sparse.csr_array:
+        root = self._root[:, self.graph.position.numpy()]
+        return (root.T @ root).tocsr()
+
     def slopes(self, columns: Tensor) -> Iterator[Tensor]:
         x = self._ordered(columns)
         whitened = self._root @ x
@@ -131,7 +135,7 @@ class Conditionals(PriorPrecision):
             moved = self.graph.matrix([_by_block(own.slopes[k], own) for own in self.regressions])
             yield self._restored(moved.T @ whitened + self._transpose @ (moved @ x))
 
-    def scores(self, moments: list[Tensor]) -> Tensor:
+    def scores(self, moments: Iterable[Tensor]) -> Tensor:
         """Blocks that share a pattern have their scores on the first of them."""
         found = []
         parts = self.graph.blocks, self.regressions, self._rows, moments

@@ -8,6 +8,7 @@ for nu = 0.5, 1.5 and 2.5, where d is the distance between two points.
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -26,6 +27,7 @@ _SHORT_SERIES = 64  # points; in a longer one the approximation is quicker, and 
 # takes about a fifth of a second a step.
 _DENSE_WORK = (300**3, 800**3)
 _NEIGHBOURS = {1: 16, 2: 15, 3: 20}  # by the number of axes
+_RESPONSE_NEIGHBOURS = 20  # noisy neighbours say less, and cost less
 _FAINT = 0.01  # a correlation this near 0 or 1 is taken to be at its boundary
 
 
@@ -42,6 +44,7 @@ class Process(CovariancePrior):
     extent: float  # the greatest distance within a group
     exact: int
     neighbours: int
+    largest: int = 0  # the points of the largest group
 
     @classmethod
     def of(
@@ -51,7 +54,7 @@ class Process(CovariancePrior):
         from scipy.spatial import KDTree
 
         axes, is_free = coordinates.shape[1], kind == "matern" and nu is None
-        found = cls(kind, nu or 0.5, is_free, sphere, axes, 1.0, 1.0, 0, _NEIGHBOURS[axes])
+        found = cls(kind, nu or 0.5, is_free, sphere, axes, 1.0, 1.0, 0, _NEIGHBOURS[axes], 0)
         levels = found.levels(torch.tensor(groups), 0, torch.tensor(coordinates))
         groups, points = levels.groups, levels.points.numpy()  # type: ignore[attr-defined]
         starts = np.flatnonzero(np.diff(groups, prepend=-1))
@@ -66,11 +69,16 @@ class Process(CovariancePrior):
         affordable = sizes[np.cumsum(sizes.astype(float) ** 3) <= _DENSE_WORK[axes > 1]]
         exact = int(affordable.max(initial=_SHORT_SERIES))
         spacing = float(np.median(gaps[gaps <= extent] if (gaps <= extent).any() else extent))
-        return replace(found, spacing=spacing, extent=extent, exact=exact)
+        return replace(found, spacing=spacing, extent=extent, exact=exact, largest=int(sizes[-1]))
 
     @property
     def is_markov(self) -> bool:  # type: ignore[override]
         return self.axes == 1 and self.nu == 0.5
+
+    @property
+    def is_approximate(self) -> bool:
+        """Whether the rows that it was chosen for have a group too large to be exact."""
+        return self.largest > self.exact and not self.is_markov
 
     @property
     def choices(self) -> int:
@@ -134,3 +142,52 @@ class Process(CovariancePrior):
         if far > 1 - _FAINT:
             return ["even the furthest points are perfectly correlated, so an intercept would do"]
         return []
+
+
+@dataclass(frozen=True)
+class WithNoise(CovariancePrior):
+    """The sum of a process and of independent noise, in units of the noise's standard deviation.
+
+    Vecchia's approximation of a normal response itself needs no factorisation at all (Katzfuss and
+    Guinness, 2021). The parameters are the process's own, its loading, and the log dispersion.
+    """
+
+    process: Process
+    unit: float  # of the loading
+    has_noise: bool = True
+
+    @property
+    def exact(self) -> int:  # type: ignore[override]
+        return self.process.exact
+
+    neighbours = _RESPONSE_NEIGHBOURS
+
+    @property
+    def without_nugget(self) -> CovariancePrior:
+        return replace(self, has_noise=False) if self.has_noise else self
+
+    def nugget(self, params: Tensor) -> float:
+        return 1.0 if self.has_noise else _JITTER * max(self._ratio(params), 1.0)
+
+    def points(self, coordinates: Tensor) -> Tensor:
+        return self.process.points(coordinates)
+
+    def covariance(self, params: Tensor, one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+        correlation, slope = self.process.covariance(params[:1], one, other)
+        ratio = self._ratio(params)
+        by_loading = 2 * self.unit**2 * float(params[1] / params[2].exp())
+        slopes = torch.cat(
+            [slope * ratio, correlation[None] * by_loading, correlation[None] * -ratio]
+        )
+        return correlation.mul_(ratio), slopes
+
+    def notes(self, params: Tensor, groups: np.ndarray, points: Tensor) -> list[str]:
+        return self.process.notes(params[:1], groups, points)
+
+    def _ratio(self, params: Tensor) -> float:
+        """The process's variance over the noise's."""
+        return float((self.unit * params[1]) ** 2 / params[2].exp())
+
+
+# Equal priors are then one object, whose levels can be shared.
+with_noise = lru_cache(maxsize=8)(WithNoise)

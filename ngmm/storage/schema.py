@@ -119,7 +119,8 @@ PARTS = {
     ),
     # Priors
     "Process": Record(
-        "priors.process:Process", "kind nu is_nu_free sphere axes spacing extent exact neighbours"
+        "priors.process:Process",
+        "kind nu is_nu_free sphere axes spacing extent exact neighbours largest",
     ),
     "Visits": Record("priors.visits:Visits", "kind visits"),
     "ByArm": Record("priors.visits:ByArm", "within arms"),
@@ -127,7 +128,7 @@ PARTS = {
     "Model": Record(
         "terms.model:Model",
         "layout family unit linear networks random",
-        added={"parts": {}, "priors": {}},
+        added={"parts": {}, "priors": {}, "folded": None},
     ),
     "Linear": Record("terms.linear:Linear", "whitening"),
     "RandomLinear": Record("terms.linear:RandomLinear", "whitening correlated"),

@@ -16,6 +16,7 @@ from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.priors.base import RESIDUAL, Levels, Prior
+from ngmm.priors.process import Process, with_noise
 from ngmm.terms.base import Term
 from ngmm.terms.levels import levels_of
 from ngmm.terms.linear import Linear, RandomLinear, as_tensor
@@ -54,6 +55,8 @@ class Model:
     parts: dict[str, Linear] = field(default_factory=dict)  # the further formulas' linear terms
     # Those of the factors that are not standard, in their order; then under `RESIDUAL` the noise's.
     priors: dict[str, Prior] = field(default_factory=dict)
+    # A large map of a normal response, which the likelihood takes as a part of the noise.
+    folded: str | None = None
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -88,10 +91,34 @@ class Model:
         first = self.shape_slice.stop
         return slice(first, max([first, *(own.stop for own in self.prior_slices.values())]))
 
+    @cached_property
+    def prior_places(self) -> list[Tensor]:
+        """The parameters that each of `integrated` gives its prior, and then the noise."""
+        every = torch.arange(self.size)
+        found = [every[self.prior_slices.get(name, slice(0))] for name in self.integrated]
+        if self.folded:
+            spans = self.prior_slices[self.folded], self.slices[self.factors[self.folded][0]]
+            return [*found, torch.cat([every[spans[0]], every[spans[1]], every[-1:]])]
+        return found + [every[self.prior_slices[x]] for x in self.priors if x == RESIDUAL]
+
     def prior_params(self, params: Tensor) -> tuple[Tensor, ...]:
         """As `Predictor.priors`."""
-        names = (*self.factors, *{RESIDUAL} & self.priors.keys()) if self.priors else ()
-        return tuple(params[self.prior_slices.get(name, slice(0))] for name in names)
+        return tuple(params[own] for own in self.prior_places) if self.priors else ()
+
+    @cached_property
+    def noise_prior(self) -> Prior | None:
+        """That of the standardised residuals, unless they are independent."""
+        process = self.priors.get(self.folded or RESIDUAL)
+        return (
+            with_noise(process, self.unit)
+            if self.folded and isinstance(process, Process)
+            else process
+        )
+
+    @cached_property
+    def integrated(self) -> dict[str, list[int]]:
+        """The `factors` whose effects the likelihood integrates out."""
+        return {name: places for name, places in self.factors.items() if name != self.folded}
 
     @property
     def is_correlated(self) -> bool:
@@ -220,20 +247,22 @@ class Model:
     ) -> tuple[tuple[Factor, ...], Levels | None]:
         """The factors of some rows, and the levels of their noise if that is correlated."""
 
-        def of(name: str) -> tuple[np.ndarray, int, Levels | None]:
+        def of(name: str, prior: Prior | None) -> tuple[np.ndarray, int, Levels | None]:
             group = self.layout.group_of(name)
             own = np.zeros(rows, dtype=np.int64) if group is None else codes[group]
             size = max(len(self.layout.groups.get(group or "", ())), int(own.max(initial=-1)) + 1)
-            if name not in self.priors:
+            if prior is None:
                 return own, size, None
-            return own, size, levels_of(self.priors[name], own, size, coordinates.get(name))
+            return own, size, levels_of(prior, own, size, coordinates.get(name))
 
         factors = []
-        for name in self.factors:
-            own, size, levels = of(name)
+        for name in self.integrated:
+            own, size, levels = of(name, self.priors.get(name))
             where = (as_tensor(own), size) if levels is None else (levels.codes, levels.size)
             factors.append(Factor(*where, self.rank(name), self.targets(name), levels))
-        return tuple(factors), of(RESIDUAL)[2] if RESIDUAL in self.priors else None
+        return tuple(factors), None if self.noise_prior is None else of(
+            self.folded or RESIDUAL, self.noise_prior
+        )[2]
 
     def value(self, place: int, params: Tensor, rows: Rows) -> Tensor:
         """One term's outputs, on the scale of the linear predictor."""
@@ -249,9 +278,10 @@ class Model:
         return sum((self.value(x, params, rows)[:, 0] for x in self._fixed_places(part)), total)
 
     def loadings(self, params: Tensor, rows: Rows) -> tuple[Tensor, ...]:
+        """(rows, rank) for each of `integrated`."""
         return tuple(
             torch.cat([self.value(place, params, rows) for place in places], dim=1)
-            for places in self.factors.values()
+            for places in self.integrated.values()
         )
 
     def dispersion(self, params: Tensor) -> Tensor:
@@ -274,7 +304,7 @@ class Model:
         Without `random`, only those of the main predictor's fixed part.
         """
         channels = [self._fixed_tangents(params, rows, MAIN)]
-        for places in self.factors.values() if random else ():
+        for places in self.integrated.values() if random else ():
             channels += [[x] for place in places for x in self._tangents(place, params, rows)]
         others = self._other_tangents(params, rows) if random else {}
         channels += others.values()

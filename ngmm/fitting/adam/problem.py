@@ -51,12 +51,12 @@ class Problem:
         widths = [term.outputs for term in model.terms]
         for place, blueprint in blueprints.items():
             widths[place] = blueprint.architecture.outputs
-        order = [place for places in model.factors.values() for place in places]
+        order = [place for places in model.integrated.values() for place in places]
         starts = dict(zip(order, accumulate((widths[x] for x in order), initial=1), strict=False))
-        self.ranks = [sum(widths[x] for x in places) for places in model.factors.values()]
+        self.ranks = [sum(widths[x] for x in places) for places in model.integrated.values()]
         self.targets = [
             tuple(model.part_of(x) for x in places for _ in range(widths[x]))
-            for places in model.factors.values()
+            for places in model.integrated.values()
         ]
         self.fixed_channels = {MAIN: 0} | {
             x: k for k, x in enumerate(model.parts, 1 + sum(self.ranks))

@@ -21,7 +21,7 @@ class Scorer:
         self.model, self.targets = model, problem.targets
         self.whole, self.design = model.observations(design), design
         self.is_constant = len(self.ranks) == 1 < self.ranks[0] and all(
-            design.constant_within(z, *model.factors) for z in design.random
+            design.constant_within(z, *model.integrated) for z in design.random
         )
         self.is_constant = self.is_constant and set(self.targets[0]) == {MAIN}
         is_cheap = is_gaussian(self.family, self.whole) or self.is_constant or sum(self.ranks) <= 1
@@ -95,10 +95,10 @@ class Scorer:
             gradient[model.shape_slice].index_add_(
                 0, by, (found.scores[name] * row_weight) @ columns
             )
-        if found.prior_scores is not None:
-            gradient[model.prior_span] = found.prior_scores.sum(dim=0)
         if model.has_dispersion:
             gradient[-1] = (found.scores[DISPERSION] * row_weight).sum()
+        if found.prior_scores is not None:
+            gradient.index_add_(0, torch.cat(model.prior_places), found.prior_scores.sum(dim=0))
         further = (found.scores[name][:, None] for name in model.parts)
         scores = torch.cat([found.fixed_score[:, None], *found.loading_scores, *further], dim=1)
         return float((found.loglik * group_weight).sum()), scores * row_weight[:, None], gradient

@@ -36,10 +36,10 @@ class Scoring(Likelihood):
 
     def evaluate(self, params: Tensor, information: bool = True, coarse: bool = True) -> Scored:
         working, model = WorkingModel(self, params), self.model
-        integral, index, sizes = working.integral, working.index, (model.size, model.has_dispersion)
-        found = fold(replace(integral, information=None), working.tangents, working.by, *sizes)
+        integral, index = working.integral, working.index
+        found = fold(replace(integral, information=None), working.tangents, working.by, model)
         by = working.by[working.is_variance]
-        matrix = fold(integral, working.variances, by, *sizes).information
+        matrix = fold(integral, working.variances, by, model).information
         assert matrix is not None
         matrix[index[:, None], index] = working.information
         return Scored(found.value, found.error, found.gradient, matrix, working)

@@ -20,6 +20,8 @@ from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.subsample import subsample
 from ngmm.formula.design import Design, Layout, RandomSpec
 from ngmm.likelihood.choice import has_closed_form
+from ngmm.priors.base import RESIDUAL
+from ngmm.priors.process import Process
 from ngmm.terms.base import Term
 from ngmm.terms.levels import priors_of
 from ngmm.terms.linear import Linear, RandomLinear
@@ -81,6 +83,7 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
         parts,
         priors_of(layout, source.sample, source.map),
     )
+    model = replace(model, folded=_foldable(source, model))
     chance = max(shares[0] * (1 if "hurdle" in layout.arguments else 0.5), 0.01)
     levels = {ZERO: math.log(chance / (1 - chance)), DISPERSION: math.log(dispersion)}
     others = [own.level(levels[part]) for part, own in columns.items()]
@@ -89,6 +92,23 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
 
     piloted = _from_pilot(source, model, plain)
     return model, _with_effects(source, model, plain) if piloted is None else piloted
+
+
+def _foldable(source: Source, model: Model) -> str | None:
+    """A map too large to be exact, if it and the noise are each of one size in every row."""
+    if not (model.is_correlated and has_closed_form(model.density)) or RESIDUAL in model.priors:
+        return None
+    scaled = {spec.group for spec in model.layout.random if spec.network}
+    maps = [
+        name
+        for name, prior in model.priors.items()
+        if isinstance(prior, Process)
+        and prior.axes > 1
+        and prior.is_approximate
+        and name not in scaled
+    ]
+    is_even = maps and all(source.map(lambda x: bool(((x.weight == 1) & (x.count == 1)).all())))
+    return maps[0] if is_even else None
 
 
 def _with_effects(source: Source, model: Model, guess: Tensor) -> Tensor:
@@ -187,6 +207,7 @@ def without_random(model: Model) -> Model:
         layout=replace(model.layout, random=(), groups={}, processes={}),
         random=(),
         priors={},
+        folded=None,
     )
 
 

@@ -67,7 +67,7 @@ class Likelihood:
             self._tangents = tangents, index
         predictor = self.model.predictor(params, self.rows)
         integral = self.integrator.integrate(predictor, tangents if information else None, coarse)
-        return fold(integral, tangents, index, self.model.size, self.model.has_dispersion)
+        return fold(integral, tangents, index, self.model)
 
 
 def constant_loadings(model: Model, design: Design) -> bool:
@@ -82,10 +82,9 @@ def constant_loadings(model: Model, design: Design) -> bool:
     )
 
 
-def fold(
-    integral: Integral, tangents: Tangents, index: Tensor, size: int, has_dispersion: bool
-) -> Evaluation:
+def fold(integral: Integral, tangents: Tangents, index: Tensor, model: Model) -> Evaluation:
     """Add up the derivatives along the tangents by parameter. The dispersion is the last."""
+    size, has_dispersion = model.size, model.has_dispersion
     scores = [integral.fixed_score, *(x for s in integral.loading_scores for x in s.unbind(1))]
     scores += [integral.scores[name] for name in tangents.others]
     channels = tangents.matrix.split(list(tangents.widths), dim=1)
@@ -94,11 +93,11 @@ def fold(
     if has_dispersion:
         along = torch.cat([along, integral.scores[DISPERSION].sum()[None]])
         index = torch.cat([index, index.new_tensor([size - 1])])
-    if integral.prior_scores is not None:  # their parameters come just before the dispersion
-        steps = torch.arange(count := integral.prior_scores.shape[1])
+    if integral.prior_scores is not None:
+        steps = torch.arange(integral.prior_scores.shape[1])
         kept = torch.cat([kept, len(index) + (not has_dispersion) + steps])
         along = torch.cat([along, integral.prior_scores.sum(dim=0)])
-        index = torch.cat([index, size - has_dispersion - count + steps])
+        index = torch.cat([index, *model.prior_places])
     information = integral.information
     if information is not None:
         information = information[kept][:, kept]

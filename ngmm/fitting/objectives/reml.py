@@ -57,36 +57,33 @@ class Restricted:
         integral = self.integrator.integral(mode, predictor, tangents, (fixed.effects, fixed.left))
         loglik = integral.loglik.sum() + fixed.turn.diagonal().log().sum() + self.constant
         integral = replace(integral, loglik=loglik)
-        return fold(integral, self.tangents, self.index, model.size, model.has_dispersion)
+        return fold(integral, self.tangents, self.index, model)
 
     def slopes(self, params: Tensor) -> Tensor:
         """Of the covariance of the linear term's parameters, in each variance parameter."""
         mode = self.integrator.mode(self.model.predictor(params, self.rows))
         fixed = self.fixed(mode)
         weighted = mode.precision.weigh(fixed.left)
-        slopes = torch.stack([weighted.T @ move for move in self.moves(mode, fixed)])
-        return fixed.turn @ slopes @ fixed.turn.T
+        slopes = params.new_zeros(self.model.size, *fixed.turn.shape)
+        for place, move in self.moves(mode, fixed):
+            slopes[place] += weighted.T @ move
+        return fixed.turn @ slopes[self.model.linear.size :] @ fixed.turn.T
 
-    def moves(self, mode: Mode, fixed: TurnedColumns) -> Iterator[Tensor]:
-        """dV V^-1 D, for each variance parameter in turn."""
-        precision, tangents, effects, left = (
-            mode.precision,
-            self.tangents,
-            fixed.effects,
-            fixed.left,
-        )
+    def moves(self, mode: Mode, fixed: TurnedColumns) -> Iterator[tuple[int, Tensor]]:
+        """dV V^-1 D, in parts that each come with the place of their variance parameter."""
+        precision, model, parts = mode.precision, self.model, (fixed.effects, fixed.left)
         factors = enumerate(precision.pattern.factors)
-        channels = [(k, a) for k, factor in factors for a in range(factor.rank)]
-        columns, own = tangents.matrix.T[:, :, None], tangents.channels().tolist()
-        for column in self.index.argsort()[self.model.linear.size :].tolist():
-            if own[column] <= len(channels):
-                k, a = channels[own[column] - 1]
-                yield loading_move(precision, k, a, columns[column], effects, left)
-            else:
-                yield dispersion_move(precision, columns[column], left)
-        yield from prior_moves(precision, effects, left)
-        if self.model.has_dispersion:
-            yield left
+        effects = [(k, a) for k, factor in factors for a in range(factor.rank)]
+        columns = self.tangents.matrix.T[:, :, None], self.tangents.channels().tolist()
+        for column, channel, place in zip(*columns, self.index.tolist(), strict=True):
+            if channel > len(effects):
+                yield place, dispersion_move(precision, column, fixed.left)
+            elif channel:
+                yield place, loading_move(precision, *effects[channel - 1], column, *parts)
+        places = [x for own in model.prior_places for x in own.tolist()]
+        yield from zip(places, prior_moves(precision, *parts), strict=True)
+        if model.has_dispersion:
+            yield model.size - 1, fixed.left
 
     def fixed(self, mode: Mode) -> TurnedColumns:
         precision = mode.precision

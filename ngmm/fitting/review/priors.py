@@ -36,17 +36,25 @@ def review_priors(source: Source, solution: Solution) -> tuple[list[str], list[s
     if not model.is_correlated:
         return [], []
     data = model.observations(source.sample)
-    levels = dict(zip(model.factors, (x.levels for x in data.factors), strict=True))
+    levels = dict(zip(model.integrated, (x.levels for x in data.factors), strict=True))
     labels = {name: spec.label for name, spec in model.layout.processes.items()}
-    for name, own in model.prior_slices.items():
-        found = data.noise if name == RESIDUAL else levels[name]
+    places = dict(
+        zip([*model.integrated, model.folded or RESIDUAL], model.prior_places, strict=False)
+    )
+    for name in model.priors:
+        found, own = levels.get(name, data.noise), places[name]
         terms = [(model.terms[x], model.slices[x]) for x in model.factors.get(name, ())]
         if found and not any(
             isinstance(x, RandomLinear) and not params[at].any() for x, at in terms
         ):
             notes += [f"In {labels.get(name, name)}, {note}." for note in found.notes(params[own])]
     is_noiseless = float(model.dispersion(params)) < _NO_NOISE * model.unit**2
-    if model.has_dispersion and model.density._quadratic and is_noiseless and data.noise is None:
+    if (
+        model.has_dispersion
+        and model.density._quadratic
+        and is_noiseless
+        and RESIDUAL not in model.priors
+    ):
         notes.append(
             "The residual variance is at zero: the correlated effects account for all the noise. "
             "In time, residual='ou(t | g)' is the simpler model."

@@ -48,10 +48,11 @@ class FrontalCholesky:
     def noise_solves(self) -> tuple[Tensor, list[Tensor]]:
         """Each row of W Lambda H^-1 at its own gammas; and S Lambda H^-1 Lambda' S on the cliques.
 
-        S is the root of the curvature, so that W = S Q S with the noise's Q.
+        S is the root of the curvature, so that W = S Q S with the noise's Q. With no gammas, there
+        is nothing on the cliques.
         """
         solves, covariances = torch.zeros_like(self.loadings.values), []
-        for (rows, z, matrix), places in zip(self._noise(), self.plan.of_noise, strict=True):
+        for (rows, z, matrix), places in zip(self._noise(), self.plan.of_noise, strict=False):
             inverse = self.cholesky.inverse(places).view(*z.shape, *z.shape[1:])
             half = (inverse * z[:, None, None]).sum(dim=4)  # (cliques, row, effect, other row)
             covariances.append((half * z[..., None]).sum(dim=2))
@@ -68,12 +69,12 @@ class FrontalCholesky:
         if prior.noise is None:
             own = z[:, :, None] * (z * self.curvature[:, None])[:, None]
             yield plan.of_rows, own if extra is None else own + extra
-        for (_, z, matrix), places in zip(self._noise(), plan.of_noise, strict=True):
+        for (_, z, matrix), places in zip(self._noise(), plan.of_noise, strict=False):
             yield places, matrix[:, :, None, :, None] * z[..., None, None] * z[:, None, None]
 
     def _noise(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """For each set of the noise's cliques: their rows, S Lambda there, and their part of Q."""
-        if (noise := self.loadings.prior.noise) is not None:
+        if (noise := self.loadings.prior.noise) is not None and self.plan.fronts.size:
             scaled = self.loadings.values * self.curvature.sqrt()[:, None]
             for rows, matrix in zip(self.plan.noise_rows, noise.precision.matrices, strict=True):
                 yield rows, scaled[rows], matrix

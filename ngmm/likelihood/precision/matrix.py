@@ -96,10 +96,9 @@ class Precision:
         """Under correlated noise, each row's precision given all others: the diagonal of V^-1."""
         noise, size = self.loadings.prior.noise, len(self.curvature)
         assert noise is not None and isinstance(self.cholesky, FrontalCholesky)
-        matrix = sparse.diags_array((torch.arange(size) >= len(noise.rows)).double().numpy())
-        for rows, own in zip(self.cholesky.plan.noise_rows, noise.precision.matrices, strict=True):
-            places = (x.expand_as(own).ravel().numpy() for x in (rows[:, :, None], rows[:, None]))
-            matrix += sparse.csr_array((own.ravel().numpy(), tuple(places)), shape=(size, size))
+        others = sparse.eye_array(size - len(noise.rows), format="csr")
+        codes = noise.levels.codes.numpy()
+        matrix = sparse.block_diag([noise.precision.as_sparse()[codes][:, codes], others], "csr")
         scaled = sparse.diags_array(self.curvature.sqrt().numpy()) @ self.loadings.matrix.matrix
         absorbed = self.cholesky.cholesky.variances((matrix @ scaled).tocsr())
         return self.curvature * (torch.from_numpy(matrix.diagonal()) - absorbed)

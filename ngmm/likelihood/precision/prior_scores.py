@@ -43,8 +43,8 @@ def noise_scores(precision: Precision, covariances: list[Tensor], residuals: Ten
     noise = precision.loadings.prior.noise
     assert noise is not None
     scaled = (residuals * precision.curvature.sqrt()[:, None]).index_select(0, noise.rows)
-    pairs = zip(covariances, noise.levels.cliques, strict=True)
-    moments = [second + _outer(own := scaled[clique], own) for second, clique in pairs]
+    squares = (_outer(own, own) for own in (scaled[clique] for clique in noise.levels.cliques))
+    moments = map(torch.add, squares, covariances) if covariances else squares
     return noise.precision.scores(moments).index_select(0, noise.levels.codes)
 
 

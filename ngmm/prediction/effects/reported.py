@@ -33,7 +33,7 @@ def effect_directions(
     """(groups, effects, rank) for each factor."""
     model, count, found = solution.model, observations.count, []
     for group, factor, loadings in zip(
-        model.factors, observations.factors, predictor.loadings, strict=True
+        model.integrated, observations.factors, predictor.loadings, strict=True
     ):
         roots = (model.effects(solution.params, group, part)[1] for part in model.part_slices)
         parts = [root.expand(factor.size, -1, -1) for root in roots]

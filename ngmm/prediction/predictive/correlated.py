@@ -18,7 +18,13 @@ from ngmm.prediction.predictive.mixture import Mixture
 from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.random_part.joint import JointParts, covariances
-from ngmm.prediction.random_part.kriging import Kriging, conditional, joint_draws, new_noise
+from ngmm.prediction.random_part.kriging import (
+    Kriging,
+    conditional,
+    joint_draws,
+    new_noise,
+    with_folded,
+)
 from ngmm.prediction.random_part.rows import RandomParts
 from ngmm.priors.base import RESIDUAL
 from ngmm.terms.model import Model
@@ -39,17 +45,19 @@ class CorrelatedRows(PredictiveRows):
         rows: PredictiveRows,
         posteriors: CorrelatedPosteriors,
         design: Design,
-        known: bool,
+        effects: str,
         means_only: bool,
     ) -> "CorrelatedRows":
         """From the rows as they would be under standard priors, with every group new."""
         model, response, noise = posteriors.solution.model, rows.response, None
-        names = model.factors if rows.loadings else ()
+        names, known = model.integrated if rows.loadings else (), effects == "posterior"
         given = tuple(conditional(posteriors, name, design, known) for name in names)
         krigings = {
             part: Kriging.of(posteriors, rows.loadings_on(part), given, len(design))
             for part in JointParts.ordered(rows.random_predictors)
         }
+        if model.folded and effects != "zero":
+            krigings[MAIN] = with_folded(krigings[MAIN], design, known)
         if RESIDUAL in model.priors:
             weights, share, draw = new_noise(posteriors, design, known)
             sd = _noise_sd(rows)
@@ -62,7 +70,11 @@ class CorrelatedRows(PredictiveRows):
         means = {part: own.mean for part, own in krigings.items()}
         others = {name: x + means.get(name, 0) for name, x in response.others.items()}
         covariance, parts, codes = None, rows.parts, torch.arange(len(design))
-        pairs = zip(rows.loadings, given, strict=True)
+        pairs = zip(
+            rows.loadings if parts else krigings[MAIN].loadings,
+            krigings[MAIN].conditionals,
+            strict=True,
+        )
         loadings = tuple(z * own.variance.sqrt()[:, None] for z, own in pairs)
         if known and not means_only:
             each = list(krigings.values())

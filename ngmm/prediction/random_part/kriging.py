@@ -6,7 +6,7 @@ where gamma is the training levels' effects, and the innovations are what those 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from ngmm.prediction.effects.correlated import CorrelatedPosteriors
 from ngmm.prediction.numerics.batches import chunks
 from ngmm.priors.base import RESIDUAL, Conditional, Levels
 from ngmm.terms.linear import as_tensor
+from ngmm.terms.model import Model
 
 _SEEN = 1e-9  # of a residual's variance: with less left, the group has a row at that very visit
 
@@ -116,7 +117,7 @@ def conditional(
     if places is not None and name != RESIDUAL and (unplaced := np.isnan(places).any(axis=1)).any():
         groups = np.where(unplaced, groups.max() + 1 + np.arange(len(groups)), groups)
         places = np.nan_to_num(places)
-    params = solution.params[model.prior_slices.get(name, slice(0))]
+    params = model.prior_params(solution.params)[_place(model, name)]
     where = as_tensor(groups), None if places is None else as_tensor(places)
     return _levels(posteriors, name, design, known).conditional(params, *where, known)
 
@@ -143,6 +144,21 @@ def new_noise(
     return weights, given.variance.where(is_new, fresh.variance), draw
 
 
+def with_folded(kriging: Kriging, design: Design, known: bool) -> Kriging:
+    """With the map that the likelihood took as a part of the noise, as one more factor."""
+    posteriors = kriging.posteriors
+    model, params = posteriors.solution.model, posteriors.solution.params
+    assert model.folded is not None
+    given, sd = (
+        conditional(posteriors, model.folded, design, known),
+        model.dispersion(params).sqrt(),
+    )
+    if known and (noise := posteriors.observations.noise) is not None:
+        kriging = kriging.with_residuals(given.weights[:, noise.codes.numpy()] * float(sd))
+    loadings = *kriging.loadings, sd.expand(len(design), 1)
+    return replace(kriging, loadings=loadings, conditionals=(*kriging.conditionals, given))
+
+
 def _levels(posteriors: CorrelatedPosteriors, name: str, design: Design, known: bool) -> Levels:
     """Those of the training rows; if these say nothing, any that cost little."""
     model = posteriors.solution.model
@@ -152,6 +168,11 @@ def _levels(posteriors: CorrelatedPosteriors, name: str, design: Design, known: 
         factors, noise = model.structure({k: 0 * x for k, x in first.codes.items()}, places, 1)
     else:
         factors, noise = posteriors.observations.factors, posteriors.observations.noise
-    found = noise if name == RESIDUAL else factors[list(model.factors).index(name)].levels
+    found = [*(factor.levels for factor in factors), noise][_place(model, name)]
     assert found is not None
     return found
+
+
+def _place(model: Model, name: str) -> int:
+    """Among `Predictor.priors`, where the noise's is the last."""
+    return list(model.integrated).index(name) if name in model.integrated else -1
