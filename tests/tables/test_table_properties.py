@@ -79,6 +79,15 @@ def test_a_factor_is_averaged_over_the_levels_that_it_holds(terms):
     assert len(fit.contrasts("strain", by="a")) == 1 + 3 + 1
 
 
+def test_a_nested_factors_labels_do_not_change_the_restricted_tests():
+    data = frame(0).assign(number=lambda d: d.strain.str[1])
+    first, second = (
+        ngmm.glmm(f"y ~ a/{name} + (1 | g)", data, reml=True).anova()
+        for name in ("strain", "number")
+    )
+    np.testing.assert_allclose(first["statistic"], second["statistic"], 1e-4)
+
+
 def test_a_nested_slope_is_tested_in_every_level():
     fit = fitted("a/x", frame(0), "poisson")
     wanted = fit.wald_test(np.eye(6)[3:]).statistic

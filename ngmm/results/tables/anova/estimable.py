@@ -49,12 +49,15 @@ def estimable_functions(
     return functions, pivots
 
 
-def aliased_columns(null: np.ndarray | None) -> np.ndarray:
-    """Return the places of the columns that earlier ones span in the training rows."""
-    if null is None or not null.size:
-        return np.zeros(0, dtype=np.int64)
-    rows = linalg.orth(null / np.linalg.norm(null, axis=0)).T
-    return len(null) - 1 - _independent_columns(rows[:, ::-1])
+def aliased_columns(null: np.ndarray | None, among: np.ndarray) -> np.ndarray:
+    """Return the first of these columns that, once dropped, leave the rest of them estimable.
+
+    In a nested term, they are the empty cells and the first level within each outer level.
+    """
+    if null is None or not (null := null[among]).any():
+        return among[:0]
+    null = null[:, null.any(axis=0)]
+    return among[_independent_columns(linalg.orth(null / np.linalg.norm(null, axis=0), _ZERO).T)]
 
 
 def _independent_columns(matrix: np.ndarray) -> np.ndarray:

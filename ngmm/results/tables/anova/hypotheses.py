@@ -48,11 +48,11 @@ class TermHypotheses:
     def matrix(self, label: str, kind: int, unaveraged: Sequence[str] = ()) -> np.ndarray:
         """Return independent combinations of the coefficients that the hypothesis sets to zero.
 
-        The `unaveraged` terms are held at their reference cells.
+        The `unaveraged` terms are held at their first levels within each level of this one.
         """
         own = self.columns(label)
         others = [name for name in self.unadjusted(label, kind) if name not in unaveraged]
-        aliased = [np.intersect1d(self.columns(x), aliased_columns(self._null)) for x in unaveraged]
+        aliased = [aliased_columns(self._null, self.columns(x)) for x in unaveraged]
         support = np.concatenate([own, *map(self.columns, others), *aliased])
         functions, pivots = estimable_functions(self._null, support, len(self._owners))
         tested, rest = functions[pivots < len(own)], functions[pivots >= len(own)]

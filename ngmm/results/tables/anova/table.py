@@ -54,7 +54,7 @@ def _nested_note(hypotheses: TermHypotheses, label: str, nested: str) -> str:
         f"{p_value(pvalue)}."
     )
     return (
-        f"As in lmerTest, '{label}' is tested at the reference cells of '{nested}', so this test "
+        f"As in lmerTest, '{label}' is tested at the first levels within '{nested}', so this test "
         "depends on the order of the levels."
         + averaged
         * bool(hypotheses.fit.converged and pvalue >= 0)
