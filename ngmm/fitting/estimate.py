@@ -86,7 +86,6 @@ class Solution:
     doubts: tuple[str, ...] = ()  # each is also raised as a ConvergenceWarning
     # Without `covariance`: that of the main formula's kept columns, NaN for those that have none.
     linear_covariance: Tensor | None = None
-    remainder: float = 0.0  # the part of `loglik` that was added at the end, and not maximised
 
     @property
     def integrator(self) -> type[Integrator]:

@@ -107,7 +107,7 @@ PARTS = {
         "fitting.estimate:Solution",
         "model params covariance loglik error method trainer converged edf network_edf "
         "trace notes doubts",
-        added={"linear_covariance": None, "remainder": 0.0},
+        added={"linear_covariance": None},
     ),
     "Satterthwaite": Record("fitting.degrees:Satterthwaite", "slopes covariance"),
     "KenwardRoger": Record("fitting.degrees:KenwardRoger", "slopes covariance unadjusted"),

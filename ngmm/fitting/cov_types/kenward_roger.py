@@ -12,12 +12,17 @@ import numpy as np
 import torch
 
 from ngmm.fitting.cov_types.blocks import Block, blocks, with_covariance
+from ngmm.fitting.cov_types.linked import linked_bias
 from ngmm.fitting.degrees import KenwardRoger
 from ngmm.fitting.estimate import Solution
+from ngmm.fitting.objectives.gaussian import to_user
+from ngmm.fitting.objectives.reml import satterthwaite
 from ngmm.formula.design import Design
 
 
 def kenward_roger(solution: Solution, design: Design) -> tuple[Solution, KenwardRoger]:
+    if solution.model.is_correlated or solution.model.parts:
+        return _with_observed_information(solution, design)
     scale, totals = float(solution.model.dispersion(solution.params)), [0.0] * 4
     for block in blocks(solution, design):
         totals = [a + b for a, b in zip(totals, _sums(block, scale), strict=True)]
@@ -33,6 +38,15 @@ def kenward_roger(solution: Solution, design: Design) -> tuple[Solution, Kenward
     parts = user @ slopes @ user.T, weights, user @ plain @ user.T
     found = with_covariance(solution, plain + 2 * plain @ bias @ plain)
     return found, KenwardRoger(*map(torch.from_numpy, parts))
+
+
+def _with_observed_information(solution: Solution, design: Design) -> tuple[Solution, KenwardRoger]:
+    """Where V is not linear in its parameters, W is the observed one, as in SAS and mmrm."""
+    model = solution.model
+    degrees, user = satterthwaite(model, design, solution.params), to_user(model)
+    plain, bias = linked_bias(solution, design, degrees.covariance)
+    found = with_covariance(solution, (plain + 2 * bias).numpy() * model.unit**2)
+    return found, KenwardRoger(degrees.slopes, degrees.covariance, user @ plain @ user.T)
 
 
 def _sums(block: Block, scale: float) -> tuple[np.ndarray, ...]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.fitting.cov_types.blocks import blocks, with_covariance
+from ngmm.fitting.cov_types.linked import linked_blocks
 from ngmm.fitting.cov_types.sandwich import (
     row_scores,
     sandwich,
@@ -21,6 +22,7 @@ from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
 from ngmm.likelihood.choice import has_closed_form
+from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.methods import Method
 from ngmm.likelihood.precision.arrays import sum_by
 
@@ -30,12 +32,19 @@ _MOST_NUMBERS = 5_000_000  # kept for CR2's degrees of freedom; past it, the clu
 def holding_factor(source: Source) -> str | None:
     """The one within whose groups all others lie, if there is one."""
     design, groups = source.sample, source.layout.groups
+    if any(spec.group is None for spec in source.layout.processes.values()):
+        return None
     name = min(groups, key=lambda name: len(groups[name]), default=None)
     holds_all = name and all(design.constant_within(design.codes[name], x) for x in groups)
     return name if holds_all else None
 
 
 def outermost(source: Source) -> str:
+    if whole := [spec.label for spec in source.layout.processes.values() if spec.group is None]:
+        raise DataError(
+            f"cov_type='cluster' needs independent groups, but {whole[0]} ties all the rows "
+            "together. Leave it out, or use bootstrap()."
+        )
     if not source.layout.groups:
         raise ValueError("cov_type='cluster' needs groups. Add a random term, such as (1 | g).")
     if (name := holding_factor(source)) is None:
@@ -65,14 +74,15 @@ def _measured(source: Source, solution: Solution, method: Method) -> tuple[Solut
     counted = ClusterCount(float(max(clusters - max(between, 1), 1)), factor)
     if solution.trainer != "newton" or solution.covariance is None:
         return solution, counted
-    if not has_closed_form(model.density):
+    is_linked = model.is_correlated and solution.method == ClosedForm.name
+    if not (has_closed_form(model.density) or is_linked):
         products = source.map(partial(score_products, solution, method, factor))
         meat = torch.stack(list(products)).sum(dim=0) * clusters / counted.count
         covariance = sandwich(model, source.sample, solution.covariance, meat)
         return replace(solution, covariance=covariance), counted
     size, is_small = model.linear.size, clusters * model.linear.size**2 <= _MOST_NUMBERS
     bread = solution.covariance[:size, :size].numpy() * model.unit**2
-    found = source.map(partial(_cr2, solution, bread, is_small))
+    found = source.map(partial(_cr2, solution, factor, bread, is_small))
     pulls, own, shared = (np.concatenate(parts) for parts in zip(*found, strict=True))
     user = model.linear.whitening.numpy()[model.linear.kept]
     own, shared = user @ own @ user.T, shared @ user.T
@@ -92,7 +102,7 @@ def score_products(solution: Solution, method: Method, factor: str, design: Desi
 
 
 def _cr2(
-    solution: Solution, bread: np.ndarray, with_degrees: bool, design: Design
+    solution: Solution, factor: str, bread: np.ndarray, with_degrees: bool, design: Design
 ) -> tuple[np.ndarray, ...]:
     """Each cluster's pull on the coefficients, and its parts of `BellMcCaffrey`.
 
@@ -100,7 +110,8 @@ def _cr2(
     errors' covariance if the model is right (Bell and McCaffrey, 2002).
     """
     pulls, own, shared, half = [], [], [], np.linalg.cholesky(bread)
-    for block in blocks(solution, design):
+    is_linked = solution.model.is_correlated
+    for block in linked_blocks(solution, design, factor) if is_linked else blocks(solution, design):
         root = np.linalg.cholesky(block.covariance)
         left = root.T @ (block.covariance - block.x @ bread @ block.x.T) @ root
         values, vectors = np.linalg.eigh(left)

@@ -30,6 +30,8 @@ def row_scores(model: Model, integral: Integral, tangents: Tangents, index: Tens
         rows.index_add_(1, index[span], tangents.matrix[:, span] * score[:, None])
     if model.has_dispersion:
         rows[:, -1] = integral.scores[DISPERSION]
+    if integral.prior_scores is not None:
+        rows.index_add_(1, torch.cat(model.prior_places), integral.prior_scores)
     return rows
 
 

@@ -26,8 +26,8 @@ def with_remainder(source: Source, solution: Solution, method: Method) -> Soluti
     if not solution.model.is_correlated:
         return solution
     rest, error, coarseness = np.sum(source.map(partial(_remainder, solution, method)), axis=0)
-    found = {"error": solution.error + error + abs(coarseness), "remainder": float(rest)}
-    return replace(solution, loglik=solution.loglik + rest, **found)
+    error += solution.error + abs(coarseness)
+    return replace(solution, loglik=float(solution.loglik + rest), error=float(error))
 
 
 def review_priors(source: Source, solution: Solution) -> tuple[list[str], list[str]]:
