@@ -137,7 +137,7 @@ PARTS = {
     "SmoothNetwork": Record(
         "terms.smooth.network:Network",
         "columns blocks layers rank bias scale straight",
-        added={"reach": 0.0},
+        added={"reach": 0.0, "trend": None},
     ),
     "Product": Record("terms.smooth.product:Product", "first second bends"),
     "Margin": Record("terms.smooth.product:Margin", "columns means spread curve"),

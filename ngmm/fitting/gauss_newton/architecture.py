@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, combinations
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.errors import FormulaError
 from ngmm.fitting.source import Source
-from ngmm.formula.design import NetworkInputs, NetworkSpec
+from ngmm.formula.design import Design, NetworkInputs, NetworkSpec
 from ngmm.terms.smooth.inputs import Columns
 from ngmm.terms.smooth.layers import ACTIVATIONS, Layers
 from ngmm.terms.smooth.network import Block, Network
@@ -63,6 +65,12 @@ class NetworkBuilder:
         inputs = (None, *source.sample.networks, *source.sample.random)[place]
         assert isinstance(inputs, NetworkInputs)
         self.columns = Columns.learn(inputs, spec.levels)
+        self.trend = None
+        times = {x.axes[0] for x in source.layout.processes.values() if len(x.axes) == 1}
+        if place <= len(source.layout.networks) and (own := times.intersection(spec.numeric)):
+            k = spec.numeric.index(min(own))
+            ends = np.array(source.map(partial(_ends, place - 1, k)))
+            self.trend = k, float(np.nanmin(ends)), float(np.nanmax(ends))
         self.x, self.numeric = self.columns(inputs), len(spec.numeric)
         self.sources = self.columns.sources
         self.inputs = self.sources.unique().tolist()
@@ -99,7 +107,9 @@ class NetworkBuilder:
             layers = Layers(self._columns_of(wired), hidden, self.rank, activation)
         straight = form.kind == "linear" and not self.scale
         shape = self.rank, self.bias, self.scale
-        return Network(self.columns, blocks, layers, *shape, straight, self.reach * straight)
+        return Network(
+            self.columns, blocks, layers, *shape, straight, self.reach * straight, self.trend
+        )
 
     def probe(self, pairs: list[Span] | None = None) -> Network:
         """Every curve, with these products or as many as fit, whatever options the term has."""
@@ -176,3 +186,9 @@ class NetworkBuilder:
 
     def _columns_of(self, inputs: list[int]) -> Tensor:
         return torch.isin(self.sources, torch.tensor(inputs)).nonzero()[:, 0]
+
+
+def _ends(network: int, place: int, design: Design) -> tuple[float, float]:
+    """The least and the greatest value of one input of a fixed network."""
+    values = design.networks[network].numbers[:, place]
+    return np.nanmin(values), np.nanmax(values)

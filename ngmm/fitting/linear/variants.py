@@ -18,7 +18,7 @@ _TIE = 0.01  # in the log-likelihood; the cheaper variant is then kept
 
 
 def best_variants(
-    source: Source, model: Model, params: Tensor, settings: Settings
+    source: Source, model: Model, params: Tensor, settings: Settings, rough: bool = False
 ) -> tuple[Model, Tensor, float]:
     """Each prior's best variant in turn, parameters near its maximum, and the gain on the first."""
     is_large = len(source.sample) > 2 * _PILOT_ROWS or not source.is_local
@@ -34,7 +34,7 @@ def best_variants(
             if place:
                 point[model.prior_slices[name]] = start
             search = search_of(objective_of(source, trial, settings), trial)
-            best = search(point, coarse=True, rough=not model.density._quadratic)
+            best = search(point, coarse=True, rough=rough)
             value = best.value - _TIE * place if math.isfinite(best.value) else -math.inf
             found.append((value, trial, best.params))
         value, model, params = max(found, key=lambda x: x[0])
@@ -52,5 +52,7 @@ def better_variants(
     """
     if all(len(prior.variants()) == 1 for prior in model.priors.values()):
         return None
-    chosen, found, gain = best_variants(source, model, params, settings)
+    chosen, found, gain = best_variants(
+        source, model, params, settings, not model.density._quadratic
+    )
     return (chosen.priors, found[chosen.prior_span]) if gain > _WORTH_RETRAINING else None

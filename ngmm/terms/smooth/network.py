@@ -1,6 +1,6 @@
 """One member of an ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -14,7 +14,8 @@ from ngmm.terms.smooth.product import Product
 from ngmm.terms.smooth.radial import Radial
 
 Block = Radial | Product
-Prepared = tuple[Tensor, Tensor]  # the direct features, and what the layers are fed
+# The direct features; what the layers are fed; and that for the mirror images, if rows have any.
+Prepared = tuple[Tensor, Tensor, Tensor | None]
 
 _LARGEST_EXPONENT = 30.0
 
@@ -36,6 +37,9 @@ class Network(Term):
     scale: bool
     straight: bool  # whether it is exactly linear over the training range
     reach: float = 0.0  # and how far beyond it, in widths of that range
+    # The input that is a process's time, and its training range. Beyond an end the trend goes on,
+    # as h(t) = 2 h(end) - h(2 end - t): along a chord that is as long as the forecast.
+    trend: tuple[int, float, float] | None = None
 
     @cached_property
     def direct_widths(self) -> list[int]:
@@ -57,9 +61,19 @@ class Network(Term):
         return params[:first], params[first:last].view(-1, self.rank), params[last:]
 
     def prepare(self, inputs: NetworkInputs) -> Prepared:
+        if self.trend is not None:
+            place, low, high = self.trend
+            times = inputs.numbers[:, place]
+            if ((times < low) | (times > high)).any():
+                ends, numbers = times.clip(low, high), inputs.numbers.copy()
+                numbers[:, place] = ends
+                direct, fed, _ = self.prepare(replace(inputs, numbers=numbers))
+                numbers[:, place] = (2 * ends - times).clip(low, high)
+                mirrored, mirror, _ = self.prepare(replace(inputs, numbers=numbers))
+                return 2 * direct - mirrored, fed, mirror
         x = self.columns(inputs, self.straight, self.reach)
         direct = torch.cat([x, *(block(x) for block in self.blocks)], dim=1)
-        return direct, self.layers.prepare(x) if self.layers else x[:, :0]
+        return direct, self.layers.prepare(x) if self.layers else x[:, :0], None
 
     def value(self, params: Tensor, prepared: Prepared) -> Tensor:
         h = self._unbiased(params, prepared)
@@ -70,9 +84,12 @@ class Network(Term):
         return h
 
     def tangents(self, params: Tensor, prepared: Prepared) -> list[tuple[Tensor, Tensor]]:
-        direct, fed = prepared
+        direct, fed, mirror = prepared
         bias_at, direct_at, layers_at = self.split(torch.arange(self.size))
         deep = self.layers.tangents(self.split(params)[2], fed) if self.layers else None
+        if self.layers and deep and mirror is not None:
+            pairs = zip(deep, self.layers.tangents(self.split(params)[2], mirror), strict=True)
+            deep = [[2 * a - b for a, b in zip(*pair, strict=True)] for pair in pairs]
         found = []
         for output in range(self.rank):
             own_bias = bias_at[: int(output == 0)]
@@ -87,4 +104,9 @@ class Network(Term):
     def _unbiased(self, params: Tensor, prepared: Prepared) -> Tensor:
         _, direct, deep = self.split(params)
         h = prepared[0] @ direct
-        return h + self.layers.value(deep, prepared[1]) if self.layers else h
+        if self.layers is None:
+            return h
+        found = self.layers.value(deep, prepared[1])
+        return h + (
+            found if prepared[2] is None else 2 * found - self.layers.value(deep, prepared[2])
+        )
