@@ -23,6 +23,9 @@ from ngmm.families import (
 from ngmm.fitting.training import Training
 from ngmm.likelihood.methods import ODE, Quadrature
 from ngmm.marginal import marginal_loglik
+from ngmm.priors.known import Known
+from ngmm.priors.neighbours import Neighbours
+from ngmm.priors.pedigree import Pedigree
 from ngmm.results import NGMMResults, compare
 from ngmm.storage import load
 from ngmm.validation import cross_validate
@@ -48,6 +51,9 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "InverseGaussian",
+    "Known",
+    "Neighbours",
+    "Pedigree",
     "LatentResults",
     "NGMMResults",
     "NegativeBinomial",

@@ -22,6 +22,7 @@ from ngmm.fitting.training import Training
 from ngmm.formula import learn
 from ngmm.formula.language.parts import given_parts
 from ngmm.likelihood.methods import Method
+from ngmm.priors.related import Related
 from ngmm.results import NGMMResults
 
 _GAUSSIAN = Gaussian()
@@ -51,6 +52,7 @@ class NGMM:
         hurdle: str | None = None,
         dispersion: str | None = None,
         residual: str | None = None,
+        random: Mapping[str, Any] | None = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -80,6 +82,11 @@ class NGMM:
         self._source: Source
         self._results: Callable[[Estimate], NGMMResults]
         if is_dask(data):
+            if any(isinstance(x, Related) for x in dict(random or {}).values()):
+                raise DataError(
+                    "random= ties the groups together, so Dask cannot share them out. Call "
+                    ".compute() on the frame, and fit it in this process."
+                )
             from ngmm.cluster.results import ClusterResults
             from ngmm.cluster.source import distribute
 
@@ -92,7 +99,7 @@ class NGMM:
             )
         else:
             encoder, design, table = learn(
-                formula, data, self.family.support, missing=missing, **sides, **parts
+                formula, data, self.family.support, missing=missing, random=random, **sides, **parts
             )
             self._source = LocalSource(encoder.layout, design)
             self._results = partial(NGMMResults, encoder=encoder, table=table, design=design)
@@ -133,6 +140,7 @@ def glmm(
     hurdle: str | None = None,
     dispersion: str | None = None,
     residual: str | None = None,
+    random: Mapping[str, Any] | None = None,
     method: Method = "auto",
     reml: bool = False,
     cov_type: str = "model",
@@ -159,6 +167,8 @@ def glmm(
         dispersion: one for the log of the dispersion. These three take all that `formula` does.
         residual: correlated noise for a Gaussian or lognormal model, as in `"us(visit | patient)"`.
             It takes `us`, `ar1`, `ar1h`, `cs`, `csh`, `toep`, `toeph` and `ou`.
+        random: what some grouping factors' effects are drawn from, by name: `"normal"`, a
+            `Pedigree`, a `Known` covariance or `Neighbours`.
         method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
             `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.
@@ -184,6 +194,7 @@ def glmm(
         hurdle=hurdle,
         dispersion=dispersion,
         residual=residual,
+        random=random,
         offset=offset,
         exposure=exposure,
         freq_weights=freq_weights,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ngmm.families.arguments import MAIN
 from ngmm.families.support import Support as Support
+from ngmm.priors.base import Prior
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,21 @@ class Layout:
     # Each process by its label, and under `RESIDUAL` the structure of the residuals. A process is
     # also one of `random`, whose one effect is its standard deviation.
     processes: dict[str, ProcessSpec] = field(default_factory=dict)
+    priors: dict[str, Prior] = field(default_factory=dict)  # that `random=` gave grouping factors
 
     @property
     def factors(self) -> list[str]:
         """What has random effects: the grouping factors with a bar term, then the processes."""
         own = {spec.group for spec in self.random}
         return [name for name in (*self.groups, *self.processes) if name in own]
+
+    @property
+    def ties(self) -> list[str]:
+        """The terms that tie all the groups together, so that none can be fitted apart."""
+        whole = [spec.label for spec in self.processes.values() if spec.group is None]
+        return whole + [
+            f"random= for '{x}'" for x, prior in self.priors.items() if prior.links_groups
+        ]
 
     def group_of(self, factor: str) -> str | None:
         """The grouping factor whose groups hold a factor's levels."""

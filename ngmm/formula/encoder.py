@@ -17,6 +17,7 @@ from ngmm.formula.language.parts import parse_all
 from ngmm.formula.language.syntax import Formula
 from ngmm.formula.plan import DesignRequest, Plan, columns_of, find_holes
 from ngmm.priors.base import RESIDUAL
+from ngmm.priors.related import Related
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,19 @@ class Encoder:
     def arguments(self) -> dict[str, Any]:
         """The keywords with which `learn` refits on the table that it returned."""
         columns = {name: self.plan.arguments.get(name) for name in sides.ARGUMENTS}
-        return {**columns, "missing": self.plan.missing, **self.part_formulas}
+        return {
+            **columns,
+            "missing": self.plan.missing,
+            **self.part_formulas,
+            **self.random_argument,
+        }
+
+    @property
+    def random_argument(self) -> dict[str, Any]:
+        """`random=` as a keyword, if the fit had one."""
+        groups = self.layout.groups
+        found = {name: Related(groups[name], prior) for name, prior in self.plan.priors.items()}
+        return {"random": found} if found else {}
 
     @property
     def part_formulas(self) -> dict[str, str]:

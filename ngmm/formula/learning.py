@@ -27,6 +27,7 @@ from ngmm.formula.encodings.inputs import NetworkEncoding, learn_inputs
 from ngmm.formula.encodings.linear import learn_linear
 from ngmm.formula.encodings.multiplier import learn_multipliers
 from ngmm.formula.encodings.ordinal import check_order
+from ngmm.formula.encodings.relatives import with_priors
 from ngmm.formula.encodings.response import constant, is_count, learn_number, learn_response
 from ngmm.formula.language.dots import expand_dots
 from ngmm.formula.language.parser import require_text
@@ -48,6 +49,7 @@ def learn(
     freq_weights: Any = None,
     var_weights: Any = None,
     missing: str = "drop",
+    random: Any = None,
     **parts: str | None,
 ) -> tuple[Encoder, Design, Table]:
     """The encoder, the training design, and a copy of just the rows and columns that were used.
@@ -80,7 +82,9 @@ def learn(
     _check_text(parsed, table, warnings)
 
     formulas = {MAIN: parsed, **{PART_OF[argument]: x for argument, x in parsed.parts}}
-    random, groupings, processes = _learn_bars(formulas, table, warnings)
+    effects, groupings, processes = _learn_bars(formulas, table, warnings)
+    factors = [name for name in groupings if any(x.group == name for x in effects)]
+    groupings, priors = with_priors(random, groupings, factors, warnings)
     plan = Plan(
         formula=parsed.text,
         dot=expansion.network_columns,
@@ -93,11 +97,12 @@ def learn(
             for part, x in formulas.items()
             for inputs in _learn_networks(x, part, table, warnings)
         ),
-        random=random,
+        random=effects,
         groupings=groupings,
         offsets=tuple(learn_number(expression, table) for expression in parsed.offsets),
         parts={PART_OF[name]: _learn_part(name, x, table, warnings) for name, x in parsed.parts},
         processes=processes,
+        priors=priors,
     )
     design = plan.encode(table, rows, DesignRequest())
     if RESIDUAL in processes:

@@ -16,6 +16,7 @@ from ngmm.formula.encodings.inputs import NetworkEncoding
 from ngmm.formula.encodings.linear import LinearEncoding
 from ngmm.formula.encodings.response import ResponseEncoding
 from ngmm.formula.values.variables import Variable
+from ngmm.priors.base import Prior
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Plan:
     offsets: tuple[Variable, ...]
     parts: dict[str, PartPlan] = field(default_factory=dict)
     processes: dict[str, CoordinateEncoding] = field(default_factory=dict)  # as `Layout`'s
+    priors: dict[str, Prior] = field(default_factory=dict)
 
     @property
     def all_offsets(self) -> list[Variable]:
@@ -93,6 +95,7 @@ class Plan:
             },
             len(self.response.levels) if is_ordinal else 0,  # type: ignore[union-attr, arg-type]
             {name: process.spec for name, process in self.processes.items()},
+            self.priors,
         )
 
     def blocks(self, random: bool = True) -> list[LinearEncoding | NetworkEncoding]:

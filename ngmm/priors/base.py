@@ -104,6 +104,7 @@ class Prior(ABC):
 
     is_standard: ClassVar[bool] = False  # whether its levels are independent standard normals
     links_groups: ClassVar[bool] = False  # whether groups cannot be fitted apart from each other
+    takes_any_level: ClassVar[bool] = False  # whether it admits groups that it does not name
 
     def start(self) -> Tensor:
         """The parameters that a search begins from."""
@@ -122,9 +123,18 @@ class Prior(ABC):
         """The degrees of freedom that a choice among the `variants` costs."""
         return 0
 
+    @property
+    def typical_variance(self) -> float:
+        """About that of a level, so that a fit can start from loadings of the right size."""
+        return 1.0
+
     def report(self, params: Tensor) -> dict[str, Tensor]:
         """The parameters by name, in the user's units."""
         return {}
+
+    def describe(self, params: Tensor) -> list[str]:
+        """Sentences for the summary: what the prior is, or how it was approximated."""
+        return []
 
     @abstractmethod
     def levels(self, groups: Tensor, size: int, coordinates: Tensor | None) -> Levels:

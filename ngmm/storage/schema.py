@@ -39,7 +39,7 @@ PARTS = {
     "Plan": Record(
         "formula.plan:Plan",
         "formula dot missing arguments response fixed networks random groupings offsets",
-        added={"parts": {}, "processes": {}},
+        added={"parts": {}, "processes": {}, "priors": {}},
     ),
     "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
     "Effects": Record(
@@ -65,7 +65,7 @@ PARTS = {
     "Layout": Record(
         "formula.design:Layout",
         "fixed_names fixed_columns networks random groups",
-        added={"parts": {}, "categories": 0, "processes": {}},
+        added={"parts": {}, "categories": 0, "processes": {}, "priors": {}},
     ),
     "ProcessSpec": Record(
         "formula.design:ProcessSpec", "kind label group axes nu sphere visits arms is_date"
@@ -123,6 +123,10 @@ PARTS = {
         "kind nu is_nu_free sphere axes spacing extent exact neighbours largest",
     ),
     "Visits": Record("priors.visits:Visits", "kind visits"),
+    "Descent": Record("priors.pedigree:Descent", "parents generation inbreeding"),
+    "DenseCovariance": Record("priors.known:DenseCovariance", "root"),
+    "KnownPrecision": Record("priors.known:KnownPrecision", "diagonal pairs between"),
+    "Leroux": Record("priors.neighbours:Leroux", "pairs"),
     "ByArm": Record("priors.visits:ByArm", "within arms"),
     # Terms
     "Model": Record(

@@ -38,8 +38,9 @@ def levels_of(
 
 def priors_of(layout: Layout, sample: Design, each: Map) -> dict[str, Prior]:
     """As `Model.priors`, with units that suit a sample of the rows. `each` reaches them all."""
-    names = (name for name in (*layout.factors, RESIDUAL) if name in layout.processes)
-    return {name: _prior(name, layout.processes[name], sample, each) for name in names}
+    found = {name: _prior(name, spec, sample, each) for name, spec in layout.processes.items()}
+    found |= layout.priors
+    return {name: found[name] for name in (*layout.factors, RESIDUAL) if name in found}
 
 
 def _prior(name: str, spec: ProcessSpec, design: Design, each: Map) -> Prior:

@@ -133,9 +133,7 @@ class Model:
     @property
     def splits_by_group(self) -> bool:
         """Whether the likelihood is a sum over the groups of one factor, or over the rows."""
-        is_linked = any(prior.links_groups for prior in self.priors.values())
-        is_whole = any(spec.group is None for spec in self.layout.processes.values())
-        return len(self.layout.groups) < 2 and not (is_linked or is_whole)
+        return len(self.layout.groups) < 2 and not self.layout.ties
 
     @property
     def shape_names(self) -> tuple[str, ...]:

@@ -32,7 +32,7 @@ _MOST_NUMBERS = 5_000_000  # kept for CR2's degrees of freedom; past it, the clu
 def holding_factor(source: Source) -> str | None:
     """The one within whose groups all others lie, if there is one."""
     design, groups = source.sample, source.layout.groups
-    if any(spec.group is None for spec in source.layout.processes.values()):
+    if source.layout.ties:
         return None
     name = min(groups, key=lambda name: len(groups[name]), default=None)
     holds_all = name and all(design.constant_within(design.codes[name], x) for x in groups)
@@ -40,7 +40,7 @@ def holding_factor(source: Source) -> str | None:
 
 
 def outermost(source: Source) -> str:
-    if whole := [spec.label for spec in source.layout.processes.values() if spec.group is None]:
+    if whole := source.layout.ties:
         raise DataError(
             f"cov_type='cluster' needs independent groups, but {whole[0]} ties all the rows "
             "together. Leave it out, or use bootstrap()."

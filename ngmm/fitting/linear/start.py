@@ -70,7 +70,8 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
         coefficients = main.level(level)
 
     pairs = zip(layout.random, roots.random, strict=True)
-    random = tuple(random_term(spec, root, main.mass) for spec, root in pairs)
+    sizes = {name: prior.typical_variance for name, prior in layout.priors.items()}
+    random = tuple(random_term(x, root, main.mass / sizes.get(x.group, 1)) for x, root in pairs)
     networks = tuple(Constant(free=False) for _ in layout.networks)
     parts = {part: own.term for part, own in columns.items()}
     model = Model(
@@ -204,7 +205,7 @@ def _resistant(design: Design) -> tuple[float, float] | None:
 def without_random(model: Model) -> Model:
     return replace(
         model,
-        layout=replace(model.layout, random=(), groups={}, processes={}),
+        layout=replace(model.layout, random=(), groups={}, processes={}, priors={}),
         random=(),
         priors={},
         folded=None,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ngmm.errors import DataError
 from ngmm.families import Family
-from ngmm.families.arguments import MAIN
+from ngmm.families.arguments import DISPERSION, MAIN
 from ngmm.families.support import DISCRETE
 from ngmm.fitting.estimate import Settings, Solution
 from ngmm.fitting.linear.covariance import invert
@@ -53,11 +53,12 @@ def refuse(source: Source, family: Family, settings: Settings) -> None:
                 f"reml=True uses the closed form, not method={settings.method!r}. "
                 "Use method='auto'."
             )
-    for spec in layout.random if family._quadratic else ():
+    is_known = DISPERSION in layout.parts and not layout.parts[DISPERSION].fixed_names
+    for spec in layout.random if family._quadratic and not is_known else ():
         has_intercept = spec.part == MAIN and ("Intercept" in spec.names or spec.network)
         if (
             has_intercept
-            and spec.group in layout.groups
+            and spec.group in layout.groups.keys() - layout.priors.keys()
             and len(layout.groups[spec.group]) == source.nobs
         ):
             raise DataError(
