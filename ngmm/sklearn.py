@@ -40,6 +40,8 @@ class _Estimator(BaseEstimator):
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         dispersion: str | None = None,
+        residual: str | None = None,
+        random: Any = None,
         method: Any = "auto",
         reml: bool = False,
         missing: str = "drop",
@@ -49,6 +51,7 @@ class _Estimator(BaseEstimator):
     ) -> None:
         self.formula, self.family, self.method, self.reml = formula, family, method, reml
         self.zero_inflation, self.hurdle, self.dispersion = zero_inflation, hurdle, dispersion
+        self.residual, self.random = residual, random
         self.missing, self.networks, self.training, self.seed = missing, networks, training, seed
 
     def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any) -> Self:
@@ -123,6 +126,8 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
         zero_inflation: str | None = None,
         hurdle: str | None = None,
         dispersion: str | None = None,
+        residual: str | None = None,
+        random: Any = None,
         method: Any = "auto",
         reml: bool = False,
         missing: str = "drop",
@@ -136,6 +141,8 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
             zero_inflation=zero_inflation,
             hurdle=hurdle,
             dispersion=dispersion,
+            residual=residual,
+            random=random,
             method=method,
             reml=reml,
             missing=missing,

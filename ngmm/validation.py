@@ -14,12 +14,15 @@ from ngmm.families.links import FLOOR
 from ngmm.families.lookup import as_family
 from ngmm.families.parts import check_parts
 from ngmm.fitting.progress import Progress
-from ngmm.formula import Design, Layout, Table, as_table, learn
+from ngmm.formula import Table, as_table, learn
 from ngmm.formula.encodings.sides import ARGUMENTS
 from ngmm.formula.language.parts import PART_OF, given_parts
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.predictions import predict
 from ngmm.results.refits.bootstrap import check_count
+from ngmm.results.refits.folds import SPLITS, Rows, deal
+
+_REMEDIES = {"future": "A forecast needs time as a number in every term, and not as a factor."}
 
 
 @on_cpu
@@ -32,84 +35,64 @@ def cross_validate(
     seed: int = 0,
     *,
     group: str | None = None,
+    coordinates: Any = None,
     progress: bool | str = "auto",
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit without each fold in turn, and score the fold. The result has a row a fold.
+    """Fit without each fold in turn, and score the fold.
 
-    split: "groups" holds out whole groups; "rows" holds out some rows of each group.
-    group: the grouping factor, or the column, to split by. By default, the formula's first.
-    options: as for `glmm`.
+    Args:
+        formula, data, family: as for `glmm`.
+        split: "groups" holds out whole groups, and "rows" some rows of each group. "future" cuts
+            the later half of each group's times into spells, and forecasts each from the rows
+            before it; short groups give fewer folds. "blocks" holds out areas of a map.
+        folds: how many.
+        seed: the same rows, groups and seed give the same folds.
+        group: the grouping factor, or the column, to split by. By default, the formula's first.
+        coordinates: the column of times for "future", or the columns of places for "blocks". By
+            default, those of the model's process.
+        progress: as for `glmm`.
+        options: as for `glmm`.
 
-    `logp` is the mean log predictive density of a row. Beside it stands the family's usual loss:
-    `rmse`, `log_loss` or `deviance`. The same rows, groups and seed give the same folds.
+    Returns:
+        A row a fold. `logp` is the mean log predictive density of a row. Beside it stands the
+        family's usual loss: `rmse`, `log_loss` or `deviance`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> formula = "Reaction ~ Days + ar1(Days | Subject)"
+        >>> ngmm.cross_validate(formula, sleep, split="future", folds=2)["nobs"].tolist()
+        [36.0, 54.0]
     """
-    if split not in ("groups", "rows"):
-        raise ValueError(f"split must be 'groups' or 'rows', not {split!r}.")
+    if split not in SPLITS:
+        raise ValueError(f"split must be 'groups', 'rows', 'future' or 'blocks', not {split!r}.")
     check_count("folds", folds, 2)
     family, whole = as_family(family), as_table(data)
     # This chooses the usable rows and nothing else: each fold's fit learns its own encodings.
-    given = {
-        name: options.pop(name) for name in (*ARGUMENTS, *PART_OF, "missing") if name in options
-    }
+    names = (*ARGUMENTS, *PART_OF, "missing", "residual", "random")
+    given = {name: options.pop(name) for name in names if name in options}
     check_parts(family, parts := given_parts(given))
     given = {name: x for name, x in given.items() if name not in PART_OF} | parts
     encoder, design, table = learn(formula, whole, family.support, **given)
-    codes = _codes(encoder.layout, design, whole, group, split)
-    deal = _deal_groups if split == "groups" else _deal_rows
-    fold_of, scores = deal(codes, folds, np.random.default_rng(seed)), []
+    rows = Rows(encoder.layout, design, whole.take(design.rows), group, coordinates)
+    fold_of, scores = deal(rows, split, folds, np.random.default_rng(seed)), []
+    folds = int(fold_of.max()) + 1
     options |= {**encoder.arguments, "seed": seed, "progress": False}
     with Progress(progress) as bar:
         bar.stage("Cross-validation", folds)
         for fold in range(folds):
             try:
-                fit = glmm(formula, table.take(fold_of != fold), family, **options)
+                is_known = fold_of < fold if split == "future" else fold_of != fold
+                fit = glmm(formula, table.take(is_known), family, **options)
                 scores.append(_score(fit._fit, table.take(fold_of == fold)))
             except DataError as error:
                 raise DataError(
                     f"Fold {fold} cannot be scored from the other folds. {error} "
-                    "Merging rare levels, or using more folds, may help."
+                    + _REMEDIES.get(split, "Merging rare levels, or using more folds, may help.")
                 ) from error
             bar.advance()
     return pd.DataFrame(scores, pd.RangeIndex(folds, name="fold"))
-
-
-def _codes(layout: Layout, design: Design, data: Table, group: Any, split: str) -> np.ndarray:
-    """Groups numbered as they first appear, so that a column splits as a factor of it does."""
-    group = next(iter(layout.groups), None) if group is None else group
-    if group in layout.groups:
-        return pd.factorize(design.codes[group])[0]
-    if group is not None:
-        codes = pd.factorize(data.take(design.rows).values(group))[0]
-        if (codes < 0).any():
-            raise DataError(f"Some rows have no '{group}', so they have no fold. Drop them.")
-        return codes
-    if split == "groups":
-        raise ValueError(
-            "The formula has no random term, so there are no groups to hold out. Name a column of "
-            "labels, as in group='school', or use split='rows'."
-        )
-    return np.zeros(len(design), dtype=np.int64)
-
-
-def _deal_groups(codes: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
-    if (groups := codes.max() + 1) < folds:
-        raise DataError(f"{groups} groups cannot fill {folds} folds. Use fewer folds.")
-    return rng.permutation(groups)[codes] % folds
-
-
-def _deal_rows(codes: np.ndarray, folds: int, rng: np.random.Generator) -> np.ndarray:
-    """In turn through each group, so it is always seen. A group's only row is never held out."""
-    order = np.lexsort((rng.random(len(codes)), codes))
-    order = order[np.bincount(codes)[codes[order]] > 1]
-    if len(order) < folds:
-        raise DataError(
-            f"Only {len(order)} rows share their group with another, which cannot fill {folds} "
-            "folds. Use split='groups', or fewer folds."
-        )
-    fold_of = np.full(len(codes), -1)
-    fold_of[order] = np.arange(len(order)) % folds
-    return fold_of
 
 
 def _score(fit: Fit, held: Table) -> dict[str, float]:

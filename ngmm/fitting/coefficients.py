@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.cov_types.sandwich import single_cluster_directions
-from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees
+from ngmm.fitting.degrees import BellMcCaffrey, ClusterCount, Degrees, Satterthwaite
 from ngmm.fitting.estimate import LinearEstimate, Solution
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
@@ -49,6 +49,8 @@ def coefficients(
         )
         for part, (names, values, by) in found.items()
     }
+    if isinstance(degrees, Satterthwaite):  # they are the main formula's alone
+        estimates |= {part: replace(estimates[part], degrees=None) for part in model.parts}
     if solution.linear_covariance is not None:
         own = slice(-len(estimates[MAIN].names), None)
         estimates[MAIN] = replace(estimates[MAIN], covariance=solution.linear_covariance[own, own])

@@ -1,6 +1,7 @@
 """Effects whose covariance is a multiple of a given matrix: a phylogeny, or a genomic matrix."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ MOST_DENSE = 6000  # levels: a step of the fit then takes a quarter of a minute,
 # As shares of the mean variance: what a singular matrix's eigenvalues are raised to, the most
 # negative one that is put down to rounding, and the largest asymmetry that is.
 _LEAST_EIGENVALUE, _ROUNDED_EIGENVALUE, _ASYMMETRY = 1e-8, -1e-3, 1e-6
+_DESCRIPTION = "The variance multiplies a known covariance, whose diagonal averages {:.3g}."
 
 
 class Known(Related):
@@ -69,6 +71,9 @@ class DenseCovariance(Prior):
     def typical_variance(self) -> float:
         return float(self.root.square().sum()) / len(self.root)
 
+    def describe(self, params: Tensor) -> list[str]:
+        return [_DESCRIPTION.format(self.typical_variance)]
+
     def levels(self, groups: Tensor, size: int, coordinates: Tensor | None) -> Levels:
         return _DenseLevels(groups, self.root)
 
@@ -81,9 +86,12 @@ class KnownPrecision(Prior):
 
     links_groups = True
 
-    @property
-    def typical_variance(self) -> float:
-        return 1 / float(self.diagonal.median())
+    @cached_property
+    def typical_variance(self) -> float:  # type: ignore[override]
+        return float(_SparseLevels(torch.arange(0), self).variances(self.start())[-1])
+
+    def describe(self, params: Tensor) -> list[str]:
+        return [_DESCRIPTION.format(self.typical_variance)]
 
     def levels(self, groups: Tensor, size: int, coordinates: Tensor | None) -> Levels:
         return _SparseLevels(groups, self)

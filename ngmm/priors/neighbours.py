@@ -59,6 +59,18 @@ class Leroux(Prior):
     def report(self, params: Tensor) -> dict[str, Tensor]:
         return {"rho": params[0].sigmoid()}
 
+    def describe(self, params: Tensor) -> list[str]:
+        return [
+            f"The effects follow Leroux's autoregression on {len(self.pairs):,} pairs of "
+            f"neighbours, with rho = {float(params[0].sigmoid()):.3f}."
+        ]
+
+    def variance_between(self, params: Tensor, size: int) -> float:
+        """The expected variance of the areas about their mean, which an intercept absorbs."""
+        of_mean = 1 / float((-params[0]).sigmoid()) / size
+        variances = _Areas(torch.arange(0), size, self.pairs).variances(params)
+        return (float(variances[:-1].mean()) - of_mean) * size / (size - 1)
+
     def levels(self, groups: Tensor, size: int, coordinates: Tensor | None) -> Levels:
         return _Areas(groups, size, self.pairs)
 

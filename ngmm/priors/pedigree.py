@@ -65,6 +65,9 @@ class Descent(Prior):
 
     links_groups = True
 
+    def describe(self, params: Tensor) -> list[str]:
+        return ["The effects are related by a pedigree, and have their variance in its founders."]
+
     def levels(self, groups: Tensor, size: int, coordinates: Tensor | None) -> Levels:
         return _Individuals(groups, self)
 

@@ -22,6 +22,7 @@ from ngmm.results.plots.canvas import trace_figure
 from ngmm.results.plots.diagnostics import plot_diagnostics
 from ngmm.results.plots.effects import plot_effects
 from ngmm.results.plots.groups import plot_random_effects
+from ngmm.results.plots.processes import plot_processes
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.state import from_state, to_state
 from ngmm.results.refits.bootstrap import bootstrap
@@ -70,8 +71,9 @@ class NGMMResults(MeanTables, StatsmodelsConventions):
         """Fit again with a changed formula, in which `.` is the old one: ". ~ . - x".
 
         It keeps the same rows, unless it is given `data` or needs a further column. `changes` are
-        any of `glmm`'s family, further formulas, method, reml, cov_type, training and seed; and
-        beside `data`, its offsets and weights. In a further formula too, `.` is the old one.
+        any of `glmm`'s family, further formulas, residual, random, method, reml, cov_type,
+        training and seed; and beside `data`, its offsets and weights. In a further formula too,
+        `.` is the old one. `random` changes only the factors that it names, and None removes all.
         """
         fit, origin = updated_fit(self._fit, formula, data, self._origin, changes)
         return NGMMResults._of(fit)._announced(origin)
@@ -103,7 +105,11 @@ class NGMMResults(MeanTables, StatsmodelsConventions):
         return marginal_effects(self._fit, effects, level)
 
     def icc(self, group: str | None = None) -> float:
-        """The share of the unexplained variance that lies between groups, of one factor or all."""
+        """The share of the unexplained variance that lies between groups, of one factor or all.
+
+        A process counts among all, and `group` may be its name in `processes`. For a factor with a
+        pedigree, this is the heritability.
+        """
         return shares.icc(self._fit, group)
 
     def r2(self) -> pd.Series:
@@ -134,9 +140,42 @@ class NGMMResults(MeanTables, StatsmodelsConventions):
         """Each group's posterior interval, and the spread that `(nn(z) | g)` learnt."""
         return plot_random_effects(self._fit, group, level)
 
-    def plot_diagnostics(self, seed: int = 0) -> "Figure":
-        """Quantile residuals against the normal and against the fit, and the calibration."""
-        return plot_diagnostics(self._fit, seed)
+    def plot_processes(
+        self,
+        term: str | None = None,
+        groups: Any = None,
+        ahead: float | None = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """Draw each process: as paths in time with their forecasts, or as maps.
+
+        Args:
+            term: one process, by its name in `processes`. By default, all.
+            groups: the labels of the groups to show. By default, a few with the most rows.
+            ahead: how far to forecast past the data's last time, in the coordinate's units, or in
+                days. By default, a quarter of the data's span. Visits with labels are not extended.
+            level: that of the paths' bands.
+
+        Returns:
+            A figure of the process alone, on the scale of the link. A map has its mean and its
+            standard deviation, and `scale=nn(z)` adds the learnt size against z.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + ou(Days | Subject)", sleep)
+            >>> len(fit.plot_processes(groups=["S308", "S309"]).axes)
+            2
+        """
+        return plot_processes(self._fit, term, groups, ahead, level)
+
+    def plot_diagnostics(self, seed: int = 0, time: str | None = None) -> "Figure":
+        """Quantile residuals against the normal and against the fit, and the calibration.
+
+        A fourth panel has their autocorrelation within groups, if the model has a process in time
+        or `residual=`, or if `time` names one of its columns.
+        """
+        return plot_diagnostics(self._fit, seed, time)
 
     def plot_training(self) -> "Figure":
         """The loss at each step of the fit."""

@@ -38,6 +38,11 @@ class CoordinateEncoding:
             found[known] = self._encode(table.where(known))
         return found
 
+    def dates(self, times: np.ndarray) -> pd.DatetimeIndex:
+        """The dates that some coordinates stand for, in UTC if they had a zone."""
+        days = times + self.origin * (self.spec.kind in _IN_STEPS)
+        return pd.DatetimeIndex(pd.to_datetime(days, unit="D")).round("ms")
+
     def _encode(self, table: Table) -> np.ndarray:
         spec, count = self.spec, len(self.spec.axes)
         if spec.visits is not None:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,18 @@ from ngmm.families.arguments import MAIN
 from ngmm.families.lookup import as_family
 from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import PartColumns
+from ngmm.priors.base import Prior
+from ngmm.results.comparison.structures import Structure, structures
 from ngmm.results.record.fit import Fit
+
+
+class Block(NamedTuple):
+    """One set of correlated effects of a grouping factor."""
+
+    part: str
+    codes: np.ndarray  # (rows,)
+    columns: np.ndarray  # (rows, effects)
+    prior: Prior | None = None  # None for independent normal effects
 
 
 @dataclass(frozen=True)
@@ -26,16 +37,19 @@ class Arrays:
     count: np.ndarray  # (rows,) frequency weights
     offset: np.ndarray  # (rows,)
     fixed: np.ndarray  # (rows, columns)
-    # The predictor, group codes and columns of each set of correlated effects. None if unknown.
-    blocks: list[tuple[str, np.ndarray, np.ndarray]] | None
+    blocks: list[Block] | None  # None if unknown
     parts: dict[str, PartColumns] = field(default_factory=dict)  # by `glmm`'s argument
+    structures: list[Structure] = field(default_factory=list)
 
     def take(self, rows: np.ndarray) -> "Arrays":
-        blocks = self.blocks and [(x, codes[rows], z[rows]) for x, codes, z in self.blocks]
+        blocks = self.blocks and [
+            x._replace(codes=x.codes[rows], columns=x.columns[rows]) for x in self.blocks
+        ]
         parts = {name: part.take(rows) for name, part in self.parts.items()}
         arrays = (self.y, self.weight, self.count, self.offset, self.fixed)
         y, weight, count, offset, fixed = (x[rows] for x in arrays)
-        return Arrays(self.index[rows], y, weight, count, offset, fixed, blocks, parts)
+        linked = [x.take(rows) for x in self.structures]
+        return Arrays(self.index[rows], y, weight, count, offset, fixed, blocks, parts, linked)
 
 
 @dataclass(frozen=True)
@@ -78,15 +92,16 @@ def _ours(fit: Fit) -> ComparedModel:
     if fit.table is not None:
         design, blocks = fit.design, []
         for spec, z in zip(fit.model.layout.random, design.random, strict=True):
-            if isinstance(z, np.ndarray):
+            if isinstance(z, np.ndarray) and spec.group in design.codes:
                 parts = [z] if spec.correlated else np.hsplit(z, z.shape[1])
-                blocks += [(spec.part, design.codes[spec.group], part) for part in parts]
+                codes, prior = design.codes[spec.group], fit.model.priors.get(spec.group)
+                blocks += [Block(spec.part, codes, part, prior) for part in parts]
         y = _observed(fit.family, design.y, design.weight)
         if (categories := fit.encoder.categories) is not None and categories.dtype.kind in "biuf":
             y = categories.to_numpy(float)[y.astype(np.int64)]
         further = dict(zip(fit.model.layout.arguments, design.parts.values(), strict=True))
         sides = (design.weight, design.count, design.offset)
-        arrays = Arrays(fit.table.index, y, *sides, design.fixed, blocks, further)
+        arrays = Arrays(fit.table.index, y, *sides, design.fixed, blocks, further, structures(fit))
     solution = fit.solution
     laplace = solution.method == "laplace" and solution.error != 0
     facts = (
@@ -99,9 +114,9 @@ def _ours(fit: Fit) -> ComparedModel:
         laplace,
         fit.converged,
     )
-    formula = "; ".join(
-        [fit.encoder.formula, *(f"{k} {x}" for k, x in fit.encoder.part_formulas.items())]
-    )
+    extras = [f"{k} {x}" for k, x in fit.encoder.part_formulas.items()]
+    extras += [f"random= for {name}" for name in fit.model.layout.priors]
+    formula = "; ".join([fit.encoder.formula, *extras])
     support = fit.model.density.support
     return ComparedModel(
         formula,
@@ -144,7 +159,7 @@ def _mixed(fit: Any) -> ComparedModel:
     if free is not None:
         edf = np.count_nonzero(free.get_packed(use_sqrt=False, has_fe=True))
     plain = free is None and model.k_vc == 0
-    blocks = [(MAIN, pd.factorize(model.groups)[0], model.exog_re)] if plain else None
+    blocks = [Block(MAIN, pd.factorize(model.groups)[0], model.exog_re)] if plain else None
     facts = {"reml": bool(model.reml), "converged": bool(fit.converged)}
     return _foreign(fit, Gaussian(), float(fit.llf), edf + 1, {"blocks": blocks}, **facts)
 

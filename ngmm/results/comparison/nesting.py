@@ -3,7 +3,10 @@
 import numpy as np
 
 from ngmm.formula.design import PartColumns
-from ngmm.results.comparison.models import Arrays, ComparedModel
+from ngmm.priors.base import RESIDUAL
+from ngmm.priors.neighbours import Leroux
+from ngmm.results.comparison.models import Arrays, Block, ComparedModel
+from ngmm.results.comparison.structures import prior_within, same_groups, structures_within
 
 _INFLATION = "zero_inflation"
 _TOLERANCE = 1e-5  # of the sine of the angle between a column and a span
@@ -21,14 +24,20 @@ def is_nested(small: ComparedModel, large: ComparedModel) -> bool:
         and np.allclose(inner.weight, outer.weight, atol=0)
         and _columns_within(inner, outer)
         and _parts_within(inner, outer)
-        and all(
-            any(
-                x == part and _same_groups(codes, theirs) and _spans(w, z)
-                for x, theirs, w in outer.blocks
-            )
-            for part, codes, z in inner.blocks
-        )
+        and structures_within(inner.structures, outer.structures)
+        and all(any(_block_within(x, theirs) for theirs in outer.blocks) for x in inner.blocks)
     )
+
+
+def adds_process(small: ComparedModel, large: ComparedModel) -> bool:
+    """Whether the larger has a term whose correlation means nothing in the smaller."""
+
+    def count(model: ComparedModel) -> int:
+        assert model.arrays is not None
+        return sum(x.part != RESIDUAL for x in model.arrays.structures)
+
+    adds_areas = _areas(small) < _areas(large) and _effects(small) < _effects(large)
+    return count(small) < count(large) or adds_areas
 
 
 def boundaries(small: ComparedModel, large: ComparedModel) -> list[str]:
@@ -38,6 +47,12 @@ def boundaries(small: ComparedModel, large: ComparedModel) -> list[str]:
     if _INFLATION in large.arrays.parts.keys() - small.arrays.parts.keys():
         found.append("the chance of extra zeros")
     found += ["a variance"] * (_effects(small) < _effects(large))
+    found += ["rho"] * (_areas(small) < _areas(large))
+    before, after = (
+        [x.spec.kind for x in model.arrays.structures if x.part == RESIDUAL]  # type: ignore[union-attr]
+        for model in (small, large)
+    )
+    found += ["the residuals' range"] * (not before and after == ["ou"])
     return list(dict.fromkeys(found))
 
 
@@ -66,7 +81,7 @@ def _parts_within(inner: Arrays, outer: Arrays) -> bool:
 
 def _effects(model: ComparedModel) -> int:
     assert model.arrays is not None and model.arrays.blocks is not None
-    return sum(_basis(z).shape[1] for *_, z in model.arrays.blocks)
+    return sum(_basis(x.columns).shape[1] for x in model.arrays.blocks)
 
 
 def _shift(first: Arrays | PartColumns, second: Arrays | PartColumns) -> np.ndarray:
@@ -75,9 +90,20 @@ def _shift(first: Arrays | PartColumns, second: Arrays | PartColumns) -> np.ndar
     return (first.offset - second.offset)[:, None] * (not same)
 
 
-def _same_groups(first: np.ndarray, second: np.ndarray) -> bool:
-    pairs = np.unique(first * (second.max() + 1) + second)
-    return len(pairs) == len(np.unique(first)) == len(np.unique(second))
+def _block_within(inner: Block, outer: Block) -> bool:
+    # A prior relates the groups by their codes, so the same division of the rows is not enough.
+    is_alike = same_groups if inner.prior is None else np.array_equal
+    return (
+        inner.part == outer.part
+        and prior_within(inner.prior, outer.prior)
+        and is_alike(inner.codes, outer.codes)
+        and _spans(outer.columns, inner.columns)
+    )
+
+
+def _areas(model: ComparedModel) -> int:
+    assert model.arrays is not None and model.arrays.blocks is not None
+    return sum(isinstance(x.prior, Leroux) for x in model.arrays.blocks)
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

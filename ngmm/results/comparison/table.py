@@ -12,7 +12,7 @@ from scipy import special
 from ngmm.errors import ConvergenceWarning, DataError, warn
 from ngmm.families.support import DISCRETE
 from ngmm.results.comparison.models import ComparedModel, read_model
-from ngmm.results.comparison.nesting import boundaries, is_nested, same_fixed_part
+from ngmm.results.comparison.nesting import adds_process, boundaries, is_nested, same_fixed_part
 from ngmm.results.display import formatting
 from ngmm.results.display.report import Report
 from ngmm.results.record.fit import information_criteria
@@ -131,6 +131,13 @@ def _test(
         return math.nan, math.nan, math.nan
     ratio, df = max(2 * (large.llf - small.llf), 0.0), large.edf - small.edf
     pvalue, boundary = special.chdtrc(df, ratio), boundaries(small, large)
+    if adds_process(small, large):
+        # The mixture below does not hold when a parameter exists in one model only (Davies, 1987).
+        notes.append(
+            f"'{large.label}' is tested against '{small.label}', only roughly: a term with no "
+            "variance has no correlation to estimate."
+        )
+        return ratio, df, float(pvalue)
     if boundary:
         # Exact for one variance at zero, and an upper bound for more (Kodde and Palm, 1986).
         # A ratio within rounding of zero belongs to the mixture's mass at zero.

@@ -57,7 +57,7 @@ class Averages:
 
     def df(self, fit: Fit) -> np.ndarray | float:
         """Where they depend on the contrast, each function is a sum of the coefficients."""
-        degrees = fit.estimate.degrees
+        degrees = fit.coefficients.degrees
         if degrees is None or isinstance(degrees, ClusterCount):
             return np.inf if degrees is None else degrees.count
         linear = fit.model.linear

@@ -95,8 +95,9 @@ def marginal_effects(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     if effects not in ("marginal", "zero"):
         raise ValueError(f"effects must be 'marginal' or 'zero' here, not {effects!r}.")
     table = fit.require_table("marginal_effects()")
+    is_mixed = bool(fit.model.factors)
     # Otherwise the random part, and so a column that only it reads, cannot move the mean.
-    averaged = effects == "marginal" and bool(fit.n_groups) and not fit.family.is_linear_gaussian
+    averaged = effects == "marginal" and is_mixed and not fit.family.is_linear_gaussian
     averager = _Averager(fit, "marginal" if averaged else "zero")
     views = [
         fit.view(x)
@@ -105,7 +106,9 @@ def marginal_effects(fit: Fit, effects: str, level: float) -> pd.DataFrame:
     ]
     movers = [name for view in views for name in known.fixed_columns(view)]
     for view in views if averaged else ():
-        movers += [name for group in fit.n_groups for name in known.random_columns(view, group)]
+        movers += [
+            name for group in fit.model.factors for name in known.random_columns(view, group)
+        ]
     found: list[tuple[str, str, Tensor]] = []
     for name, kind in fit.encoder.predictors.items():
         if kind == "image" or name not in movers:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
@@ -12,6 +13,8 @@ from ngmm.formula import Encoder
 from ngmm.results.interface.criteria import Criteria
 from ngmm.results.record.fit import Fit
 from ngmm.results.variances.covariances import effect_covariances
+from ngmm.results.variances.processes import process_table
+from ngmm.results.variances.residuals import residual_cov
 
 
 class Estimates(Criteria):
@@ -96,6 +99,38 @@ class Estimates(Criteria):
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """The covariance of each grouping factor's linear random effects."""
         return effect_covariances(self._fit)
+
+    @property
+    def processes(self) -> pd.DataFrame:
+        """A row for each `ar1`, `ou` or `matern` term, with its `sd`, `rho`, `range` and `nu`.
+
+        A range is in the coordinates' units: days for dates, and kilometres with `sphere=True`.
+        With `scale=nn(z)`, `sd` is the root mean square over the rows.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + ar1(Days | Subject)", sleep)
+            >>> fit.processes["rho"].round(1).to_dict()
+            {'ar1(Days | Subject)': 0.9}
+        """
+        return process_table(self._fit)
+
+    @property
+    def residual_cov(self) -> pd.DataFrame | dict[Any, pd.DataFrame]:
+        """The covariance that `residual=` fitted, over the visits; with arms, a dict of them.
+
+        Under `ar1` and `ou` the visits are the data's distinct times, up to 2,000 of them. Under
+        `dispersion=`, each visit's variance is the average of its rows'.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days", sleep, residual="cs(Days | Subject)")
+            >>> fit.residual_cov.shape
+            (10, 10)
+        """
+        return residual_cov(self._fit)
 
     @cached_property
     def random_effects(self) -> dict[str, pd.DataFrame]:

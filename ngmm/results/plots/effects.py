@@ -190,7 +190,7 @@ def _curve(
 
 
 def _contrast(panel: "Axes", other: Fit, name: str, frame: pd.DataFrame) -> None:
-    label = "GLMM" if other.n_groups else "GLM"
+    label = "GLMM" if other.model.factors else "GLM"
     if known.is_categorical(other, name) or len(frame) <= 2:
         places = np.arange(len(frame)) + 0.12
         panel.plot(places, frame["estimate"], "x", color=CONTRAST, label=label)

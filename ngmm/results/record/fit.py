@@ -145,9 +145,12 @@ class Fit:
 
     def factors(self, group: str | None, purpose: str) -> list[str]:
         """Return the grouping factor that was named, or all of them."""
-        known = list(self.model.layout.groups)
+        known = [x for x in self.model.layout.groups if x in self.model.factors]
         if not known:
-            raise ValueError(f"{purpose} needs a random term, such as (1 | g). This fit has none.")
+            raise ValueError(
+                f"{purpose} needs a random term, such as (1 | g). This fit has none."
+                + " For its processes, use plot_processes()." * bool(self.model.factors)
+            )
         if group is not None and group not in known:
             raise ValueError(f"group must be one of {', '.join(map(repr, known))}, not {group!r}.")
         return known if group is None else [group]

@@ -1,5 +1,6 @@
 """Fitting again with a changed formula, family or data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ngmm.errors import DataError
@@ -25,7 +26,8 @@ def updated_fit(
 ) -> tuple[Fit, Origin | None]:
     """Fit again, and return the new fit with its origin. An old origin may be at hand no longer."""
     old, formula = fit.estimate.settings, updated(fit.encoder.formula, change)
-    allowed = ("family", *PART_OF, *_SETTINGS, *side_arguments.ARGUMENTS * (data is not None))
+    allowed: tuple[str, ...] = ("family", "residual", "random", *PART_OF, *_SETTINGS)
+    allowed += side_arguments.ARGUMENTS * (data is not None)
     if unknown := [name for name in changes if name not in allowed]:
         remedy = "Pass data= too" if unknown[0] in side_arguments.ARGUMENTS else "Call ngmm.glmm()"
         raise TypeError(f"update() cannot change {unknown[0]}=. {remedy}.")
@@ -41,9 +43,8 @@ def updated_fit(
             if origin is None:
                 raise DataError(f"The fit holds no column '{lacking[0]}'. Pass update(data=...).")
             data, sides = origin
-    encoder, design, table = learn(
-        formula, data, family.support, missing=fit.encoder.plan.missing, **sides, **parts
-    )
+    options = {"missing": fit.encoder.plan.missing, "random": _random(fit, formula, parts, changes)}
+    encoder, design, table = learn(formula, data, family.support, **options | sides | parts)
     with Progress() as bar:
         estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
     return Fit.of(estimate, encoder, table, design), origin
@@ -56,7 +57,17 @@ def _parts(fit: Fit, changes: dict[str, Any]) -> dict[str, str]:
         text, before = changes[argument], old.get(PART_OF[argument])
         has_dot = isinstance(text, str) and "~" in text and dot_places(scan(text))
         parts[argument] = updated(before.formula, text) if before and has_dot else text
-    return given_parts(parts)
+    return given_parts(parts | {name: changes[name] for name in ["residual"] if name in changes})
+
+
+def _random(fit: Fit, formula: str, parts: dict[str, str], changes: dict[str, Any]) -> Any:
+    """Return `random=`: the old choices of the factors that remain, under any new ones."""
+    if not isinstance(new := changes.get("random", {}), Mapping):
+        return new
+    bars = (bar for x in parse_all(formula, parts).formulas for bar in x.bars)
+    factors = {bar.key for bar in bars if bar.process is None}
+    old = fit.encoder.random_argument.get("random", {})
+    return {name: x for name, x in old.items() if name in factors} | dict(new)
 
 
 def _sides_for_new_data(old: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

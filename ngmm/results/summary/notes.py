@@ -5,9 +5,10 @@ from dataclasses import astuple
 from ngmm.errors import ConvergenceWarning, DataWarning, warn
 from ngmm.fitting.review.checks import dropped_columns
 from ngmm.results.record.fit import Fit
-from ngmm.results.record.names import network_specs
+from ngmm.results.record.names import network_specs, random_label
 from ngmm.results.record.rows import HeldRows
 from ngmm.results.summary.panels import MOST_CORRELATION_COLUMNS
+from ngmm.results.summary.priors import prior_notes
 
 _NO_EVIDENCE = 0.1  # a p-value above which a curve is not even suggested
 
@@ -60,10 +61,10 @@ def summary_notes(fit: Fit) -> list[str]:
         notes.append("No valid standard errors can be had for this fit, so none are printed.")
     if fit.estimate.degrees is not None:
         notes.append(fit.estimate.degrees.note)
-    notes += _straight_networks(fit)
+    notes += _straight_networks(fit) + prior_notes(fit)
     for place, (least, _, most) in fit.rows.spreads.items():
         notes.append(
-            f"The standard deviation of ({random[place].names[0]} | {random[place].group}) runs "
+            f"The standard deviation of {random_label(fit.model.layout, random[place])} runs "
             f"from {least:.3g} to {most:.3g} over the rows. The table has its root mean square."
         )
     if any(len(s.names) > MOST_CORRELATION_COLUMNS + 1 and s.correlated for s in random):

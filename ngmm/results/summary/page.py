@@ -4,8 +4,10 @@ from ngmm.families.arguments import DISPERSION
 from ngmm.results.display.formatting import count, number, parameters
 from ngmm.results.display.render import Panel, Summary
 from ngmm.results.record.fit import Fit, information_criteria
+from ngmm.results.record.priors import groups_with_rows
 from ngmm.results.summary.notes import summary_notes
 from ngmm.results.summary.panels import estimate_panel, network_panel, random_panels
+from ngmm.results.summary.priors import process_panel, residual_panels
 
 _METHODS = {
     "closed-form": "in closed form",
@@ -19,20 +21,21 @@ _PARTS = {
     "hurdle": ("Hurdle", "log odds of a zero"),
     "dispersion": ("Dispersion", "log"),
 }
+_FORMULAS = {name: titles[0] for name, titles in _PARTS.items()} | {"residual": "Residuals"}
 
 
 def summarise(fit: Fit, alpha: float) -> Summary:
     family, solution = fit.family, fit.solution
     facts = [
         ("Formula", fit.encoder.formula),
-        *((_PARTS[name][0], text) for name, text in fit.encoder.part_formulas.items()),
+        *((_FORMULAS[name], text) for name, text in fit.encoder.part_formulas.items()),
         (
             "Family",
             ", ".join([family.name.replace("_", " "), f"{family.link} link", *_shapes(fit)]),
         ),
         ("Data", _data(fit)),
     ]
-    if fit.n_groups:
+    if fit.model.factors:
         facts.append(("Integral", describe_integral(solution.method, solution.error)))
     if not fit.converged:
         facts.append(("Warning", "not converged, so no tests are printed; see the notes"))
@@ -45,6 +48,8 @@ def summarise(fit: Fit, alpha: float) -> Summary:
     panels = [
         Panel("", ["AIC", "BIC", likelihood, "edf"], [statistics], labels=0),
         *random_panels(fit),
+        process_panel(fit),
+        *residual_panels(fit),
         estimate_panel(fit, "Coefficients", fit.coefficients, alpha),
         *(
             [estimate_panel(fit, "Thresholds", fit.thresholds, alpha)]
@@ -85,7 +90,7 @@ def describe_integral(method: str, error: float) -> str:
 
 
 def _title(fit: Fit) -> str:
-    neural, mixed = fit.is_neural, " mixed" * bool(fit.n_groups)
+    neural, mixed = fit.is_neural, " mixed" * bool(fit.model.factors or fit.n_groups)
     words = (
         ["neural"] * neural
         + ["generalized"] * (not fit.family.is_linear_gaussian)
@@ -98,7 +103,7 @@ def _title(fit: Fit) -> str:
 
 
 def _data(fit: Fit) -> str:
-    groups = [f"{count(size, 'group')} of {group}" for group, size in fit.n_groups.items()]
+    groups = [f"{count(size, 'group')} of {group}" for group, size in groups_with_rows(fit).items()]
     weighted = fit.encoder.arguments["freq_weights"] is not None
     return ", ".join(
         [count(fit.estimate.nobs, "row") + " with their frequency weights" * weighted, *groups]

@@ -13,7 +13,8 @@ from ngmm.results.display.render import Panel
 from ngmm.results.record.coefficients import Coefficients
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.names import network_specs
-from ngmm.results.variances.covariances import term_covariance
+from ngmm.results.record.priors import has_correlated_residuals
+from ngmm.results.variances.covariances import term_covariance, term_sd
 
 _TRAINERS = {"gauss-newton": "Gauss-Newton", "adam": "Adam"}
 MOST_CORRELATION_COLUMNS = 5
@@ -51,12 +52,10 @@ def random_panels(fit: Fit, title: str = "Random effects") -> list[Panel]:
     """Standard deviations, with the correlations inside each term beside them."""
     entries: list[tuple[str, str, float, list[str]]] = []
     specs, groups = fit.model.layout.random, list(fit.n_groups)
-    for place, spec in sorted(enumerate(specs), key=lambda item: groups.index(item[1].group)):
-        if spec.part != fit.part:
-            continue
+    own = [(k, x) for k, x in enumerate(specs) if x.part == fit.part and x.group in groups]
+    for place, spec in sorted(own, key=lambda item: groups.index(item[1].group)):
         if spec.network:
-            typical = fit.rows.spreads[place].typical if place in fit.rows.spreads else math.nan
-            entries.append((spec.group, spec.network.label, typical, []))
+            entries.append((spec.group, spec.network.label, term_sd(fit, place), []))
             continue
         covariance = term_covariance(fit, place)
         sd = np.sqrt(np.diag(covariance))
@@ -64,7 +63,8 @@ def random_panels(fit: Fit, title: str = "Random effects") -> list[Panel]:
             earlier = range(i) if spec.correlated else ()
             found = [_correlation(covariance[i, j], sd[i] * sd[j]) for j in earlier]
             entries.append((spec.group, name, sd[i], found))
-    if fit.family.normal_scale == "response" and DISPERSION not in fit.model.parts:
+    is_one_number = DISPERSION not in fit.model.parts and not has_correlated_residuals(fit)
+    if fit.family.normal_scale == "response" and is_one_number:
         entries.append(("Residual", "", math.sqrt(fit.dispersion), []))
     places = decimals((sd for _, _, sd, _ in entries), 4)
     width = max((len(found) for *_, found in entries), default=0)

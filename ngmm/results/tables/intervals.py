@@ -17,10 +17,12 @@ from ngmm.results.display.report import Report
 from ngmm.results.record.coefficients import check_share
 from ngmm.results.record.doubts import doubt_notes
 from ngmm.results.record.fit import Fit
-from ngmm.results.variances.parameters import VarianceParameter, variance_parameters
+from ngmm.results.variances.parameters import variance_parameters
+from ngmm.results.variances.record import VarianceParameter
 from ngmm.results.variances.wald import parameter_covariance, wald_table
 
 _LARGE = 2.0  # a change in a logit or a log
+_MOST_PROFILES = 30  # an unstructured covariance of eight visits has more, and would take minutes
 
 
 def profile_coefficients(fit: Fit, alpha: float) -> pd.DataFrame:
@@ -53,17 +55,19 @@ def variance_components(fit: Fit, level: float) -> Report:
     fit.require_table("variance_components()")
     if not (parameters := variance_parameters(fit)):
         raise ValueError("This model has no variance components. Add a term such as (1 | g).")
-    if fit.is_neural:
+    is_wald = fit.is_neural or (fit.model.is_correlated and len(parameters) > _MOST_PROFILES)
+    if is_wald:
         frame = wald_table(fit, parameters, parameter_covariance(fit), level).drop(columns="se")
     else:
         frame = profile_table(fit, parameters, level)
     notes = doubt_notes(fit)
-    notes += ["The estimates are REML's, and the intervals maximum likelihood's."] * fit.reml
+    if fit.reml and not is_wald:
+        notes.append("The estimates are REML's, and the intervals maximum likelihood's.")
     if fit.estimate.settings.cov_type == "cluster":
         notes.append("These intervals trust the model of the variance, whatever cov_type says.")
     if frame.isna().any(axis=None):
         notes.append("An end that is missing cannot be found in this way. Use bootstrap().")
-    method = "Wald intervals on the log scale" if fit.is_neural else "profile intervals"
+    method = "Wald intervals on the log scale" if is_wald else "profile intervals"
     return Report.of(
         frame.rename_axis("component"),
         f"Variance components, with {100 * level:g}% {method}",

@@ -26,10 +26,18 @@ def term_covariance(fit: Fit, place: int) -> np.ndarray:
     alike = (s for s in specs[:place] if (s.group, s.part) == (group, part) and not s.network)
     first = sum(len(s.names) for s in alike)
     own = slice(first, first + len(specs[place].names))
-    covariance = effect_covariances(fit.view(part))[group].to_numpy()[own, own]
+    root = fit.model.effects(fit.solution.params, group, part)[1][own].numpy()
+    covariance = root @ root.T
     term = fit.model.random[place]
     assert isinstance(term, RandomLinear)
     unit = fit.model.unit if part == MAIN else 1.0
     least = _ROUNDING * unit * term.whitening.norm(dim=1).numpy() * fit.estimate.singular
     kept = np.diag(covariance) >= least**2
     return np.where(np.outer(kept, kept), covariance, 0.0)
+
+
+def term_sd(fit: Fit, place: int) -> float:
+    """Return the standard deviation of a term of one effect, or a network's root mean square."""
+    if fit.model.layout.random[place].network is None:
+        return float(term_covariance(fit, place)[0, 0]) ** 0.5
+    return fit.rows.spreads[place].typical if place in fit.rows.spreads else np.nan

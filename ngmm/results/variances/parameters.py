@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
@@ -13,41 +13,16 @@ from torch import Tensor
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.subsample import subsample
 from ngmm.fitting.uncertainty.profile import Quantity
+from ngmm.priors.neighbours import Leroux
 from ngmm.results.record.fit import Fit
-from ngmm.results.record.names import in_part
+from ngmm.results.record.priors import has_correlated_residuals
 from ngmm.results.variances.covariances import term_covariance
+from ngmm.results.variances.record import RESIDUAL, VarianceParameter
+from ngmm.results.variances.residuals import arms, bounded, residual_parameters
 from ngmm.terms.linear import RandomLinear
 
-RESIDUAL = "Residual"  # stands in the place of a grouping factor
 _ROWS = 20_000  # over which a random network's root mean square is differentiated
 _TINY = 1e-150  # keeps the correlation with an effect of no variance from dividing by zero
-
-
-@dataclass(frozen=True)
-class VarianceParameter:
-    """A standard deviation, a correlation, or anything else that describes a random term."""
-
-    part: str
-    group: str
-    kind: str  # such as "sd" or "corr"
-    effects: tuple[str, ...]
-    estimate: float  # exactly 0 on that boundary, and NaN for a correlation with such an effect
-    quantity: Quantity | None  # as a function of the parameters, with its range; None if unknown
-
-    @property
-    def term(self) -> str:
-        """Its name within its group, as in "sd(Days)"."""
-        return f"{self.kind}({', '.join(self.effects)})"
-
-    @property
-    def label(self) -> str:
-        """Its name among all of a fit's, as in "sd(Days | Subject)"."""
-        name = f"{self.kind}({', '.join(self.effects)} | {self.group})"
-        return in_part(self.term if self.is_residual else name, self.part)
-
-    @property
-    def is_residual(self) -> bool:
-        return (self.group, self.effects) == (RESIDUAL, ("residual",))
 
 
 def variance_parameters(fit: Fit) -> list[VarianceParameter]:
@@ -58,11 +33,41 @@ def variance_parameters(fit: Fit) -> list[VarianceParameter]:
     model = fit.model
     found: list[VarianceParameter] = []
     for place, term in enumerate(model.random):
-        found += (_linear_term if isinstance(term, RandomLinear) else _network)(fit, place)
-    if model.has_dispersion and model.family.normal_scale:
+        own = list((_linear_term if isinstance(term, RandomLinear) else _network)(fit, place))
+        name = model.layout.random[place].group
+        if name in model.layout.processes:
+            own = [replace(x, group=model.layout.processes[name].label, effects=()) for x in own]
+        found += own
+        if name in model.priors and 1 + len(model.networks) + place == model.factors[name][-1]:
+            found += _prior(fit, name, model.layout.random[place].part, found)
+    if has_correlated_residuals(fit):
+        found += [x for arm in arms(fit) for x in residual_parameters(arm)]
+    elif model.has_dispersion and model.family.normal_scale:
         sd = Quantity(lambda params: (params[-1] / 2).exp(), model.unit, 0)
         estimate = math.sqrt(fit.dispersion)
         found.append(VarianceParameter(MAIN, RESIDUAL, "sd", ("residual",), estimate, sd))
+    return found
+
+
+def _prior(
+    fit: Fit, name: str, part: str, earlier: list[VarianceParameter]
+) -> list[VarianceParameter]:
+    """List what a factor's prior reports, such as a range. With no variance, that is unknown."""
+    model, found = fit.model, []
+    prior, own = model.priors[name], model.prior_slices[name]
+    group = model.layout.processes[name].label if name in model.layout.processes else name
+    is_absent = not any(
+        x.estimate for x in earlier if (x.part, x.group, x.kind) == (part, group, "sd")
+    )
+
+    def reported(kind: str, params: Tensor) -> Tensor:
+        return prior.report(params[own])[kind]
+
+    for kind, value in prior.report(fit.solution.params[own]).items():
+        quantity = bounded(kind, partial(reported, kind), float(value))
+        quantity = replace(quantity, low=0) if isinstance(prior, Leroux) else quantity
+        known = (math.nan, None) if is_absent else (float(value), quantity)
+        found.append(VarianceParameter(part, group, kind, (), *known))
     return found
 
 

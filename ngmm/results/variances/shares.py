@@ -9,7 +9,11 @@ from torch import Tensor
 
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.links import Link
+from ngmm.priors.neighbours import Leroux
 from ngmm.results.record.fit import Fit
+from ngmm.results.record.priors import has_correlated_residuals, process_places
+from ngmm.results.variances.covariances import term_sd
+from ngmm.results.variances.residuals import noise_variances
 
 # The variances of the logistic, normal and Gumbel errors behind one binary trial.
 _LATENT = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
@@ -17,8 +21,12 @@ _LATENT = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 
 def icc(fit: Fit, group: str | None) -> float:
     fit.require_table("icc()")
-    chosen = fit.factors(group, "icc()")
+    if not (known := list(fit.model.factors)):
+        raise ValueError("icc() needs a random term, such as (1 | g). This fit has none.")
+    if group is not None and group not in known:
+        raise ValueError(f"group must be one of {', '.join(map(repr, known))}, not {group!r}.")
     _, random, residual = _components(fit)
+    chosen = known if group is None else [group]
     return sum(random[name] for name in chosen) / (sum(random.values()) + residual)
 
 
@@ -35,13 +43,26 @@ def _components(fit: Fit) -> tuple[float, dict[str, float], float]:
     predictor = model.predictor(fit.solution.params, model.prepare(design))
     fixed = predictor.fixed.numpy() - design.offset
     random = {}
-    for group, loadings in zip(model.layout.groups, predictor.loadings, strict=True):
+    for group, loadings in zip(model.integrated, predictor.loadings, strict=True):
         own = loadings[:, [part == MAIN for part in model.targets(group)]]
         random[group] = float(np.average(own.square().sum(1).numpy(), weights=design.count))
+        random[group] *= _level_variance(fit, group)
+    if model.folded:
+        random[model.folded] = term_sd(fit, process_places(fit)[model.folded]) ** 2
     dispersion = predictor.arguments().dispersion
-    if DISPERSION in model.parts:
+    if has_correlated_residuals(fit):
+        dispersion = dispersion.flatten() * noise_variances(fit)
+    if DISPERSION in model.parts or has_correlated_residuals(fit):
         dispersion = dispersion.new_tensor(np.average(dispersion.numpy(), weights=design.count))
     return float(np.cov(fixed, aweights=design.count, ddof=0)), random, _residual(fit, dispersion)
+
+
+def _level_variance(fit: Fit, group: str) -> float:
+    """Return the variance that a factor's prior gives a typical level, before its loading."""
+    if not isinstance(prior := fit.model.priors.get(group), Leroux):
+        return 1.0 if prior is None else prior.typical_variance
+    own = fit.solution.params[fit.model.prior_slices[group]]
+    return prior.variance_between(own, fit.n_groups[group])
 
 
 def _residual(fit: Fit, dispersion: Tensor) -> float:

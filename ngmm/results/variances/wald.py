@@ -11,7 +11,7 @@ from ngmm.fitting.linear.covariance import invert
 from ngmm.fitting.objectives.objective import Likelihood
 from ngmm.results.record.coefficients import critical
 from ngmm.results.record.fit import Fit
-from ngmm.results.variances.parameters import VarianceParameter
+from ngmm.results.variances.record import VarianceParameter
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _WIDEST = 10.0  # a larger margin, in a logarithm, shows a parameter that is at its boundary
@@ -73,10 +73,13 @@ def family_values(fit: Fit, params: Tensor) -> dict[str, float]:
 
 
 def family_table(fit: Fit, covariance: Tensor | None, level: float) -> pd.DataFrame:
-    """Return a row for each of `family_values`, which are monotone in the last parameters."""
+    """Return a row for each of `family_values`, which are each monotone in one parameter."""
     params, rows = fit.solution.params, {}
     values = family_values(fit, params)
-    for place, (name, value) in enumerate(values.items(), len(params) - len(values)):
+    places = [*range(len(params))[fit.model.shape_slice], len(params) - 1]
+    shared = places[-1:] * fit.model.has_dispersion
+    places = places[: len(values) - len(shared)] + shared
+    for place, (name, value) in zip(places, values.items(), strict=True):
         se = math.nan if covariance is None else float(covariance[place, place].sqrt())
         rows[name] = [value, math.nan, math.nan, math.nan]
         if 0 < (margin := se * float(critical(np.inf, level))) < _WIDEST:
