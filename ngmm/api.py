@@ -20,6 +20,7 @@ from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.training import Training
 from ngmm.formula import learn
+from ngmm.formula.encodings.relatives import learned_factors
 from ngmm.formula.language.parts import given_parts
 from ngmm.likelihood.methods import Method
 from ngmm.priors.related import Related
@@ -86,6 +87,11 @@ class NGMM:
                 raise DataError(
                     "random= ties the groups together, so Dask cannot share them out. Call "
                     ".compute() on the frame, and fit it in this process."
+                )
+            if learned_factors(random):
+                raise DataError(
+                    "random='learned' needs every group's rows in one process. On Dask, put "
+                    "mean(x | g) in the formula; or call .compute() on the frame."
                 )
             from ngmm.cluster.results import ClusterResults
             from ngmm.cluster.source import distribute
@@ -167,8 +173,8 @@ def glmm(
         dispersion: one for the log of the dispersion. These three take all that `formula` does.
         residual: correlated noise for a Gaussian or lognormal model, as in `"us(visit | patient)"`.
             It takes `us`, `ar1`, `ar1h`, `cs`, `csh`, `toep`, `toeph` and `ou`.
-        random: what some grouping factors' effects are drawn from, by name: `"normal"`, a
-            `Pedigree`, a `Known` covariance or `Neighbours`.
+        random: what some grouping factors' effects are drawn from, by name: `"normal"`,
+            `"learned"`, a `Pedigree`, a `Known` covariance or `Neighbours`.
         method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
             `Quadrature(...)`.
         reml: restricted maximum likelihood, for Gaussian models without networks.

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +12,11 @@ import pandas as pd
 
 from ngmm.cluster import is_dask
 from ngmm.cluster.source import ClusterSource, labelled
-from ngmm.cluster.survey import select
+from ngmm.cluster.survey import select, with_new_means
 from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, as_table
-from ngmm.formula.plan import columns_of
 from ngmm.prediction import Posteriors, condition, merge, restore
 from ngmm.prediction.estimability import null_spaces
 from ngmm.results import NGMMResults
@@ -98,7 +98,10 @@ class ClusterResults(NGMMResults):
         if data is not None and not is_dask(data):
             return function(self._fit, data)
         frame = self._frame if data is None else data
-        task = partial(_on_partition, function, self._fit, data is None)
+        fit = self._fit
+        if data is not None and fit.encoder.plan.means:
+            fit = replace(fit, encoder=with_new_means(fit.encoder, data))
+        task = partial(_on_partition, function, fit, data is None)
         # An empty partition shows at once whatever is wrong with the arguments or the columns.
         return frame.map_partitions(task, meta=task(frame._meta))
 
@@ -110,12 +113,13 @@ def _describe(estimate: Estimate, design: Design) -> tuple[Posteriors, float, di
 
 def _booleans(source: ClusterSource) -> tuple[str, ...]:
     """Return the boolean variables, which any one complete row shows."""
-    if not (columns := columns_of(linear_variables(source.encoder))):
+    variables = linear_variables(source.encoder)
+    if not (columns := [c for x in variables for c in x.expression.data_columns]):
         return ()
     complete = select(source.frame, columns).dropna()
     firsts = (part.map_partitions(pd.DataFrame.head, 1) for part in complete.partitions)
     row = next(x for first in firsts if len(x := source.client.compute(first).result()))
-    return boolean_variables(source.encoder, as_table(row))
+    return boolean_variables(source.encoder, source.encoder.with_means(as_table(row)))
 
 
 def _pooled(spreads: list[Spread], sizes: Sequence[float]) -> Spread:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ngmm.errors import DataError, FormulaError
 from ngmm.formula import Encoder, Formula, Support, Table, as_table, learn
+from ngmm.formula.encodings.group_means import GroupMean
 from ngmm.formula.encodings.ordinal import MOST_CATEGORIES
 from ngmm.formula.language.dots import expand_dots
 from ngmm.formula.language.rewriting import dot_places
@@ -65,7 +66,39 @@ def survey(
             f"{encoder.stateful[0]}() learns from all the rows, which no process holds on Dask. "
             "Compute it as a column of the frame, or use nn()."
         )
+    if encoder.plan.means:
+        encoder = _with_whole_means(encoder, frame, client)
     return replace(encoder, dropped=counts.missing, notes=(*counts.notes(), *encoder.notes))
+
+
+def _with_whole_means(encoder: Encoder, frame: Any, client: Any) -> Encoder:
+    """Return the encoder with each group's means over all its rows, and not the sample's."""
+    tasks = [dask.delayed(partial(_totals, encoder))(part) for part in frame.to_delayed()]
+    totals = zip(*client.gather(client.compute(tasks)), strict=True)
+    means = tuple(x.with_totals(sum(t)) for x, t in zip(encoder.plan.means, totals, strict=True))
+    return replace(encoder, plan=replace(encoder.plan, means=means))
+
+
+def _totals(encoder: Encoder, part: pd.DataFrame) -> list[np.ndarray]:
+    plan, formula = encoder.plan, encoder.parsed().with_dot(list(encoder.plan.dot))
+    table = usable_rows(formula, as_table(part), plan.arguments, plan.missing)[0]
+    return [mean.totals(table, plan.arguments.get("freq_weights")) for mean in plan.means]
+
+
+def with_new_means(encoder: Encoder, frame: Any) -> Encoder:
+    """Return an encoder that knows the means of a frame's new groups, across its partitions."""
+    means, counted = [], encoder.plan.arguments.get("freq_weights")
+    for mean in encoder.plan.means:
+        if set(mean.labels) <= set(map(str, frame.columns)):
+            task = dask.delayed(partial(_new_totals, mean, counted))
+            totals = pd.concat(dask.compute(*map(task, frame.to_delayed())))
+            mean = replace(mean, elsewhere=totals.groupby(level=mean.labels).sum())
+        means.append(mean)
+    return replace(encoder, plan=replace(encoder.plan, means=tuple(means)))
+
+
+def _new_totals(mean: GroupMean, counted: str | None, part: pd.DataFrame) -> pd.DataFrame:
+    return mean.new_totals(as_table(part), counted)
 
 
 def select(frame: Any, names: list[str]) -> Any:
@@ -118,9 +151,9 @@ def _telling(formula: Formula, table: Table) -> np.ndarray:
     """A row for each level, group and kind of hole, and the response's few values or ends."""
     keys = []
     terms = [x for predictor in formula.predictors for x in predictor.expressions()]
-    for expression in dict.fromkeys(
-        terms + [x for bar in formula.all_bars for x in bar.coordinates]
-    ):
+    terms += [x for bar in formula.all_bars for x in bar.coordinates]
+    terms += [mean.variable for mean in formula.means]
+    for expression in dict.fromkeys(x for x in terms if not x.means):
         known = present(expression, table)
         key = np.where(known, 0, -1)
         if known.any():
@@ -128,11 +161,13 @@ def _telling(formula: Formula, table: Table) -> np.ndarray:
             if (variable := learn_variable(expression, part)).levels is not None:
                 key[known] = variable.codes(part)[0]
         keys.append(key)
-    for group in formula.groups.values():
+    for group in (*formula.groups.values(), *(mean.group for mean in formula.means)):
         codes = [learn_variable(x, table, as_labels=True).codes(table)[0] for x in group]
         keys.append(np.column_stack(codes))
     found = [np.flatnonzero(~pd.DataFrame(key).duplicated()) for key in keys]
     for outcome in formula.outcomes:
+        if outcome.means:
+            raise FormulaError(f"On Dask, compute '{outcome.name}' as a column of the frame.")
         variable = learn_variable(outcome, table)
         values = variable.numbers(table) if variable.levels is None else variable.codes(table)[0]
         firsts = np.unique(values, return_index=True)[1]

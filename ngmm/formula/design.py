@@ -79,6 +79,7 @@ class Layout:
     # also one of `random`, whose one effect is its standard deviation.
     processes: dict[str, ProcessSpec] = field(default_factory=dict)
     priors: dict[str, Prior] = field(default_factory=dict)  # that `random=` gave grouping factors
+    learned: tuple[str, ...] = ()  # the factors that `random=` gave a learnt distribution
 
     @property
     def factors(self) -> list[str]:
@@ -154,6 +155,8 @@ class Design:
     parts: dict[str, PartColumns] = field(default_factory=dict)  # as `Layout.parts`
     # (rows, axes) float64, as `Layout.processes`; NaN where they were neither needed nor given
     coordinates: dict[str, np.ndarray] = field(default_factory=dict)
+    # Where `codes` takes every row as new: a learnt factor's codes by the labels, if there are any.
+    labelled: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -171,6 +174,7 @@ class Design:
             {group: codes[rows] for group, codes in self.codes.items()},
             {name: x.take(rows) for name, x in self.parts.items()},
             {name: x[rows] for name, x in self.coordinates.items()},
+            {name: x[rows] for name, x in self.labelled.items()},
         )
 
     def part(self, name: str) -> PartColumns:

@@ -11,8 +11,10 @@ from ngmm.errors import DataError, FormulaError
 from ngmm.formula.data.table import Table, as_table
 from ngmm.formula.design import Design, Layout
 from ngmm.formula.encodings import sides
+from ngmm.formula.encodings.group_means import with_means
 from ngmm.formula.encodings.inputs import NetworkEncoding
 from ngmm.formula.encodings.linear import LinearEncoding
+from ngmm.formula.encodings.relatives import LEARNED
 from ngmm.formula.language.parts import parse_all
 from ngmm.formula.language.syntax import Formula
 from ngmm.formula.plan import DesignRequest, Plan, columns_of, find_holes
@@ -67,7 +69,8 @@ class Encoder:
         """`random=` as a keyword, if the fit had one."""
         groups = self.layout.groups
         found = {name: Related(groups[name], prior) for name, prior in self.plan.priors.items()}
-        return {"random": found} if found else {}
+        choices = found | dict.fromkeys(self.plan.learned, LEARNED)
+        return {"random": choices} if choices else {}
 
     @property
     def part_formulas(self) -> dict[str, str]:
@@ -98,6 +101,7 @@ class Encoder:
         owners: list[Any] = [*plan.blocks(), *plan.groupings.values(), *plan.processes.values()]
         variables = [v for owner in owners for v in owner.variables]
         variables += [*plan.all_offsets, *plan.outcome_variables(DesignRequest())]
+        variables += [mean.variable for mean in plan.means]
         return tuple(dict.fromkeys(key.partition("@")[0] for v in variables for key in v.memory))
 
     def linear_formulas(self) -> tuple[str, dict[str, str]]:
@@ -131,6 +135,7 @@ class Encoder:
         table = self._with_sides(as_table(data), request, {"offset": offset, "exposure": exposure})
         side_columns, blocks = plan.side_columns(request), plan.blocks(random)
         outcomes = columns_of(plan.outcome_variables(request))
+        table = self._with_means(table, request)
         if not response and (absent := [c for c in outcomes if c not in table.columns]):
             raise DataError(
                 f"The data have no column '{absent[0]}', which is needed for the number of trials "
@@ -146,8 +151,12 @@ class Encoder:
         labels = columns_of(v for g in plan.groupings.values() for v in g.variables if groups)
         places = columns_of(v for process in plan.processes.values() for v in process.variables)
         needed += places * groups
+        optional = [
+            *places,
+            *(c for x in plan.learned for c in columns_of(plan.groupings[x].variables)),
+        ]
         table = table.select(
-            [*needed, *inputs, *labels, *(c for c in places if c in table.columns)]
+            [*needed, *inputs, *labels, *(c for c in optional if c in table.columns)]
         )
         keep = ~sides.weightless(table, side_columns)
         for mask in find_holes(table, needed, inputs, plan.missing).values():
@@ -157,6 +166,27 @@ class Encoder:
             keep = plan.response.tried(table, response)
             table, rows = table.where(keep), rows[keep]
         return plan.encode(table, rows, request)
+
+    def with_means(self, table: Table) -> Table:
+        """Return the table with the columns of each `mean(x | g)` whose groups it names."""
+        means = [x for x in self.plan.means if set(x.labels) <= set(table.columns)]
+        return with_means(means, table, self.plan.arguments.get("freq_weights"))
+
+    def _with_means(self, table: Table, request: DesignRequest) -> Table:
+        """Without groups, means that the table holds are kept, so they stay as a column moves."""
+        if not (plan := self.plan).means:
+            return table
+        owners: list[Any] = [*plan.blocks(request.random), *plan.processes.values()]
+        variables = [v for owner in owners for v in owner.variables]
+        read = set(columns_of([*variables, *plan.all_offsets, *plan.outcome_variables(request)]))
+        held = set(table.columns)
+        wanted = [
+            mean
+            for mean in plan.means
+            if read.intersection(mean.columns)
+            and (not held >= set(mean.columns) or request.groups and held >= set(mean.labels))
+        ]
+        return with_means(wanted, table, plan.arguments.get("freq_weights"))
 
     def _with_sides(self, table: Table, request: DesignRequest, given: dict[str, Any]) -> Table:
         columns = self.plan.side_columns(request)

@@ -22,12 +22,13 @@ from ngmm.formula.encodings.coordinates import (
     learn_coordinates,
     refuse_repeats,
 )
+from ngmm.formula.encodings.group_means import learn_means, with_means, with_shares
 from ngmm.formula.encodings.groups import Grouping, learn_grouping
 from ngmm.formula.encodings.inputs import NetworkEncoding, learn_inputs
 from ngmm.formula.encodings.linear import learn_linear
 from ngmm.formula.encodings.multiplier import learn_multipliers
 from ngmm.formula.encodings.ordinal import check_order
-from ngmm.formula.encodings.relatives import with_priors
+from ngmm.formula.encodings.relatives import learned_factors, with_priors
 from ngmm.formula.encodings.response import constant, is_count, learn_number, learn_response
 from ngmm.formula.language.dots import expand_dots
 from ngmm.formula.language.parser import require_text
@@ -79,6 +80,8 @@ def learn(
     needed = list(dict.fromkeys([*parsed.columns, *arguments.values()]))
     table, rows, counts = usable_rows(parsed, table.select(needed), arguments, missing)
     counts.check(parsed, missing)
+    means = learn_means(parsed, table, counted := arguments.get("freq_weights"))
+    parsed, table = with_shares(parsed, means), with_means(means, table, counted)
     _check_text(parsed, table, warnings)
 
     formulas = {MAIN: parsed, **{PART_OF[argument]: x for argument, x in parsed.parts}}
@@ -103,6 +106,8 @@ def learn(
         parts={PART_OF[name]: _learn_part(name, x, table, warnings) for name, x in parsed.parts},
         processes=processes,
         priors=priors,
+        means=means,
+        learned=learned_factors(random),
     )
     design = plan.encode(table, rows, DesignRequest())
     if RESIDUAL in processes:

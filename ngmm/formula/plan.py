@@ -11,6 +11,7 @@ from ngmm.formula.data.table import Table
 from ngmm.formula.design import Design, Layout, PartColumns, PartSpec, RandomSpec
 from ngmm.formula.encodings import sides
 from ngmm.formula.encodings.coordinates import CoordinateEncoding
+from ngmm.formula.encodings.group_means import GroupMean
 from ngmm.formula.encodings.groups import Grouping
 from ngmm.formula.encodings.inputs import NetworkEncoding
 from ngmm.formula.encodings.linear import LinearEncoding
@@ -76,6 +77,8 @@ class Plan:
     parts: dict[str, PartPlan] = field(default_factory=dict)
     processes: dict[str, CoordinateEncoding] = field(default_factory=dict)  # as `Layout`'s
     priors: dict[str, Prior] = field(default_factory=dict)
+    means: tuple[GroupMean, ...] = ()
+    learned: tuple[str, ...] = ()  # as `Layout`'s
 
     @property
     def all_offsets(self) -> list[Variable]:
@@ -96,6 +99,7 @@ class Plan:
             len(self.response.levels) if is_ordinal else 0,  # type: ignore[union-attr, arg-type]
             {name: process.spec for name, process in self.processes.items()},
             self.priors,
+            self.learned,
         )
 
     def blocks(self, random: bool = True) -> list[LinearEncoding | NetworkEncoding]:
@@ -148,6 +152,11 @@ class Plan:
             codes=codes,
             parts={name: part.encode(table) for name, part in self.parts.items()},
             coordinates={k: x.encode(table, request.groups) for k, x in self.processes.items()},
+            labelled={
+                name: self.groupings[name].encode(table)
+                for name in (() if request.groups else self.learned)
+                if set(columns_of(self.groupings[name].variables)) <= set(table.columns)
+            },
         )
 
 

@@ -101,7 +101,9 @@ def _columns(formula: Formula) -> tuple[list[str], list[str]]:
     outside = [*formula.outcomes, *(x for term in terms for x in term), *formula.others()]
     outside += [x for bar in formula.all_bars for x in bar.coordinates]
     inside = [x for part in formula.predictors for net in part.networks for x in net.inputs]
-    return [c for x in outside for c in x.columns], [c for x in inside for c in x.columns]
+    outside += [x for term in formula.means for x in term.group]
+    needed = [c for x in outside for c in x.data_columns]
+    return needed, [c for x in inside for c in x.data_columns]
 
 
 def _listing(counts: dict[str, int]) -> str:

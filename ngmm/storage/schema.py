@@ -39,7 +39,12 @@ PARTS = {
     "Plan": Record(
         "formula.plan:Plan",
         "formula dot missing arguments response fixed networks random groupings offsets",
-        added={"parts": {}, "processes": {}, "priors": {}},
+        added={"parts": {}, "processes": {}, "priors": {}, "means": (), "learned": ()},
+    ),
+    "GroupMean": Record(
+        "formula.encodings.group_means:GroupMean",
+        "name variable grouping values",
+        omitted="elsewhere",
     ),
     "PartPlan": Record("formula.plan:PartPlan", "argument formula fixed offsets"),
     "Effects": Record(
@@ -65,7 +70,7 @@ PARTS = {
     "Layout": Record(
         "formula.design:Layout",
         "fixed_names fixed_columns networks random groups",
-        added={"parts": {}, "categories": 0, "processes": {}, "priors": {}},
+        added={"parts": {}, "categories": 0, "processes": {}, "priors": {}, "learned": ()},
     ),
     "ProcessSpec": Record(
         "formula.design:ProcessSpec", "kind label group axes nu sphere visits arms is_date"

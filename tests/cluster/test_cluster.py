@@ -178,3 +178,12 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, data, frame, monkeyp
     fit = ngmm.glmm("y ~ x + (1 | g)", frame, "poisson", client=client)
     assert calls.count("ode") > 2
     assert fit.llf == pytest.approx(ngmm.glmm("y ~ x + (1 | g)", data, "poisson").llf, abs=1e-6)
+
+
+def test_group_means_reach_across_partitions(client, data, frame):
+    formula = "v ~ x + mean(x | g) + mean(f | g) + (1 | g)"
+    fit, local = ngmm.glmm(formula, frame, client=client), ngmm.glmm(formula, data)
+    np.testing.assert_allclose(fit.params, local.params, atol=1e-6)
+    new = data.dropna().assign(g=lambda rows: rows.g.replace({"g1": "new", "g2": "newer"}))
+    found = fit.predict(dd.from_pandas(new, 4)).compute()
+    np.testing.assert_allclose(found, local.predict(new), atol=1e-6)

@@ -170,3 +170,9 @@ def test_no_residual_variance_is_a_singular_fit(simulate):
     assert fit.converged
     assert "singular fit" in fit.summary().as_text()
     assert fit.domains["residual_sd"].max() < 0.011
+
+
+def test_a_schools_mean_input_is_the_column_computed_by_hand(tiny):
+    students = tiny.students.assign(m=tiny.students.groupby("school").x.transform("mean"))
+    found = tiny.fit("~ x + mean(x | school) + (1 | school)")
+    assert found.llf == pytest.approx(tiny.fit("~ x + m + (1 | school)", students=students).llf)

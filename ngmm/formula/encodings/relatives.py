@@ -11,7 +11,8 @@ from ngmm.formula.encodings.groups import Grouping
 from ngmm.priors.base import Prior
 from ngmm.priors.related import Related
 
-_CHOICES = "'normal', ngmm.Pedigree(...), ngmm.Known(...) or ngmm.Neighbours(...)"
+LEARNED = "learned"
+_CHOICES = "'normal', 'learned', ngmm.Pedigree(...), ngmm.Known(...) or ngmm.Neighbours(...)"
 
 
 def with_priors(
@@ -34,10 +35,19 @@ def with_priors(
                 _extended(groupings[name], choice, warnings),
                 choice._prior,
             )
-        elif not (isinstance(choice, str) and choice == "normal"):
+        elif not (isinstance(choice, str) and choice in ("normal", LEARNED)):
             shown = repr(choice) if isinstance(choice, str) else f"a {type(choice).__name__}"
             raise ValueError(f"For '{name}', random= takes {_CHOICES}, not {shown}.")
     return groupings, priors
+
+
+def learned_factors(random: Any) -> tuple[str, ...]:
+    """Return the factors whose effects are to have a learnt distribution."""
+    return tuple(
+        k
+        for k, x in (random.items() if isinstance(random, Mapping) else ())
+        if isinstance(x, str) and x == LEARNED
+    )
 
 
 def _extended(grouping: Grouping, related: Related, warnings: list[str]) -> Grouping:

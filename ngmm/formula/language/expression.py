@@ -5,8 +5,10 @@ import difflib
 import keyword
 import re
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
+from ngmm.errors import FormulaError
 from ngmm.formula import limits
 from ngmm.formula.language import functions
 from ngmm.formula.language.scanner import RESERVED, Span, quote, scan, unquote
@@ -21,6 +23,8 @@ _NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Subscript, ast.Slice),
     *(ast.operator, ast.unaryop, ast.boolop, ast.cmpop, ast.Load),
 )
+_SHARES = "group_shares"  # the call that joins the columns of a factor's `mean(f | g)`
+_MEAN = re.compile(r"(mean\(.* \| .*?\))(?:\[(.*)\])?", re.DOTALL)  # a name, and any level
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,23 @@ class Expression:
         """Whether the value is a column as it stands: `x` or `C(x)`."""
         return self.column_at(self.operand) is not None
 
+    @property
+    def means(self) -> tuple["MeanTerm", ...]:
+        """The group means among its columns."""
+        return tuple(dict.fromkeys(filter(None, map(mean_named, self.columns))))
+
+    @property
+    def data_columns(self) -> tuple[str, ...]:
+        """The columns that the user's data must have: for a group mean, those behind it."""
+        each = (x.columns if (x := mean_named(name)) else (name,) for name in self.columns)
+        return tuple(dict.fromkeys(name for names in each for name in names))
+
+    @property
+    def shared_levels(self) -> list[str] | None:
+        """The level of each column, if the value is the shares of a factor."""
+        found = map(_MEAN.fullmatch, self.columns)
+        return [x[2] for x in found if x] if called(self.tree) == _SHARES else None
+
     def column_at(self, node: ast.AST) -> str | None:
         is_column = isinstance(node, ast.Name) and node.id.startswith("_")
         return self.columns[int(node.id[1:])] if is_column else None  # type: ignore[attr-defined]
@@ -75,6 +96,50 @@ class Expression:
                 if node.attr not in functions.KNOWN_MODULES.get(owner, functions.KNOWN_METHODS):
                     unknown.append(_spell(node, self.columns))
         return unknown
+
+
+@dataclass(frozen=True)
+class MeanTerm:
+    """`mean(x | g)`. Expressions read it as a column, whose name is its standard spelling."""
+
+    variable: Expression
+    group: tuple[Expression, ...]
+
+    @property
+    def name(self) -> str:
+        return f"mean({self.variable.text} | {':'.join(x.text for x in self.group)})"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(name for x in (self.variable, *self.group) for name in x.columns)
+
+
+@lru_cache(maxsize=4096)
+def mean_named(column: str) -> MeanTerm | None:
+    """Return the group mean that a column's name spells, if it spells one."""
+    if not (match := _MEAN.fullmatch(column)):
+        return None
+    try:
+        return _read_mean(scan(match[1]))
+    except FormulaError:
+        return None
+
+
+def shares_of(columns: list[str]) -> Expression:
+    """Return the variable whose columns are the shares of a factor's levels."""
+    return from_source(f"{_SHARES}({', '.join(map(quote, columns))})")
+
+
+def _read_mean(span: Span) -> MeanTerm | None:
+    """With more than names right of it, the bar is a logical "or", as in R."""
+    if (inner := span.inside("mean")) is None or not (bars := inner.find("|")):
+        return None
+    left, names = inner.cut(0, bars[-1]), inner.cut(bars[-1] + 1).split(":")
+    if not all(len(x) == 1 and x.tokens[0].kind in ("name", "quoted") for x in names):
+        return None
+    if (variable := read_expression(left)).means:
+        raise left.error("One group mean cannot hold another. Compute it as a column of the data.")
+    return MeanTerm(variable, tuple(dict.fromkeys(map(read_expression, names))))
 
 
 def called(node: ast.AST) -> str | None:
@@ -110,6 +175,10 @@ def read_expression(span: Span) -> Expression:
     _check(tree, span)
     if not columns:
         raise span.error(f"'{span.text[:60]}' reads no column. Write a name without quotes.")
+    if called(tree) == _SHARES:
+        if not (term := mean_named(columns[0])):
+            raise span.error("For the shares of a factor in each group, write mean(f | g).")
+        return Expression(term.name, span.text, columns, tree)
     return Expression(_spell(tree, columns), span.text, columns, tree)
 
 
@@ -129,9 +198,16 @@ def _python(span: Span, columns: dict[str, int]) -> str:
         return f"_{columns.setdefault(column, len(columns))}"
 
     words: list[str] = []
+    resume = 0
     for i, token in enumerate(span.tokens):
         text, before, after = token.text, span.at(i - 1), span.at(i + 1)
-        if token.kind == "string" and (span.at(i - 2), before, after) == ("Q", "(", ")"):
+        if i < resume:
+            continue
+        end = i + span.cut(i).find(")")[0] + 1 if (text, after) == ("mean", "(") else i
+        if term := _read_mean(span.cut(i, end)):
+            words.append(placeholder(term.name))
+            resume = end
+        elif token.kind == "string" and (span.at(i - 2), before, after) == ("Q", "(", ")"):
             words[-2:] = ["(", placeholder(unquote(token))]
         elif token.kind == "string":
             words.append(repr(unquote(token)))
@@ -210,5 +286,6 @@ def _spell(tree: ast.expr, columns: tuple[str, ...]) -> str:
     copy = ast.parse(ast.unparse(tree), mode="eval")
     for node in ast.walk(copy):
         if isinstance(node, ast.Name) and node.id.startswith("_"):
-            node.id = quote(columns[int(node.id[1:])])
+            name = columns[int(node.id[1:])]
+            node.id = name if name.endswith(")") and mean_named(name) else quote(name)
     return ast.unparse(copy)

@@ -24,7 +24,8 @@ STATEFUL = frozenset({"scale", "center", "standardize", "poly", "bs", "cr", "cs"
 CATEGORICAL = frozenset({"C", "factor"})
 CONTRASTS = frozenset({"Treatment", "Sum", "Helmert", "Diff", "Poly"})
 R_NAMES = {"as.factor": "factor", "as.numeric": "as_numeric"}  # Python's cannot hold a dot
-BARE = frozenset({*PLAIN, "as_numeric", "relevel"}) | STATEFUL | CATEGORICAL | CONTRASTS
+BARE = frozenset({*PLAIN, "as_numeric", "relevel", "group_shares"})
+BARE |= STATEFUL | CATEGORICAL | CONTRASTS
 
 _NUMPY = ["std", "var", "isin", "digitize", "percentile", "pi", "e", "inf"]
 _NUMPY += [name for name, value in vars(np).items() if isinstance(value, np.ufunc)]

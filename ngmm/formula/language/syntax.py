@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ngmm.formula.language.expression import Expression, from_column
+from ngmm.formula.language.expression import Expression, MeanTerm, from_column, mean_named
 
 Term = tuple[Expression, ...]  # the variables of an interaction; the intercept has none
 
@@ -123,8 +123,13 @@ class Formula:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that it names."""
-        return tuple(dict.fromkeys(c for e in self.expressions() for c in e.columns))
+        """The columns of the data that it reads."""
+        return tuple(dict.fromkeys(c for e in self.expressions() for c in e.data_columns))
+
+    @property
+    def means(self) -> tuple[MeanTerm, ...]:
+        """The group means that it reads."""
+        return tuple(dict.fromkeys(term for e in self.expressions() for term in e.means))
 
     def expressions(self) -> Iterator[Expression]:
         yield from self.outcomes
@@ -149,11 +154,12 @@ class Formula:
         """The columns that a `.` stands for in `own`, which is one of `formulas`.
 
         They are those that `own` does not name, and that are no response, offset or grouping
-        factor of any formula.
+        factor of any formula. To take a column's group mean is not to name it.
         """
         used = {c for x in (*self.outcomes, *self.others()) for c in x.columns}
-        used.update(own.columns)
-        return [column for column in columns if column not in used]
+        used.update(c for x in own.expressions() for c in x.columns)
+        used.update(x.name for term in self.means for x in term.group)
+        return [column for column in columns if column not in used and not mean_named(column)]
 
     def with_dot(self, columns: list[str]) -> "Formula":
         """In each formula, `nn(.)` takes those of the columns that are unused there."""

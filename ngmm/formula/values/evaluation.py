@@ -37,6 +37,8 @@ def evaluate(expression: Expression, table: Table, memory: Memory) -> Column | p
     """A clean column, or a frame for a basis. Of `C(x, ...)`, the value of x."""
     if expression.is_direct:
         return table.values(expression.columns[0])
+    if (levels := expression.shared_levels) is not None:
+        return pd.DataFrame(dict(zip(levels, map(table.values, expression.columns), strict=True)))
     value = compute(expression, expression.operand, table, memory)
     if np.ndim(value) not in (1, 2) or len(value) != len(table):
         raise FormulaError(
