@@ -9,6 +9,7 @@ from ngmm.families.arguments import MAIN
 from ngmm.fitting import cov_types
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
+from ngmm.fitting.learned import scope as learned
 from ngmm.fitting.linear import start as starting
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.linear.variances import is_singular
@@ -37,12 +38,14 @@ def _fit(
     source: Source, family: Family, settings: Settings, progress: Progress, start: Solution | None
 ) -> Estimate:
     checks.refuse(source, family, settings)
+    learned.refuse(source.layout, settings)
     cov_types.refuse(source, settings)
     layout = source.layout
     has_networks = bool(layout.networks) or any(spec.network for spec in layout.random)
     if (
         start is None
         or has_networks
+        or layout.learned
         or is_singular(start.model, start.params)
         or boundary_notes(source, start)
     ):
@@ -64,6 +67,10 @@ def _fit(
     notes, doubts = [*notes, *limits], [*doubts, *confounded]
     boundaries = boundary_notes(source, solution)
     vanished = checks.vanished(source, solution)
+    if layout.learned and not separated:
+        from ngmm.fitting.learned.stage import learn_effects
+
+        solution = learn_effects(source, solution, settings, progress)
     solution = replace(
         solution,
         converged=solution.converged and not separated,

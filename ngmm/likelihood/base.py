@@ -18,6 +18,7 @@ from ngmm.families.derivatives import mass
 from ngmm.likelihood.constants import Constants, WholeDensity
 from ngmm.likelihood.tangents import Tangents
 from ngmm.priors.base import Levels
+from ngmm.priors.learned import Learned
 from ngmm.priors.standard import Groups
 
 
@@ -27,7 +28,8 @@ class Factor:
     size: int  # the number of groups; some may have no rows
     rank: int  # effects a group
     parts: tuple[str, ...] = ()  # the predictor that each adds to; none if all add to the main one
-    prior: Levels | None = None  # None for independent standard normals
+    prior: Levels | None = None  # None for independent effects
+    mixture: Learned | None = None  # the density of the first of those, unless it is normal
 
     @property
     def levels(self) -> Levels:

@@ -10,6 +10,7 @@ from ngmm.likelihood.factorised import Factorised
 from ngmm.likelihood.fixed_grid import FixedGrid
 from ngmm.likelihood.laplace import Laplace, is_gaussian
 from ngmm.likelihood.methods import ODE, Method, Quadrature
+from ngmm.likelihood.mixed import Mixed
 from ngmm.likelihood.nested import NestedIntegrator
 from ngmm.likelihood.ode import ChosenOdeIntegrator, OdeIntegrator
 from ngmm.likelihood.plain import Plain
@@ -49,6 +50,9 @@ def choose_integrator(
 ) -> Integrator:
     """`constant_loadings` promises one factor, with the same loadings in all rows of a group."""
     factors = observations.factors
+    if any(factor.mixture for factor in factors):
+        within = partial(choose_integrator, method, family, constant_loadings=constant_loadings)
+        return Mixed(family, observations, within)
     is_normal = is_gaussian(family, observations)
     if observations.noise is not None or (
         observations.is_correlated and is_normal and method == "auto"

@@ -1,7 +1,8 @@
 """The one door to prediction: data in, labelled results out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ngmm.fitting.estimate import Solution
 from ngmm.formula import Design, Encoder, Table, as_table
 from ngmm.formula.plan import columns_of
 from ngmm.likelihood.methods import Method
+from ngmm.likelihood.mixed import first_scaled
 from ngmm.prediction.arguments import check_choice, check_draws, generators
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.effects.conditioning import condition
@@ -26,11 +28,14 @@ from ngmm.prediction.predictive.averaged import AveragedRows, Draws
 from ngmm.prediction.predictive.categories import as_labels
 from ngmm.prediction.predictive.correlated import CorrelatedRows, normalised
 from ngmm.prediction.predictive.distribution import Predictive
+from ngmm.prediction.predictive.mixed import MixedRows
 from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.prediction.predictive.response import ConditionalResponse
 from ngmm.prediction.predictive.rows import PredictiveRows
 from ngmm.prediction.rows import RowIndex, evaluate
+from ngmm.prediction.unseen import warn_of_unseen_effects
 from ngmm.priors.base import RESIDUAL
+from ngmm.priors.learned import Components
 from ngmm.terms.linear import as_tensor
 from ngmm.terms.linearised import linearised
 
@@ -69,6 +74,8 @@ class Forecaster:
             return pd.DataFrame(
                 index.array(predictive.probabilities()).T, index.index, categories.copy()
             )
+        if which in ("mean", "conditional"):
+            warn_of_unseen_effects(predictive, self.posteriors, self.solution.model)
         return index.series(predictive.mean, which)
 
     def predictive(
@@ -95,7 +102,7 @@ class Forecaster:
                 own = uncertainty.design.take(np.isin(uncertainty.design.codes[group], codes))
                 uncertainty = replace(uncertainty, design=own)
             under = partial(self._under_draw, uncertainty, design, effects)
-            rows = AveragedRows.of(rows, Draws(under, uncertainty.weights))
+            rows = _averaged(rows, under, uncertainty.weights)
         return Predictive(rows, index, self.encoder)
 
     def _under_draw(
@@ -127,7 +134,15 @@ class Forecaster:
             groups[group],
             effect_names(self.solution, group, part),
             approximate=self.solution.integrator.is_approximation and not is_linear,
+            centres=self._centres(len(groups[group])) if part == MAIN else None,
         )
+
+    def _centres(self, groups: int) -> Tensor | None:
+        """The learnt mean of each training group's effect."""
+        if (learned := self.solution.model.learned) is None:
+            return None
+        own = self.solution.params[self.solution.model.prior_span]
+        return learned[1].mean(own, learned[1].seen_outputs(torch.arange(groups)))
 
     def random_effects(self, group: str, part: str = MAIN) -> pd.DataFrame:
         return pd.DataFrame(self.posterior(group, part).mean())
@@ -195,7 +210,19 @@ class Forecaster:
     ) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
         """The derivatives of each row's mean in each fixed part and in its loadings."""
         check_choice("effects", effects, ("marginal", "zero"))
-        rows, model = self._predictive(design, effects), self.solution.model
+        rows = self._predictive(design, effects)
+        if not isinstance(rows, MixedRows):
+            return self._slopes(rows)
+        fixed, loadings = zip(*map(self._slopes, rows.within), strict=True)
+        _, means, sds = self._components
+        each = [first_scaled(z, sd) for (z,), sd in zip(loadings, sds, strict=True)]
+        for z, own, mean in zip(each, fixed, means, strict=True):
+            z[:, 0] += mean * own[MAIN]
+        by_loadings = (rows.log_weights.exp()[..., None] * torch.stack(each)).sum(dim=0)
+        return {part: rows.average(x[part] for x in fixed) for part in fixed[0]}, (by_loadings,)
+
+    def _slopes(self, rows: PredictiveRows) -> tuple[dict[str, Tensor], tuple[Tensor, ...]]:
+        model = self.solution.model
         # Under the prior, a predictor's loadings matter only through their length.
         random = rows.random_predictors if rows.loadings else ()
         sds = {x: torch.cat(rows.loadings_on(x), dim=1).norm(dim=1) for x in random}
@@ -227,7 +254,7 @@ class Forecaster:
         """(rows, shapes and any shared dispersion): the derivatives of each row's mean in those."""
         model, params = self.solution.model, self.solution.params
         found = params.new_zeros(len(design), model.size - model.shape_slice.start)
-        for k in range(found.shape[1] if self.shapes_move_mean else 0):
+        for k in range(found.shape[1] if self.shapes_move_mean or model.learned else 0):
             step = 1e-3 * (torch.arange(model.size) == model.shape_slice.start + k).double()
             moved = (replace(self.solution, params=params + x) for x in (step, -step))
             above, below = (replace(self, solution=x).mean(design, effects) for x in moved)
@@ -306,13 +333,21 @@ class Forecaster:
     ) -> PredictiveRows:
         """With `means_only`, variances may be left out where the mean does not depend on them."""
         if not (self.solution.model.is_correlated and len(design)):
-            return self._standard(design, effects, which)
+            rows, learned = self._standard(design, effects, which), self.solution.model.learned
+            is_mixed = learned and learned[1].count > 1 and rows.loadings
+            return MixedRows.of(rows, self._components) if is_mixed else rows
         assert isinstance(self.posteriors, CorrelatedPosteriors)
         rows, posteriors = self._standard(design, effects, which), self.posteriors
         if posteriors.solution is not self.solution:  # the prior's parameters may have been moved
             posteriors = posteriors.under(self.solution)
         means_only = means_only and (which == "linear" or rows.response.is_linear)
         return CorrelatedRows.of(rows, posteriors, design, effects, means_only)
+
+    @property
+    def _components(self) -> Components:
+        model = self.solution.model
+        assert model.learned is not None
+        return model.learned[1].components(self.solution.params[model.prior_span])
 
     def _standard(self, design: Design, effects: str, which: str = "mean") -> PredictiveRows:
         """The rows as they are under standard priors."""
@@ -339,3 +374,20 @@ class Forecaster:
     def _simulate(self, design: Design, n: int, seed: Any) -> np.ndarray:
         check_draws(n, len(design))
         return self._predictive(design, "marginal").sample(int(n), generators(seed))
+
+
+def _averaged(
+    rows: PredictiveRows, under: Callable[[int], PredictiveRows], weights: Tensor
+) -> PredictiveRows:
+    """Averaging takes each random part as normal, so a mixture's components are averaged apart."""
+    if not isinstance(rows, MixedRows):
+        return AveragedRows.of(rows, Draws(under, weights))
+    drawn = cache(under)
+
+    def component(k: int, draw: int) -> PredictiveRows:
+        found = drawn(draw)
+        assert isinstance(found, MixedRows)
+        return found.within[k]
+
+    each = (Draws(partial(component, k), weights) for k in range(len(rows.within)))
+    return replace(rows, within=tuple(map(AveragedRows.of, rows.within, each)))

@@ -12,6 +12,8 @@ from ngmm.errors import DataError
 from ngmm.formula.data import labels as matching
 from ngmm.prediction.arguments import check_choice, check_draws, generators, tails
 from ngmm.prediction.effects.base import Posteriors
+from ngmm.prediction.effects.mixed import MixedPosteriors
+from ngmm.prediction.random_part.blend import Blend
 from ngmm.prediction.random_part.rows import RandomParts, of_effect
 
 
@@ -35,16 +37,20 @@ class Posterior:
         labels: pd.Index,
         effects: dict[str, int],
         approximate: bool,
+        centres: Tensor | None = None,
     ) -> None:
         self._posteriors, self._factor = posteriors, factor
         self.labels, self.effects, self.approximate = labels, tuple(effects), approximate
         self._places = list(effects.values())  # among the effects of all the formulas
-        self._parts: dict[int, RandomParts] = {}
+        self._parts: dict[int, RandomParts | Blend] = {}
+        self._centres = torch.zeros(len(labels), len(effects), dtype=torch.float64)
+        if centres is not None:  # a learnt mean, which is the first effect's
+            self._centres[:, 0] = centres
 
     def mean(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
         """The posterior means."""
         mean = self._posteriors.moments[self._factor].mean
-        return self._labelled((self._directions @ mean[..., None])[..., 0], effect)
+        return self._labelled((self._directions @ mean[..., None])[..., 0] + self._centres, effect)
 
     def sd(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
         """The posterior standard deviations."""
@@ -59,7 +65,7 @@ class Posterior:
         for place in self._chosen(effect):
             for distribution, at, rows in self._part(place).split(torch.arange(len(self.labels))):
                 ends[:, at, place] = distribution.quantile(rows, q[at]).T
-        lower, upper = (self._labelled(end, effect) for end in ends)
+        lower, upper = (self._labelled(end + self._centres, effect) for end in ends)
         return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
     def density(self, label: Any, points: Any, effect: str | None = None) -> np.ndarray:
@@ -73,7 +79,10 @@ class Posterior:
         values = np.array(points, dtype=np.float64)
         u = torch.from_numpy(values.reshape(1, -1))
         found = [
-            distribution.log_density(rows, u).exp().masked_fill(u.isinf(), 0).view(values.shape)
+            distribution.log_density(rows, u - self._centres[group[0], place])
+            .exp()
+            .masked_fill(u.isinf(), 0)
+            .view(values.shape)
             for place in self._chosen(effect)
             for distribution, _, rows in self._part(place).split(torch.tensor([int(group[0])]))
         ]
@@ -87,7 +96,7 @@ class Posterior:
         groups[self._factor] = torch.arange(len(self.labels))
         gamma = self._posteriors.draw(groups, int(n), generators(seed)[1])[self._factor]
         draws = (gamma @ self._directions[:, chosen].transpose(1, 2)).transpose(0, 1)
-        return draws.squeeze(2).contiguous().numpy()
+        return (draws + self._centres[:, chosen]).squeeze(2).contiguous().numpy()
 
     def __repr__(self) -> str:
         kind = "the Gaussian (Laplace) approximation" if self.approximate else "exact"
@@ -100,9 +109,14 @@ class Posterior:
     def _directions(self) -> Tensor:
         return self._posteriors.directions[self._factor][:, self._places]
 
-    def _part(self, place: int) -> RandomParts:
+    def _part(self, place: int) -> RandomParts | Blend:
+        posteriors, effect = self._posteriors, self._places[place]
         if place not in self._parts:
-            self._parts[place] = of_effect(self._posteriors, self._factor, self._places[place])
+            self._parts[place] = (
+                Blend.of(posteriors, effect)
+                if isinstance(posteriors, MixedPosteriors)
+                else of_effect(posteriors, self._factor, effect)
+            )
         return self._parts[place]
 
     def _chosen(self, effect: str | None) -> list[int]:

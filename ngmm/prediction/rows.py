@@ -11,6 +11,7 @@ from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Solution
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Predictor
+from ngmm.terms.group_inputs import new_means
 
 _ROWS_AT_ONCE = 2**15
 
@@ -31,6 +32,8 @@ def evaluate(solution: Solution, design: Design) -> Predictor:
                 loadings, model.loadings(params, rows) if groups else (), strict=True
             ):
                 whole[part] = found
+    if model.learned:
+        fixed[MAIN] += new_means(model, params, design)
     return Predictor(
         fixed.pop(MAIN), loadings, model.dispersion(params), fixed, model.prior_params(params)
     )

@@ -103,6 +103,7 @@ class Prior(ABC):
     """
 
     is_standard: ClassVar[bool] = False  # whether its levels are independent standard normals
+    is_independent: ClassVar[bool] = False  # whether it links no levels, so needs no precision
     links_groups: ClassVar[bool] = False  # whether groups cannot be fitted apart from each other
     takes_any_level: ClassVar[bool] = False  # whether it admits groups that it does not name
 

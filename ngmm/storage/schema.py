@@ -133,6 +133,11 @@ PARTS = {
     "KnownPrecision": Record("priors.known:KnownPrecision", "diagonal pairs between"),
     "Leroux": Record("priors.neighbours:Leroux", "pairs"),
     "ByArm": Record("priors.visits:ByArm", "within arms"),
+    "Learned": Record("priors.learned:Learned", "count centre level"),
+    "Centre": Record("priors.centre:Centre", "averaging knots scales weights seen names share"),
+    "Averaging": Record(
+        "priors.centre:Averaging", "columns floor least centre spread noise low high"
+    ),
     # Terms
     "Model": Record(
         "terms.model:Model",
@@ -169,6 +174,9 @@ PARTS = {
     "StoredPosteriors": Record(
         "prediction.effects.stored:StoredPosteriors",
         "factors exact=tabulated precision=precision_terms",
+    ),
+    "MixedPosteriors": Record(
+        "prediction.effects.mixed:MixedPosteriors", "within log_weights prior"
     ),
     "StoredFactor": Record(
         "prediction.effects.stored:StoredFactor", "size groups mean covariance directions"

@@ -16,6 +16,7 @@ from ngmm.families.support import WITH_ZERO
 from ngmm.formula.design import Design, Layout
 from ngmm.likelihood.base import Factor, Observations, Predictor, Tangents
 from ngmm.priors.base import RESIDUAL, Levels, Prior
+from ngmm.priors.learned import Learned
 from ngmm.priors.process import Process, with_noise
 from ngmm.terms.base import Term
 from ngmm.terms.levels import levels_of
@@ -34,6 +35,7 @@ class Rows:
     by: dict[int, Tensor] = field(
         default_factory=dict
     )  # (rows, 1) multipliers, by place in `terms`
+    centre: Tensor | None = None  # `Learned.seen_outputs`, if the random terms were encoded
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,13 @@ class Model:
     @property
     def is_correlated(self) -> bool:
         """Whether any prior links levels, or rows."""
-        return bool(self.priors)
+        return not all(prior.is_independent for prior in self.priors.values())
+
+    @cached_property
+    def learned(self) -> tuple[str, Learned] | None:
+        """The factor whose effects were learnt to be other than normal, and their prior."""
+        found = ((name, x) for name, x in self.priors.items() if isinstance(x, Learned))
+        return next(((name, x) for name, x in found if not x.is_normal), None)
 
     @property
     def choices(self) -> int:
@@ -232,7 +240,11 @@ class Model:
             for k, x in enumerate(design.networks, 1)
             if x.by is not None
         }
-        return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y), by)
+        centre = None
+        if self.learned and design.random:
+            name, prior = self.learned
+            centre = prior.seen_outputs(as_tensor(design.labelled.get(name, design.codes[name])))
+        return Rows(as_tensor(design.offset), prepared, parts, as_tensor(design.y), by, centre)
 
     def observations(self, design: Design) -> Observations:
         y, weight, count = map(as_tensor, (design.y, design.weight, design.count))
@@ -249,7 +261,7 @@ class Model:
             group = self.layout.group_of(name)
             own = np.zeros(rows, dtype=np.int64) if group is None else codes[group]
             size = max(len(self.layout.groups.get(group or "", ())), int(own.max(initial=-1)) + 1)
-            if prior is None:
+            if prior is None or prior.is_independent:
                 return own, size, None
             return own, size, levels_of(prior, own, size, coordinates.get(name))
 
@@ -257,7 +269,8 @@ class Model:
         for name in self.integrated:
             own, size, levels = of(name, self.priors.get(name))
             where = (as_tensor(own), size) if levels is None else (levels.codes, levels.size)
-            factors.append(Factor(*where, self.rank(name), self.targets(name), levels))
+            mixture = self.learned[1] if self.learned and self.learned[1].count > 1 else None
+            factors.append(Factor(*where, self.rank(name), self.targets(name), levels, mixture))
         return tuple(factors), None if self.noise_prior is None else of(
             self.folded or RESIDUAL, self.noise_prior
         )[2]
@@ -273,6 +286,8 @@ class Model:
         if part != MAIN:
             columns, offset = rows.parts[part]
             total = offset + columns @ params[self.part_slices[part]]
+        elif self.learned and rows.centre is not None:
+            total = total + self.learned[1].mean(params[self.prior_span], rows.centre)
         return sum((self.value(x, params, rows)[:, 0] for x in self._fixed_places(part)), total)
 
     def loadings(self, params: Tensor, rows: Rows) -> tuple[Tensor, ...]:
@@ -323,6 +338,9 @@ class Model:
             [self._tangents(x, params, rows)[0] for x in self._fixed_places(part)],
             self.part_slices[part],
         )
+        if part == MAIN and rows.centre is not None:  # its weights are the prior's last parameters
+            weights = self.prior_span.stop + torch.arange(1 - rows.centre.shape[1], 0)
+            found.append((rows.centre[:, 1:], weights))
         return (
             found
             if part == MAIN

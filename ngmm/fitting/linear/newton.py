@@ -132,6 +132,8 @@ def fit_linear(
 
 def _is_least_squares(objective: Objective, model: Model) -> bool:
     """Whether the coefficients are those of generalised least squares at the fitted variances."""
+    if model.learned:
+        return False
     is_linked = model.is_correlated and objective.method == ClosedForm.name
     return has_closed_form(model.density) or is_linked or isinstance(objective, Restricted)
 

@@ -31,7 +31,7 @@ class Condensed:
         return (
             has_closed_form(model.density)
             and len(model.factors) == 1
-            and not (model.networks or model.is_correlated)
+            and not (model.networks or model.is_correlated or model.learned)
             and all(isinstance(term, RandomLinear) for term in model.random)
             and sum(term.outputs for term in model.random) <= _MOST_EFFECTS
         )

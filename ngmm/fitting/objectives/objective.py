@@ -67,7 +67,17 @@ class Likelihood:
             self._tangents = tangents, index
         predictor = self.model.predictor(params, self.rows)
         integral = self.integrator.integrate(predictor, tangents if information else None, coarse)
-        return fold(integral, tangents, index, self.model)
+        found = fold(integral, tangents, index, self.model)
+        return found + _penalty(self.model, params) if self.model.learned else found
+
+
+def _penalty(model: Model, params: Tensor) -> Evaluation:
+    """The log of the normal priors on a learnt distribution's parameters, up to a constant."""
+    assert model.learned is not None
+    precisions = torch.zeros_like(params)
+    precisions[model.prior_span] = model.learned[1].penalties()
+    slopes = -precisions * params
+    return Evaluation(float(slopes @ params) / 2, 0.0, slopes, precisions.diag())
 
 
 def constant_loadings(model: Model, design: Design) -> bool:

@@ -52,6 +52,7 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     weights = torch.full((len(draws),), 1 / len(draws), dtype=torch.float64)
     if (
         not is_drawn.any()
+        or model.learned  # its parameters move with the coefficients, as only the normal law has it
         or min(map(len, model.layout.groups.values()), default=len(design)) >= _MANY_GROUPS
     ):
         return draws, weights

@@ -14,6 +14,7 @@ from ngmm.formula.design import Design
 from ngmm.likelihood.base import Integrator, Moments, Observations, Predictor
 from ngmm.likelihood.choice import choose_integrator
 from ngmm.likelihood.methods import Method, Quadrature
+from ngmm.likelihood.mixed import Mixed, as_normal, first_scaled, in_component
 from ngmm.likelihood.nested import NestedIntegrator
 from ngmm.likelihood.precision.matrix import Precision
 from ngmm.likelihood.precision.posterior import GaussianPosterior, Mode
@@ -24,6 +25,7 @@ from ngmm.prediction.effects.correlated import CorrelatedPosteriors, Sites
 from ngmm.prediction.effects.exact import ExactConditioning
 from ngmm.prediction.effects.expectations import Function
 from ngmm.prediction.effects.log_posterior import RowLikelihoods
+from ngmm.prediction.effects.mixed import MixedPosteriors
 from ngmm.prediction.effects.precision import JointPrecision
 from ngmm.prediction.effects.reported import effect_directions
 from ngmm.prediction.effects.stored import StoredFactor, StoredPosteriors
@@ -32,10 +34,22 @@ from ngmm.prediction.rows import evaluate
 
 
 def condition(solution: Solution, method: Method, design: Design) -> Posteriors:
-    """The posteriors given the rows of `design`. Nothing is computed yet."""
+    """The posteriors given the rows of `design`. Little is computed yet."""
     if solution.model.is_correlated:
         return CorrelatedPosteriors(solution, (method, design))
+    if solution.model.learned and solution.model.learned[1].count > 1:
+        return _mixed(solution, method, design)
     return Conditioned(solution, method, design)
+
+
+def _mixed(solution: Solution, method: Method, design: Design) -> MixedPosteriors:
+    whole = Conditioned(solution, method, design)
+    integrator, predictor = whole._integrator(), whole._predictor
+    assert isinstance(integrator, Mixed)
+    components = integrator.prior.components(predictor.priors[0])
+    within = tuple(_Component(whole, *pair) for pair in zip(*components[1:], strict=True))
+    log_weights = integrator.joint(predictor)[0].log_softmax(dim=1)
+    return MixedPosteriors(within, log_weights, torch.stack(components))
 
 
 def restore(solution: Solution, kept: Posteriors | Sites) -> Posteriors:
@@ -176,3 +190,17 @@ class Conditioned(Posteriors):
         for nodes in self._integrator().nodes(self._predictor):
             hull[nodes.groups] = torch.cat(nodes.points.aminmax(dim=1), dim=1)
         return hull
+
+
+class _Component(Conditioned):
+    """The posteriors, given that every group's effect is from one component of a mixture."""
+
+    def __init__(self, whole: Conditioned, mean: Tensor, sd: Tensor) -> None:
+        super().__init__(whole._solution, whole._method, whole._design)
+        self._given = whole, mean, sd
+        self._observations = as_normal(whole._observations)
+        self._predictor = in_component(whole._predictor, mean, sd)
+        self.directions = (first_scaled(whole.directions[0], sd),)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Component, self._given

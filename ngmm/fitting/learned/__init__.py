@@ -1,0 +1,1 @@
+"""`random={g: "learned"}`: a second stage, which starts from the fit with normal effects."""
