@@ -19,6 +19,17 @@ MODELS = {
     "poisson-crossed": ("poisson", 0, 100, 4, True),
     "binary": ("binomial", -1, 100, 5, False),
 }
+# What else the truth and the fit have, on the first model of a family.
+STRUCTURES = ("process", "residual", "relatives", "learned", "map")
+MODELS |= {f"gaussian-{x}": MODELS["gaussian"] for x in STRUCTURES}
+MODELS["poisson-process"] = MODELS["poisson"]
+_RHO = 0.6
+
+
+def _serial(groups: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a standard AR(1) series for each group, one after another."""
+    lags = np.abs(np.arange(size) - np.arange(size)[:, None])
+    return rng.multivariate_normal(np.zeros(size), _RHO**lags, groups).ravel()
 
 
 def notes(model: str, seed: int) -> pd.Series:
@@ -29,9 +40,25 @@ def notes(model: str, seed: int) -> pd.Series:
     data["item"] = rng.integers(0, 20, rows)
     eta = level + 0.5 * data.x + rng.normal(0, 0.8, groups)[data.g]
     eta += is_crossed * rng.normal(0, 0.5, 20)[data["item"]]
+    formula, structure = "y ~ x + (1 | g)" + " + (1 | item)" * is_crossed, model.split("-")[-1]
+    other, options = np.random.default_rng([seed, 1]), {}
+    places = other.random((groups, 2))
+    data["t"], data[["east", "north"]] = np.arange(rows) % size, places[data.g]
+    related = np.exp(-np.linalg.norm(places - places[:, None], axis=2) / 0.3)
+    if structure == "process":
+        formula, eta = f"{formula} + ar1(t | g)", eta + 0.7 * _serial(groups, size, other)
+    elif structure in ("relatives", "map"):
+        eta += other.multivariate_normal(np.zeros(groups), related)[data.g]
+        if structure == "map":
+            formula += " + matern(east, north)"
+        else:
+            options = {"random": {"g": ngmm.Known(pd.DataFrame(related + 0.64 * np.eye(groups)))}}
+    elif structure == "learned":
+        eta, options = eta + other.choice([-2, 2], groups)[data.g], {"random": {"g": "learned"}}
     data["y"] = draw_response(family, eta.to_numpy(), rng)
-    fit = ngmm.glmm("y ~ x + (1 | g)" + " + (1 | item)" * is_crossed, data, family)
-    return fit.check()["advice"] != ""
+    if structure == "residual":
+        data["y"], options = eta + _serial(groups, size, other), {"residual": "ar1(t | g)"}
+    return ngmm.glmm(formula, data, family, **options).check(["east", "north"])["advice"] != ""
 
 
 def main(argv: list[str] | None = None) -> pd.DataFrame:

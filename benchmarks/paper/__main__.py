@@ -6,7 +6,7 @@ import sys
 
 from benchmarks.harness import run
 
-NAMES = ["simulations", "truncation", "airbnb", "images", "pisa"]
+NAMES = ["simulations", "truncation", "airbnb", "images", "pisa", "countries"]
 
 
 def main() -> None:

@@ -50,9 +50,10 @@ def blended(each: list[Moments], weights: Tensor, components: Components) -> Mom
 
 
 class Mixed(Integrator):
-    """Its information is Louis': the components' average, less the variance of their scores."""
+    """Its information is Louis': the components' average, less the variance of their scores.
 
-    exact_information = False  # it lacks terms that vanish at the maximum, and the dispersion's
+    That lacks terms which vanish at the maximum, and is only rough in a shared dispersion.
+    """
 
     def __init__(
         self,
@@ -66,6 +67,7 @@ class Mixed(Integrator):
         self.prior = self.factor.mixture
         self.inner = [build(as_normal(observations)) for _ in range(self.prior.count)]
         self.name = self.inner[0].name
+        self.exact_information = self.inner[0].exact_information and bool(family.fixed_dispersion)
 
     def joint(self, predictor: Predictor, coarse: bool = False) -> tuple[Tensor, list[Integral]]:
         """Return log p(y, component), (groups, components), and each component's integral."""

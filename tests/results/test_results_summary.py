@@ -13,8 +13,9 @@ from ngmm.results import NGMMResults
 
 
 def numbers(summary, start):
-    """The numbers on the last line that starts so."""
-    line = [x for x in summary.as_text().splitlines() if x.strip().startswith(start)][-1]
+    """The numbers on the last line above the notes that starts so."""
+    lines = summary.as_text().partition("\nNotes:")[0].splitlines()
+    line = [x for x in lines if x.strip().startswith(start)][-1]
     return [float(x) for x in re.findall(r"(?<= )-?\d+\.?\d*(?:e[+-]\d+)?(?= |$)", line)]
 
 

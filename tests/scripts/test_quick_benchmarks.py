@@ -8,10 +8,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import benchmarks
-from benchmarks.paper import airbnb, images, pisa, simulations, truncation
+from benchmarks.paper import airbnb, countries, images, pisa, simulations, truncation
 from benchmarks.peers import r
 
 FOLDER = Path(benchmarks.__file__).parent
@@ -80,3 +81,10 @@ def test_the_command_shows_a_missing_file_without_a_traceback():
     assert done.returncode == 1
     assert "absent.csv does not exist" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_the_countries_are_the_largest_of_those_that_spread_most(quick):
+    rows = [(f"c{k}", 0.5 + sign * k / 30) for k in range(12) for sign in [-1, 1] * (20 - k)]
+    table = pd.DataFrame(rows, columns=["country", "m100q01"])
+    assert countries.chosen_countries(table) == [f"c{k}" for k in range(4, 10)]
+    assert (countries.main(quick)["value"] < np.log(2)).all()

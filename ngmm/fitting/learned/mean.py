@@ -19,7 +19,7 @@ _EXPLAINED = np.geomspace(0.02, 3, 6)  # of the mean itself, before the data
 _KNOTS = 60
 _WIDTHS = (0.7, 1.5)  # of the units that read every input, in standard deviations
 _SUBSETS = ((2, 0.5), (3, 1.0), (4, 2.0), (2, 1.0), (3, 0.5), (4, 1.0), (2, 2.0), (3, 2.0))
-_TEMPER = 0.5  # held-out scores are noisy, so they count by half in the weights
+_TEMPER = 0.3  # held-out scores are noisy, so they count only this much in the weights
 _SLIGHT = 1e-3  # the weight under which a candidate is dropped
 _RANK_TOLERANCE = 1e-4  # an eigenvalue of the knots' kernel under this adds nothing
 

@@ -29,7 +29,7 @@ class Total:
     error: float
 
     def miss(self, mixture: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return how many errors a mixture's factor is from the estimate, and the slopes of that."""
+        """Return by how many errors a mixture's factor misses the estimate, and the slopes."""
         odds, means, variances = mixture[0], mixture[1], self.sd**2 * np.exp(2 * mixture[2])
         logs = odds + self.sd * means + variances / 2
         whole, scale = np.logaddexp.reduce(logs), np.logaddexp.reduce(odds)

@@ -177,6 +177,8 @@ def _maximise(
     # tell a saddle from a maximum, near a zero variance.
     gaussian = _is_least_squares(objective, model)
     first = model.linear.size if gaussian else 0
+    if model.learned and model.has_dispersion and (kind.on_grid or has_closed_form(model.density)):
+        first = 0 if model.family._restricted else model.size - 1  # `Mixed` has all but that
     is_clear = best.converged and bool((best.params[diagonals(model)[0]].abs() > 0.03).all())
     enough = objective.exact_information or (gaussian and is_clear and not model.parts)
     for _ in range(0 if enough or not math.isfinite(best.value) else 3):

@@ -6,17 +6,22 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import torch
 
+from ngmm.families.arguments import MAIN
 from ngmm.fitting.cov_types.robust import holding_factor
 from ngmm.fitting.estimate import Estimate
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
 from ngmm.prediction import Forecaster, condition
+from ngmm.prediction.arguments import generators
 from ngmm.prediction.estimability import Estimability
 from ngmm.prediction.predictive.residuals import Residuals
+from ngmm.results.checks import effect_tests
 from ngmm.results.checks import residual_tests as tests
 from ngmm.results.checks.remedies import Remedies
+from ngmm.results.checks.space import space
 from ngmm.terms.model import Model
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
@@ -33,7 +38,7 @@ class Checker:
     all_rows: Design
 
     def table(self) -> pd.DataFrame:
-        """Return a row for each check."""
+        """Return a row for each check that needs no more than the fit."""
         checks: dict[str, Callable[[], tests.Check]] = {
             "dispersion": lambda: self.dispersion,
             "zeros": lambda: tests.zeros(self.rows, self.remedies),
@@ -42,11 +47,20 @@ class Checker:
                 self.rows, self._inputs, self.remedies
             ),
             "correlation": self._correlation,
+            "between": self._between,
+            "effects": self._normality,
         }
-        found = (astuple(_attempt(name, check)) for name, check in checks.items())
-        return pd.DataFrame(
-            found, pd.Index(checks, name="check"), ["statistic", "pvalue", "advice"]
-        )
+        return _table(checks)
+
+    def space(self, places: np.ndarray, names: list[str]) -> pd.DataFrame:
+        """Return the row of the check of near places. `places` are those of all the rows."""
+
+        def check() -> tests.Check:
+            own = places[np.searchsorted(self.all_rows.rows, self.design.rows)]
+            effects = {name: (self.design.codes[name], x) for name, x in self._draws.items()}
+            return space(own, names, self.rows.centred, effects, self.remedies)
+
+        return _table({"space": check})
 
     def overdispersion(self) -> tests.Check:
         """Return `dispersion`, unless normal draws of the effects, which are cheap, show none."""
@@ -101,7 +115,41 @@ class Checker:
         """Test neighbouring rows, which have no meaning under frequency weights."""
         if self._is_counted:
             return tests.Check()
-        return tests.correlation(self.rows, self.design.codes, self.remedies)
+        return tests.correlation(self.rows, self.design.codes, self._inputs, self.remedies)
+
+    def _between(self) -> tests.Check:
+        factors = [x for x in self._intercepts if x not in self.model.layout.learned]
+        rows = self.design, self.all_rows
+        return effect_tests.between(self.estimate, self.encoder, *rows, factors, self.remedies)
+
+    def _normality(self) -> tests.Check:
+        draws = {k: x for k, x in self._draws.items() if k not in self.model.layout.learned}
+        return effect_tests.normality(draws, self.remedies)
+
+    @cached_property
+    def _intercepts(self) -> list[str]:
+        """The grouping factors whose first effect is an intercept of the main formula."""
+        layout = self.model.layout
+        firsts = {x.group: x for x in reversed(layout.random) if x.group in layout.groups}
+        return [
+            name
+            for name, spec in reversed(firsts.items())
+            if spec.part == MAIN and (spec.network or spec.names[0] == "Intercept")
+        ]
+
+    @cached_property
+    def _draws(self) -> dict[str, np.ndarray]:
+        """One posterior draw of each independent factor's first gamma; NaN where it has no rows."""
+        found, related = {}, self.model.layout.priors
+        for name in (x for x in self._intercepts if x not in related):
+            posteriors, place = self.forecaster.posteriors, list(self.model.integrated).index(name)
+            groups = [torch.arange(0) for _ in self.model.integrated]
+            groups[place] = seen = torch.from_numpy(np.unique(self.design.codes[name]))
+            draws = posteriors.draw(groups, 1, generators(0)[1])[place][:, 0, 0]
+            sign = posteriors.directions[place][seen, 0, 0].sum().sign()
+            found[name] = np.full(len(self.model.layout.groups[name]), np.nan)
+            found[name][seen.numpy()] = (draws * (sign or 1)).numpy()
+        return found
 
     @cached_property
     def _inputs(self) -> dict[str, np.ndarray]:
@@ -123,6 +171,12 @@ class Checker:
                 )
                 found |= {x: y for x, y in zip(names, values, strict=True) if x in spec.columns}
         return found
+
+
+def _table(checks: dict[str, Callable[[], tests.Check]]) -> pd.DataFrame:
+    with torch.inference_mode(False), torch.no_grad():
+        found = [astuple(_attempt(name, check)) for name, check in checks.items()]
+    return pd.DataFrame(found, pd.Index(checks, name="check"), ["statistic", "pvalue", "advice"])
 
 
 def _attempt(name: str, check: Callable[[], tests.Check]) -> tests.Check:

@@ -1,9 +1,11 @@
 """For each fault that `check()` finds, the calls that would mend it in this very model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ngmm.families.arguments import MAIN
 from ngmm.families.lookup import FAMILIES, spelling
 from ngmm.fitting.estimate import Settings
+from ngmm.fitting.learned.scope import refuse
 from ngmm.formula.language.scanner import quote
 from ngmm.terms.model import Model
 
@@ -29,7 +31,7 @@ class Remedies:
         return self.unequal_variance(inputs)
 
     def underdispersion(self) -> list[str]:
-        return [*self.correlation(), *[self._refit("family='ordinal'")] * self.can_be_ordinal]
+        return [*self.robust(), *[self._refit("family='ordinal'")] * self.can_be_ordinal]
 
     def zeros(self, too_many: bool) -> list[str]:
         """A hurdle fits any share of zeros, and zero inflation only a surplus."""
@@ -59,9 +61,41 @@ class Remedies:
         formula = " + ".join([old, *terms]).replace("~ 1 + ", "~ ", 1)
         return [self._refit(*filter(None, [freed, f"dispersion={formula!r}"]))]
 
-    def correlation(self) -> list[str]:
+    def robust(self) -> list[str]:
         is_new = self.can_cluster and self.settings.cov_type != "cluster"
-        return ["fit.update(cov_type='cluster')"] * is_new
+        return ["fit.update(cov_type='cluster')"] * (is_new and not self.model.layout.learned)
+
+    def serial(self, term: str) -> list[str]:
+        """`term` is a process in time, such as `ar1(t | g)`."""
+        model, layout = self.model, self.model.layout
+        if layout.processes:
+            return []
+        is_plain = not set(layout.arguments) - {"dispersion"} and not layout.learned
+        is_plain &= all(spec.part == MAIN for spec in layout.random)
+        residual = [f"fit.update(residual={term!r})"] * (model.family._quadratic and is_plain)
+        return [*residual, self.added(term, is_process=True)]
+
+    def serial_words(self, within: str) -> str:
+        """Return that advice in words, for a model whose column of time is not known."""
+        if self.model.layout.processes:
+            return "another kind of process, or of residual=, than the one that is there"
+        residual = f", or residual='ar1(time{within})'" * self.model.family._quadratic
+        return f"a process such as ar1(time{within}){residual}"
+
+    def added(self, term: str, is_process: bool = False) -> str:
+        """Return the call that adds a term. A process cannot stand beside learnt effects."""
+        normal = dict.fromkeys(self.model.layout.learned if is_process else (), "normal")
+        return f"fit.update({f'. ~ . + {term}'!r}{f', random={normal}' * bool(normal)})"
+
+    def learned(self, factor: str) -> list[str]:
+        """It is offered only where it would be exact."""
+        settings = replace(self.settings, reml=False, cov_type="model")
+        try:
+            refuse(replace(self.model.layout, learned=(factor,)), settings)
+        except ValueError:
+            return []
+        robust = ["cov_type='model'"] * (self.settings.cov_type == "cluster")
+        return [self._refit(f"random={{{factor!r}: 'learned'}}", *robust)]
 
     def _with_dispersion(self) -> str:
         """The argument for a family whose dispersion is estimated, if this one's is not."""

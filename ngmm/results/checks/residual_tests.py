@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ngmm.formula.language.scanner import quote
 from ngmm.prediction.predictive.residuals import Residuals
 from ngmm.results.checks.remedies import Remedies, advised
 
@@ -118,7 +119,9 @@ def unequal_variance(rows: Residuals, inputs: dict[str, np.ndarray], remedies: R
     return Check.of(ratio, min(pvalue * len(found), 1.0), ratio > _VARIANCES, advice)
 
 
-def correlation(rows: Residuals, codes: dict[str, np.ndarray], remedies: Remedies) -> Check:
+def correlation(
+    rows: Residuals, codes: dict[str, np.ndarray], inputs: dict[str, np.ndarray], remedies: Remedies
+) -> Check:
     """Between each row and the next of its group, in the order of the data; the worst factor."""
     scores, found = rows.centred, []
     for name, own in codes.items() or [("", np.zeros(len(scores)))]:
@@ -133,14 +136,29 @@ def correlation(rows: Residuals, codes: dict[str, np.ndarray], remedies: Remedie
     if not found:
         return Check()
     pvalue, size, name = min(found)
-    term = f"(nn(time) | {name})" if name else "nn(time)"
-    remedy = f"Add what neighbours share: a finer group, or a curve such as {term}. "
-    remedy += advised(remedies.correlation(), "")
+    within = f" | {':'.join(map(quote, name.split(':')))}" if name else ""
+    kind, time = _time(codes.get(name, np.zeros(len(scores))), inputs, size)
+    calls = remedies.serial(f"{kind}({quote(time)}{within})") if time else []
+    remedy = "" if calls else f"Add a finer group, or {remedies.serial_words(within)}. "
+    remedy += advised([*calls, *remedies.robust()], "")
     advice = (
         f"Correlated rows: the residuals of neighbours{f' within {name!r}' if name else ''} "
         f"correlate by {size:.2f}, so standard errors may be wrong. {remedy}"
     )
     return Check.of(size, min(pvalue * len(found), 1.0), abs(size) > _CORRELATION, advice.strip())
+
+
+def _time(codes: np.ndarray, inputs: dict[str, np.ndarray], size: float) -> tuple[str, str]:
+    """Return a kind of process, and any input that rises along each group's rows."""
+    order = np.argsort(codes, kind="stable")
+    for name, values in inputs.items():
+        steps = np.diff(values[order])[np.diff(codes[order]) == 0]
+        if not _are_levels(values) and (steps > 0).all():
+            if not (values % 1).any():
+                return "ar1", name
+            if size > 0:
+                return "ou", name
+    return "", ""
 
 
 def _are_levels(values: np.ndarray) -> bool:

@@ -94,9 +94,18 @@ class Inference(Predictions):
         """
         return glance(self._fit)
 
-    def check(self) -> Report:
-        """Test the dispersion, zeros, tails, unequal variance and correlation between rows.
+    def check(self, coordinates: list[str] | None = None) -> Report:
+        """Test the residuals and the random effects against what the model says of them.
 
-        `advice` is empty unless a check fails clearly, and by enough to matter.
+        The rows are `dispersion`, `zeros`, `tails`, `unequal variance` and `correlation` for the
+        residuals; `between`, for effects that depend on their groups' average inputs; and
+        `effects`, for effects that are not normal.
+
+        Args:
+            coordinates: columns of places. They add the row `space`: are near residuals alike?
+
+        Returns:
+            A row for each check. `advice` is empty unless it fails clearly, by enough to matter.
         """
-        return check_table(self._fit)
+        data, _ = getattr(self, "_origin", None) or (None, None)
+        return check_table(self._fit, coordinates, data)

@@ -4,7 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import torch
 
+from ngmm.priors.learned import Learned
+from ngmm.priors.standard import log_normal
 from ngmm.results.plots.canvas import (
     COLOUR,
     caterpillar,
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_INPUTS, _MOST_ROWS = 6, 5000
+_REACH = 4.0  # standard deviations over which a density is drawn
 
 
 def plot_random_effects(fit: Fit, group: str | None, level: float) -> "Figure":
@@ -35,6 +39,11 @@ def plot_random_effects(fit: Fit, group: str | None, level: float) -> "Figure":
     pairs = [
         (part, x) for part in fit.model.part_slices for x in factors if x in layout.groups_of(part)
     ]
+    if not pairs:
+        raise ValueError(
+            f"plot_random_effects() needs a term such as (1 | {factors[0]}). "
+            "For a process, use plot_processes()."
+        )
     posteriors = {(part, factor): fit.forecaster.posterior(factor, part) for part, factor in pairs}
     effects = [
         (factor, in_part(name, part), posterior.mean(name), posterior.interval(level, name))
@@ -42,12 +51,15 @@ def plot_random_effects(fit: Fit, group: str | None, level: float) -> "Figure":
         for name in posterior.effects
     ]
     inputs = [(part, x, name) for part, x in pairs for name in _network_inputs(fit.view(part), x)]
-    height = max(caterpillar_height(fit.n_groups[factor]) for factor in factors)
-    figure, axes = panels(len(effects) + len(inputs), height)
+    height = max(caterpillar_height(fit.n_groups[factor]) for _, factor in pairs)
+    learned = [x for x in layout.learned if x in fit.model.priors]
+    figure, axes = panels(len(effects) + len(inputs) + len(learned), height)
+    for factor in learned:
+        _density(axes[-1], fit, factor, next(x[1] for x in effects))
     for panel, (factor, name, mean, interval) in zip(axes, effects, strict=False):
         caterpillar(panel, mean.rename_axis(factor), interval["lower"], interval["upper"])
         panel.set_xlabel(plain(name))
-    for panel, (part, factor, name) in zip(axes[len(effects) :], inputs, strict=True):
+    for panel, (part, factor, name) in zip(axes[len(effects) :], inputs, strict=False):
         _spread(panel, fit.view(part), factor, name)
     rough = any(posterior.approximate for posterior in posteriors.values())
     figure.suptitle(
@@ -55,6 +67,21 @@ def plot_random_effects(fit: Fit, group: str | None, level: float) -> "Figure":
         fontsize="medium",
     )
     return figure
+
+
+def _density(panel: "Axes", fit: Fit, factor: str, effect: str) -> None:
+    """The learnt density of the first effect around its mean, and the normal of the same spread."""
+    prior, params = fit.model.priors[factor], fit.solution.params[fit.model.prior_span]
+    assert isinstance(prior, Learned)
+    sd = float(fit.forecaster.posteriors.directions[0][:, 0, 0].mean()) or 1.0
+    x = torch.linspace(-_REACH, _REACH, 401, dtype=torch.float64)
+    learnt = prior.components(params).log_density(x)
+    panel.plot(sd * x, learnt.exp() / abs(sd), color=COLOUR, label="Learnt")
+    panel.plot(sd * x, log_normal(x).exp() / abs(sd), color="0.45", linestyle="--", label="Normal")
+    panel.set_xlabel(plain(effect + ", less its learnt mean" * bool(prior.centre)))
+    panel.set_ylabel(plain(f"Density among groups of {factor}"))
+    panel.set_ylim(bottom=0)
+    panel.legend(frameon=False)
 
 
 def _network_inputs(fit: Fit, factor: str) -> list[str]:
