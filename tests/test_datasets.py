@@ -6,11 +6,16 @@ from ngmm import datasets
 SIZES = {
     "cbpp": (56, "herd", 15),
     "contraception": (1934, "district", 60),
+    "cows": (3397, "id", 1359),
+    "cows_pedigree": (6547, "id", 6547),
+    "depression": (608, "patient", 172),
     "dyestuff2": (30, "Batch", 6),
     "epilepsy": (236, "subject", 59),
     "grouseticks": (403, "BROOD", 118),
     "immunization": (2159, "mom", 1595),
     "melanoma": (354, "region", 78),
+    "meuse": (155, "x", 148),
+    "milk": (1337, "Cow", 79),
     "pastes": (60, "batch", 10),
     "penicillin": (144, "plate", 24),
     "sleepstudy": (180, "Subject", 18),
@@ -27,7 +32,7 @@ def test_data_set_is_complete(name):
     rows, group, levels = SIZES[name]
     data = datasets.load(name)
     assert (len(data), data[group].nunique()) == (rows, levels)
-    assert data.notna().all(axis=None)
+    assert data.drop(columns=["sire", "dam"], errors="ignore").notna().all(axis=None)
 
 
 @pytest.mark.parametrize("name", SIZES)

@@ -14,6 +14,10 @@ class Entry:
 
 
 _DAVIES = "Davies and Goldsmith (1972), Statistical Methods in Research and Production, 4th ed."
+_USDA = (
+    "Records of the US Department of Agriculture; see Vazquez et al. (2010), Journal of Animal "
+    "Science 88, 497-504."
+)
 
 ENTRIES = {
     "cbpp": Entry(
@@ -39,6 +43,39 @@ ENTRIES = {
         "Bangladesh Fertility Survey of 1988; see Steele, Diamond and Amin (1996), "
         "Journal of the Royal Statistical Society A 159, 289-299.",
         "Contraception in the R package mlmRev (GPL >= 2)",
+    ),
+    "cows": Entry(
+        "milk from 3,397 lactations of 1,359 Holstein cows. Their parents are in cows_pedigree.",
+        {
+            "milk": "yield over 305 days, in thousands of pounds",
+            "lact": "the lactation, 1 to 5",
+            "dim": "days in milk",
+            "id": "the cow, as in the pedigree",
+            "cow": "the same, for an effect that is not inherited",
+            "herd": "her herd",
+        },
+        _USDA,
+        "milk in the R package pedigreemm (GPL >= 2)",
+    ),
+    "cows_pedigree": Entry(
+        "the parents of the animals in cows, and of their ancestors.",
+        {"id": "the animal", "sire": "its father, if known", "dam": "its mother, if known"},
+        _USDA,
+        "pedCows in the R package pedigreemm (GPL >= 2)",
+    ),
+    "depression": Entry(
+        "a trial of antidepressants in 172 patients, a quarter of whom dropped out. To mask it, "
+        "the DRUG arm is a random sample of three active arms.",
+        {
+            "change": "in Hamilton's depression score since the baseline; lower is better",
+            "baseline": "the score before treatment",
+            "visit": "v4 to v7, after 1, 2, 4 and 6 weeks",
+            "therapy": "DRUG or PLACEBO",
+            "patient": "the patient",
+        },
+        "Goldstein et al. (2004), Journal of Clinical Psychopharmacology 24, 389-399; released by "
+        "the Drug Information Association's working group on missing data.",
+        "antidepressant_data in the R package rbmi (Apache 2.0)",
     ),
     "dyestuff2": Entry(
         "constructed yields of 6 batches, whose estimated batch variance is zero.",
@@ -96,6 +133,28 @@ ENTRIES = {
         },
         "Langford, Bentham and McDonald (1998), Statistics in Medicine 17, 41-58.",
         "Mmmec in the R package mlmRev (GPL >= 2)",
+    ),
+    "meuse": Entry(
+        "zinc in the topsoil at 155 places on the flood plain of the river Meuse.",
+        {
+            "zinc": "parts per million",
+            "dist": "distance to the river, scaled from 0 to 1",
+            "x": "metres east, on the Dutch grid",
+            "y": "metres north",
+        },
+        "Burrough and McDonnell (1998), Principles of Geographical Information Systems.",
+        "meuse in the R package sp (GPL >= 2)",
+    ),
+    "milk": Entry(
+        "protein in the milk of 79 cows on three diets, weekly for up to 19 weeks.",
+        {
+            "protein": "per cent",
+            "Time": "weeks since calving",
+            "Diet": "barley, lupins, or both",
+            "Cow": "the cow",
+        },
+        "Diggle, Liang and Zeger (1994), Analysis of Longitudinal Data.",
+        "Milk in the R package nlme (GPL >= 2)",
     ),
     "pastes": Entry(
         "strength of a chemical paste: two assays of three casks in each of 10 batches.",

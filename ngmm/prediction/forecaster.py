@@ -68,6 +68,8 @@ class Forecaster:
             data, effects, offset=offset, exposure=exposure, weights=self.mean_reads_weights(which)
         )
         predictive = self._predictive(design, effects, which, means_only=True)
+        if self.mean_reads_weights(which):
+            self._require_visits(predictive)
         if which == "linear":
             return index.series(predictive.linear, which)
         if (categories := self.encoder.categories) is not None:
@@ -89,11 +91,7 @@ class Forecaster:
         sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
         design, index = self._encode(data, effects, **sides)
         rows, model = self._predictive(design, effects), self.solution.model
-        if rows.response.weight.isnan().any():
-            raise DataError(
-                f"{model.layout.processes[RESIDUAL].label} has a variance only at the visits that "
-                "it was fitted to. Give each row one of those, or fit with ar1 or ou."
-            )
+        self._require_visits(rows)
         if uncertainty is not None:
             if (
                 len(design.codes) == 1 and not model.is_correlated
@@ -277,6 +275,14 @@ class Forecaster:
         return which in ("mean", "conditional") and (
             is_truncated or model.family.name == "lognormal"
         )
+
+    def _require_visits(self, rows: PredictiveRows) -> None:
+        model = self.solution.model
+        if rows.response.weight.isnan().any():
+            raise DataError(
+                f"{model.layout.processes[RESIDUAL].label} has a variance only at the visits that "
+                "it was fitted to. Give each row one of those, or fit with ar1 or ou."
+            )
 
     def _check_which(self, which: str) -> None:
         check_choice("which", which, ("mean", "linear", "conditional", ZERO, DISPERSION))

@@ -167,6 +167,10 @@ class Conditionals(PriorPrecision):
         options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 0, "relax": 1, "panel_size": 1}
         return splu(matrix.tocsc(), **options, options={"Equil": False, "SymmetricMode": True})
 
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU cannot be pickled, and Dask would try for ever to move a worker's objective."""
+        return {name: value for name, value in self.__dict__.items() if name != "_triangle"}
+
     def _ordered(self, columns: Tensor) -> np.ndarray:
         graph = self.graph
         return (columns if graph.is_ordered else columns.index_select(0, graph.order)).numpy()

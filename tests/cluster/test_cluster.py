@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 
 import ngmm
 from ngmm.cluster import source
+from tests.processes.panels import panel
 
 
 @pytest.fixture(scope="module")
@@ -187,3 +188,31 @@ def test_group_means_reach_across_partitions(client, data, frame):
     new = data.dropna().assign(g=lambda rows: rows.g.replace({"g1": "new", "g2": "newer"}))
     found = fit.predict(dd.from_pandas(new, 4)).compute()
     np.testing.assert_allclose(found, local.predict(new), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("count ~ x + ar1(visit | g)", {"family": "poisson", "method": "laplace"}),
+        ("y ~ x + (1 | g) + matern(day | g)", {}),
+        ("y ~ x", {"residual": "csh(visit | arm/g)"}),
+    ],
+)
+def test_a_correlated_fit_equals_the_local_one(client, formula, options):
+    d = panel()
+    local = ngmm.glmm(formula, d, **options)
+    fit = ngmm.glmm(formula, dd.from_pandas(d, 2), client=client, **options)
+    assert fit.llf == pytest.approx(local.llf, abs=1e-3)
+    new = d.head(8).assign(day=lambda x: x.day + 1)
+    np.testing.assert_allclose(fit.predictive(new).var(), local.predictive(new).var(), rtol=1e-2)
+    np.testing.assert_allclose(fit.fittedvalues.compute(), local.fittedvalues, atol=1e-2)
+    np.testing.assert_allclose(fit.tidy()["estimate"], local.tidy()["estimate"], 1e-2, 1e-2)
+    assert ("Residuals of a" if "residual" in options else "Processes") in str(fit.summary())
+
+
+def test_a_term_that_ties_all_groups_together_is_refused(client):
+    frame, areas = dd.from_pandas(panel(), 2), ngmm.Neighbours({"a": [1], "b": [2]})
+    with pytest.raises(ngmm.FormulaError, match="ties"):
+        ngmm.glmm("y ~ matern(east, north)", frame, client=client)
+    with pytest.raises(ngmm.DataError, match="ties"):
+        ngmm.glmm("y ~ (1 | g)", frame, client=client, random={"g": areas})

@@ -50,6 +50,11 @@ def latent(data):
     return ngmm.latent("~ x + a + (1 | g)", data, responses=scores(data), items=items)
 
 
+def related(data, prior):
+    return ngmm.glmm("y ~ x + (1 | g)", data, random={"g": prior})
+
+
+TWELVE = np.arange(1, 13)
 ONE = ngmm.Training(ensemble=1)
 ADAM = ngmm.Training(trainer="adam", epochs=3, ensemble=2)
 KINDS = {
@@ -63,12 +68,21 @@ KINDS = {
         "y ~ nn(x, net='own') + (1 | g)", d, networks={"own": module()}, training=ADAM
     ),
     "latent": latent,
+    "process": lambda d: ngmm.glmm("count ~ a + matern(x | g) + (1 | g)", d, "poisson"),
+    "visits": lambda d: ngmm.glmm(
+        "y ~ x + (1 | g)", d[d.index % 8 < 6], residual="ar1h(h | g)", reml=True
+    ),
+    "pedigree": lambda d: related(
+        d, ngmm.Pedigree({"id": TWELVE - 1, "a": [None] * 4 + [1, 2] * 4, "b": None})
+    ),
+    "known": lambda d: related(d, ngmm.Known(np.eye(12) + 0.5, labels=TWELVE - 1)),
+    "neighbours": lambda d: related(d, ngmm.Neighbours({"a": TWELVE - 1, "b": TWELVE})),
     "without-data": lambda d: ngmm.glmm("count ~ x + a + (1 | g)", d, "poisson"),
 }
 
 
 def save(kind, fit, folder):
-    fit.save(folder / f"{kind}.ngmm", data=kind != "without-data")
+    fit.save(folder / f"{kind}.ngmm", data=kind not in ("without-data", "visits"))
 
 
 def load(kind, folder):
@@ -87,7 +101,8 @@ def outputs(kind, fit):
         found |= {"proficiency": fit.proficiency()[:5], "sd": fit.proficiency_sd()[:5]}
     else:
         found |= {"bse": fit.bse, "posterior sd": fit.posterior("g").sd()}
-        found |= {"mean": fit.predict(new_rows()), "variance": fit.predictive(new_rows()).var()}
+        new = new_rows().drop(index=[1] * (kind == "visits"))  # which is at no visit
+        found |= {"mean": fit.predict(new), "variance": fit.predictive(new).var()}
     return {name: np.asarray(value, dtype=float).ravel().tolist() for name, value in found.items()}
 
 

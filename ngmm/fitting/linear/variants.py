@@ -21,7 +21,7 @@ def best_variants(
     source: Source, model: Model, params: Tensor, settings: Settings, rough: bool = False
 ) -> tuple[Model, Tensor, float]:
     """Each prior's best variant in turn, parameters near its maximum, and the gain on the first."""
-    is_large = len(source.sample) > 2 * _PILOT_ROWS or not source.is_local
+    is_large = (len(source.sample) if source.is_local else source.nobs) > 2 * _PILOT_ROWS
     if is_large:
         source = LocalSource(source.layout, subsample(source.sample, _PILOT_ROWS, seed=0))
     gain = 0.0

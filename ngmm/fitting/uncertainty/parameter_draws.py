@@ -30,6 +30,7 @@ _MANY_GROUPS = 100  # with so many in every factor, the normal law serves the va
 # on the other. So a logit or a log with a larger standard error than this is held at its estimate.
 _VAGUE, _PINNED = 1.5, 1e8
 _LEAST_GAP = 0.02  # between drawn thresholds, as a share of the estimate
+_MOST_SAMPLED = 3  # parameters of priors; with more, a few draws would take all the weight
 _TAILS = 6  # the degrees of freedom of the proposal
 
 
@@ -40,6 +41,8 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     is_moved, is_drawn = torch.ones_like(model.is_variance), model.is_variance.clone()
     is_moved[model.shape_slice] = model.family.support == "ordinal"
     is_drawn[model.shape_slice] = False
+    is_held = ~(covariance.diagonal()[model.prior_span] < _VAGUE**2) & (not model.learned)
+    is_moved[model.prior_span] = ~is_held
     assert solution.covariance is not None
     held = vague_directions(solution.model, solution.covariance, design, _VAGUE)
     moved = (torch.eye(model.size) - held) * is_moved
@@ -53,6 +56,7 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     if (
         not is_drawn.any()
         or model.learned  # its parameters move with the coefficients, as only the normal law has it
+        or len(is_held) > _MOST_SAMPLED
         or min(map(len, model.layout.groups.values()), default=len(design)) >= _MANY_GROUPS
     ):
         return draws, weights
@@ -61,6 +65,9 @@ def parameter_draws(solution: Solution, design: Design, method: Method) -> tuple
     extra = (spreads @ _normal(len(lines), 1)[..., None])[..., 0]
     draws[:, lines] += torch.cat([extra, -extra])
     draws[:, is_drawn] = variances.repeat(2, 1)
+    draws[:, model.prior_span] = draws[:, model.prior_span].where(
+        ~is_held, params[model.prior_span]
+    )
     return draws, weights.repeat(2) / 2
 
 
@@ -141,7 +148,8 @@ def _noise_of_effects(model: Model, params: Tensor, design: Design) -> Tensor:
     found = torch.zeros_like(params)
     for place, spec in enumerate(model.layout.random, start=1 + len(model.networks)):
         total = information[loglik.names.index(spec.part)] * model.unit_of(place) ** 2
-        found[model.slices[place]] = len(model.layout.groups[spec.group]) / total
+        # A process has about a level for each row.
+        found[model.slices[place]] = len(model.layout.groups.get(spec.group, design)) / total
     return found
 
 

@@ -49,7 +49,11 @@ def time_labels(fit: Fit, name: str, times: np.ndarray) -> pd.Index:
     if spec.visits is not None:
         return spec.visits[times.astype(np.int64)].rename(spec.axes[0])
     if spec.is_date:
-        return encoding.dates(times).rename(spec.axes[0])
+        dates, table = encoding.dates(times).rename(spec.axes[0]), fit.table
+        if table is not None and spec.axes[0] in table.columns:
+            zone = getattr(table.values(spec.axes[0]).dtype, "tz", None)
+            return dates if zone is None else dates.tz_localize("UTC").tz_convert(zone)
+        return dates
     is_whole = np.array_equal(times, times.round()) and np.abs(times).max() < 2**53
     return pd.Index(times.astype(np.int64) if is_whole else times, name=spec.axes[0])
 
