@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from ngmm.families import Family, Gaussian
+from ngmm.families import Family
 from ngmm.likelihood.base import Integrator, Observations
 from ngmm.likelihood.closed_form import ClosedForm
 from ngmm.likelihood.factorised import Factorised
@@ -41,8 +41,7 @@ def check_method(method: Any) -> None:
 
 def has_closed_form(family: Family) -> bool:
     """Whether this is the linear Gaussian model's density, with one residual variance."""
-    is_normal = type(family) is Gaussian and family.link.name == "identity"
-    return is_normal and family.fixed_dispersion is None
+    return family.is_linear_gaussian and family.fixed_dispersion is None
 
 
 def choose_integrator(

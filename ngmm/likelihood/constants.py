@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families import Family, StudentT
+from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO, Arguments, Expansion
 from ngmm.families.derivatives import differentiate
 
@@ -46,7 +46,7 @@ class Constants:
     @cached_property
     def _distinct(self) -> tuple[Tensor, Tensor] | None:
         """A row for each value that occurs, and each row's place among those."""
-        is_same = type(self.family) is StudentT  # whatever y is
+        is_same = not self.family.constant_reads_response
         is_few = is_same or self.family.support in ("count", "ordinal")
         if not is_few or len(self.y) < 2000 or (self.weight != 1).any():
             return None

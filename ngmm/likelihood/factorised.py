@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ngmm.families import Binomial, Family
 from ngmm.families.arguments import ZERO
-from ngmm.families.zeros import Hurdle
 from ngmm.likelihood.base import (
     Factor,
     Integral,
@@ -32,7 +31,7 @@ class Factorised(Integrator):
     @staticmethod
     def serves(family: Family, observations: Observations) -> bool:
         parts = set(observations.parts)
-        return isinstance(family, Hurdle) and len(observations.factors) == 1 and {ZERO} < parts
+        return family.is_hurdle and len(observations.factors) == 1 and {ZERO} < parts
 
     def __init__(
         self,

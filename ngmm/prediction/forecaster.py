@@ -263,7 +263,7 @@ class Forecaster:
     def shapes_move_mean(self) -> bool:
         """Whether the mean depends on the dispersion or the shapes, as a truncated one does."""
         model = self.solution.model
-        return model.is_truncated or model.family.name in ("lognormal", "ordinal")
+        return model.is_truncated or not model.family.link_gives_mean
 
     def mean_reads_weights(self, which: str = "mean") -> bool:
         """A truncated mean depends on the trials or the weight, and so does the lognormal's."""
@@ -272,9 +272,7 @@ class Forecaster:
             "binomial",
             "nonnegative",
         )
-        return which in ("mean", "conditional") and (
-            is_truncated or model.family.name == "lognormal"
-        )
+        return which in ("mean", "conditional") and (is_truncated or model.family.mean_reads_weight)
 
     def _require_visits(self, rows: PredictiveRows) -> None:
         model = self.solution.model
@@ -292,11 +290,7 @@ class Forecaster:
                 "which='zero' needs a fit with zero_inflation= or hurdle=. For the chance of a "
                 "zero, use predictive(...).cdf(0)."
             )
-        if (
-            which == DISPERSION
-            and model.family.fixed_dispersion == 1
-            and not hasattr(model.family, "alpha")
-        ):
+        if which == DISPERSION and not model.family.is_dispersed:
             raise ValueError(f"The {model.family.name} family has no dispersion. Leave which= out.")
 
     @property

@@ -10,6 +10,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.priors.base import Levels, Prior, PriorPrecision
 from ngmm.priors.identifiers import shared_codes
@@ -23,6 +24,7 @@ _LEAST_EIGENVALUE, _ROUNDED_EIGENVALUE, _ASYMMETRY = 1e-8, -1e-3, 1e-6
 _DESCRIPTION = "The variance multiplies a known covariance, whose diagonal averages {:.3g}."
 
 
+@methods_on_cpu
 class Known(Related):
     """Random effects that are correlated in proportion to a known matrix.
 

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.priors.base import Levels, Prior, PriorPrecision
 from ngmm.priors.identifiers import first_columns, shared_codes
 from ngmm.priors.related import Linked, Related, SparsePrecision
@@ -19,6 +20,7 @@ from ngmm.priors.related import Linked, Related, SparsePrecision
 _FAINT = 1e-3  # rho this near 0 or 1 is taken to be at its boundary
 
 
+@methods_on_cpu
 class Neighbours(Related):
     """Random effects of areas that resemble their neighbours: Leroux's conditional autoregression.
 

@@ -14,6 +14,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ngmm.devices import methods_on_cpu
 from ngmm.errors import DataError
 from ngmm.priors.base import Levels, Prior, PriorPrecision
 from ngmm.priors.conditionals import Blocks, Conditionals, Graph, Regressions
@@ -25,6 +26,7 @@ _ANCESTORS_AT_ONCE = 1000  # whose shares in all their descendants are held in m
 _LEAST_LUCK = 1e-10  # the variance of a line that has been selfed until nothing segregates
 
 
+@methods_on_cpu
 class Pedigree(Related):
     """Random effects that are related by descent, as in the animal model.
 

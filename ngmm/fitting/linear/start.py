@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ngmm.errors import DataError
-from ngmm.families import Family, Ordinal, StudentT
+from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO
 from ngmm.families.support import DISCRETE
 from ngmm.fitting.linear.conditioning import Roots, whitening
@@ -36,7 +36,7 @@ _LEAST_SD = 0.1  # zero is always stationary, so a search is slow to leave it
 def start(source: Source, family: Family) -> tuple[Model, Tensor]:
     """Each fixed network is zero here, and each random one a random intercept."""
     layout, roots = source.layout, reduce(operator.add, source.map(Roots.of))
-    if isinstance(family, Ordinal):
+    if layout.categories:
         family = family.with_categories(layout.categories)
     columns = {
         part: _Columns(root, layout.part(part).fixed_names)
@@ -54,14 +54,14 @@ def start(source: Source, family: Family) -> tuple[Model, Tensor]:
         coefficients, unit = main.least_squares()
         dispersion = unit**2 * main.mass / source.nobs
     else:
-        if isinstance(family, Ordinal):
+        if layout.categories:
             if not shares.all():
                 raise DataError("A category of the response has no rows, so no thresholds fit it.")
             cuts = family.link(torch.tensor(shares).cumsum(dim=0)[:-1])
             level, unit, dispersion, shape = -float(cuts[0]), 1.0, 1.0, cuts.diff().log()
         else:
             mean, spread = main.moments()
-            if isinstance(family, StudentT):
+            if family.needs_resistant_start:
                 mean, spread = _resistant(source.sample) or (mean, spread)
             mean /= 1 - shares[0] * ("hurdle" in layout.arguments) * (family.support != "binomial")
             level, unit, dispersion = _typical(

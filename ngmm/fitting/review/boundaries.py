@@ -6,10 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families import StudentT, Tweedie
 from ngmm.families.arguments import DISPERSION, ZERO
 from ngmm.families.support import DISCRETE
-from ngmm.families.tweedie import LEAST_POWER, MOST_POWER
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.source import Source
 from ngmm.formula.design import Design
@@ -40,22 +38,13 @@ def boundary_notes(source: Source, solution: Solution) -> list[str]:
                 "alpha is infinite and the conditional mean is zero: the positive counts follow "
                 "the logarithmic series. Predictions hold, but the intercept means nothing."
             )
-    if isinstance(family, StudentT) and family._known_df > np.exp(_FAR) and model.shape_names:
-        notes.append("df is infinite: the tails are no heavier than the Gaussian family's.")
-    if isinstance(family, Tweedie) and model.shape_names:
-        for end, other in ((LEAST_POWER, "negative_binomial"), (MOST_POWER, "gamma")):
-            if abs(family._known_power - end) < 1e-5:
-                notes.append(
-                    f"The power is at its limit, {end}. Its likelihood may mislead there. "
-                    f"Consider family='{other}'."
-                )
-    return notes
+    return notes + (family.shape_notes() if model.shape_names else [])
 
 
 def is_log_series(source: Source, solution: Solution) -> bool:
     """Whether a truncated negative binomial has gone to its limit of infinite alpha."""
     model = solution.model
-    if "hurdle" not in model.layout.arguments or model.family.name != "negative_binomial":
+    if "hurdle" not in model.layout.arguments or not model.family.has_log_series_limit:
         return False
     return bool(_ends(source, solution).get(DISPERSION, (0, 0))[1])
 

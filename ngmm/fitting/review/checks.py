@@ -89,7 +89,7 @@ def _refuse_residual(source: Source, family: Family, settings: Settings) -> None
 
 def _refuse_single_trials(source: Source, family: Family) -> None:
     extras = [f"{name}=" for name in source.layout.arguments]
-    extras += [f"the {family.name} family"] * (family.name == "beta_binomial")
+    extras += [f"the {family.name} family"] * family.needs_several_trials
     if family.support == "binomial" and extras and max(source.map(lambda x: x.weight.max())) == 1:
         raise DataError(
             f"Every row has one trial, and one chance says all about that, so {extras[0]} cannot "

@@ -7,7 +7,6 @@ every pair of x1 and x2, is one matrix product.
 import torch
 from torch import Tensor
 
-from ngmm.families import Poisson
 from ngmm.likelihood.grids.integrand import Integrand
 from ngmm.likelihood.grids.rules import Rule, log_volume
 from ngmm.priors.standard import log_prior
@@ -18,7 +17,7 @@ _MOST_EXPONENT = 100.0
 def separable_loglik(part: Integrand, centre: Tensor, scale: Tensor, rule: Rule) -> Tensor | None:
     """The log of each node's part of the likelihood; None where this way does not serve."""
     family, block = part.family, part.block
-    if type(family) is not Poisson or family.link.name != "log" or rule.points.shape[1] != 2:
+    if not family.is_loglinear_poisson or rule.points.shape[1] != 2:
         return None
     side, places = rule.sides
     level, slopes = part.at(centre[:, None]).eta, scale.mT @ part.loadings

@@ -12,7 +12,7 @@ from ngmm.families.arguments import MAIN
 from ngmm.likelihood.base import Moments, Observations, Predictor
 from ngmm.prediction.effects.expectations import AdaptiveGrids, Function, expect, expect_in_blocks
 from ngmm.prediction.effects.grids import fit_grids
-from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods, levels_off
+from ngmm.prediction.effects.log_posterior import LogPosteriors, RowLikelihoods
 from ngmm.prediction.effects.marginals import integrate, marginals, posterior_mode
 from ngmm.prediction.effects.nested import NestedPosteriors
 from ngmm.prediction.effects.tabulated import (
@@ -161,7 +161,7 @@ class ExactConditioning:
         result = torch.full_like(new.columns[:, 0], torch.nan)
         cost = int(self.blocks.sizes.max()) // 16
         if nest := self.nest:
-            if levels_off(new.family):
+            if new.family.levels_off:
                 return result
             assert self.tabulated.univariate is not None
             outer, inner, paired = self.tabulated.places(codes)
@@ -179,7 +179,7 @@ class ExactConditioning:
             each = torch.arange(len(at))
             after = self.blocks.take(slot[at]).with_rows(each, new.take(at))
             result[at] = _log_evidence(after, each)
-            if levels_off(new.family):
+            if new.family.levels_off:
                 z = new.loadings[at]
                 gap = (focus[at] - (z * after.guess).sum(dim=1)) / z.square().sum(dim=1)
                 moved = replace(after, guess=after.guess + gap[:, None] * z)

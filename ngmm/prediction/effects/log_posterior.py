@@ -25,15 +25,6 @@ _STEP = 1e-4  # of a difference, as a share of a log-spline's range
 _BANDS = 3  # of sizes to each doubling, which keeps the padding under a quarter
 
 
-def levels_off(family: Family) -> bool:
-    """Whether a row's likelihood has a plateau, so that it can give the posterior a second peak."""
-    return (
-        family._multimodal
-        or family.name == "inverse_gaussian"
-        or (family.name == "gaussian" and family.link.name != "identity")
-    )
-
-
 @dataclass(frozen=True)
 class RowLikelihoods:
     """Rows whose log density is `mass * (row_kernel + constant)`, given their predictors."""
@@ -101,7 +92,7 @@ class LogPosteriors:
     def is_smooth(self) -> bool:
         """Whether a grid around the mode is sure to see all: no kink, and no second peak."""
         rows = self.likelihoods
-        return rows is not None and not (rows.family._restricted or levels_off(rows.family))
+        return rows is not None and not (rows.family._restricted or rows.family.levels_off)
 
     @cached_property
     def starts(self) -> Tensor:

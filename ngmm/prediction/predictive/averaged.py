@@ -14,7 +14,6 @@ from scipy.special import ndtri_exp
 from torch import Tensor
 
 from ngmm.errors import DataWarning, warn
-from ngmm.families import Ordinal
 from ngmm.families.arguments import DISPERSION
 from ngmm.prediction.predictive.mixture import Mixture
 from ngmm.prediction.predictive.rows import PredictiveRows
@@ -37,12 +36,8 @@ class Draws:
             others[DISPERSION] = torch.cat(
                 [x.response.dispersion.log().expand_as(x.fixed) for x in each]
             )
-        if isinstance(response.family, Ordinal):
-            cuts = [x.response.family.cut_predictors() for x in each]  # type: ignore[attr-defined]
-            size = len(each[0].fixed)
-            others |= {
-                k: torch.stack([x[k] for x in cuts]).repeat_interleave(size) for k in cuts[0]
-            }
+        cuts, size = [x.response.family.cut_predictors() for x in each], len(each[0].fixed)
+        others |= {k: torch.stack([x[k] for x in cuts]).repeat_interleave(size) for k in cuts[0]}
         response = replace(
             response, weight=torch.cat([x.response.weight for x in each]), others=others
         )

@@ -7,11 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families import Family, Ordinal
+from ngmm.families import Family
 from ngmm.families.arguments import DISPERSION, MAIN, ZERO, Arguments
 from ngmm.families.links import Link
 from ngmm.families.support import DISCRETE, WITH_ZERO
-from ngmm.families.zeros import ZeroPart
 from ngmm.prediction.effects.log_posterior import RowLikelihoods
 
 _LARGEST_COUNT_MEAN = 1e15  # numpy cannot draw counts much larger
@@ -49,7 +48,7 @@ class ConditionalResponse:
 
     @property
     def is_normal(self) -> bool:
-        return self.family.name == "gaussian" and self.family.link.name == "identity"
+        return self.family.is_linear_gaussian
 
     @property
     def units(self) -> Tensor:
@@ -113,8 +112,7 @@ class ConditionalResponse:
         """The least and the greatest possible response."""
         least = -torch.inf if self.family.support == "real" else 0.0
         most = 1.0 if self.support.startswith("unit") else torch.inf
-        if isinstance(self.family, Ordinal):
-            most = self.family._categories - 1
+        most = len(self.family.cut_predictors()) or most
         greatest = self.weight if self.is_binomial else torch.full_like(self.weight, most)
         return torch.full_like(self.weight, least), greatest
 
@@ -142,7 +140,7 @@ class ConditionalResponse:
 
     def spread(self, rows: Tensor, eta: Tensor) -> Tensor:
         """At one eta a row: the standard deviation without any zero part, or else the scale."""
-        family = self.family.inner if isinstance(self.family, ZeroPart) else self.family
+        family = self.family.without_zero_part
         at, weight = self.at(rows, eta[:, None]), self.weight[rows, None]
         variance = family.row_variance(weight, at)
         return variance.where(variance < torch.inf, at.dispersion / weight).sqrt()[:, 0]
@@ -156,8 +154,8 @@ class ConditionalResponse:
 
     def focus(self, rows: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The linear predictor at which y is typical, and how far from it y stays typical."""
-        if isinstance(self.family, Ordinal):
-            cuts = self.family._known_cuts
+        if known := self.family.cut_predictors():
+            cuts = torch.stack(list(known.values()))
             return cuts[y.long().clamp(0, len(cuts) - 1)], torch.ones_like(y)
         if (sd := self.log_sd(rows)) is not None:
             return y.log().where(y > 0, torch.nan), sd.where(y > 0, torch.inf)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ngmm.families import Ordinal
 from ngmm.families.arguments import MAIN
 from ngmm.prediction.effects.base import Posteriors
 from ngmm.prediction.effects.draws import normal
@@ -164,8 +163,7 @@ class PredictiveRows:
 
     def probabilities(self) -> Tensor:
         """Of an ordinal response's categories: (categories, rows)."""
-        family = self.response.family
-        assert isinstance(family, Ordinal)
-        places = (torch.full_like(self.fixed, j) for j in range(family._categories))
+        count = len(self.response.family.cut_predictors()) + 1
+        places = (torch.full_like(self.fixed, j) for j in range(count))
         found = torch.stack([self.logp(y) for y in places]).exp()
         return found / found.sum(dim=0)

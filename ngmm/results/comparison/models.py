@@ -103,7 +103,7 @@ def _ours(fit: Fit) -> ComparedModel:
         sides = (design.weight, design.count, design.offset)
         arrays = Arrays(fit.table.index, y, *sides, design.fixed, blocks, further, structures(fit))
     solution = fit.solution
-    laplace = solution.method == "laplace" and solution.error != 0
+    laplace = not solution.integrator.knows_error and solution.error != 0
     facts = (
         solution.loglik,
         solution.edf,

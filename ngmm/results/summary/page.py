@@ -1,6 +1,7 @@
 """The layout of a summary, and the facts at its head."""
 
 from ngmm.families.arguments import DISPERSION
+from ngmm.likelihood.choice import integrator_named
 from ngmm.results.display.formatting import count, number, parameters
 from ngmm.results.display.render import Panel, Summary
 from ngmm.results.record.fit import Fit, information_criteria
@@ -9,13 +10,6 @@ from ngmm.results.summary.notes import summary_notes
 from ngmm.results.summary.panels import estimate_panel, network_panel, random_panels
 from ngmm.results.summary.priors import process_panel, residual_panels
 
-_METHODS = {
-    "closed-form": "in closed form",
-    "ode": "by ODE",
-    "quadrature": "by quadrature",
-    "ep": "by expectation propagation",
-    "laplace": "by the Laplace approximation",
-}
 _PARTS = {
     "zero_inflation": ("Extra zeros", "log odds"),
     "hurdle": ("Hurdle", "log odds of a zero"),
@@ -86,7 +80,7 @@ def _part_panels(view: Fit, alpha: float) -> list[Panel]:
 def describe_integral(method: str, error: float) -> str:
     size = f"{error:.0e}" if error < 0.01 else f"{float(f'{error:.1g}'):g}"
     accuracy = f", error about {size}" if error > 0 else ""
-    return _METHODS[method] + accuracy
+    return integrator_named(method).description + accuracy
 
 
 def _title(fit: Fit) -> str:
