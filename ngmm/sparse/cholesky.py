@@ -5,6 +5,7 @@ C - K B' to its parent's. The inverse on the fronts follows from the top down (T
 """
 
 import math
+import weakref
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -23,7 +24,7 @@ class Cholesky:
     """Of the sum of some cliques' matrices. If that is not positive definite, results are NaN."""
 
     def __init__(self, fronts: Fronts, terms: Iterable[tuple[Places, Tensor]]) -> None:
-        self.fronts, vector = fronts, torch.zeros(fronts.length, dtype=torch.float64)
+        self.fronts, vector = fronts, fronts.borrow().zero_()
         for places, matrices in terms:
             vector.scatter_add_(0, places.entries().ravel(), matrices.ravel())
         self._roots: list[Tensor] = []
@@ -43,6 +44,7 @@ class Cholesky:
             if half.numel():
                 left = torch.baddbmm(front[:, count:, count:], half, half.mT, alpha=-1)
                 vector.scatter_add_(0, update.entries().ravel(), left.ravel())
+        fronts.give_back(vector)
 
     def solve(self, right: Tensor) -> Tensor:
         """The inverse times some columns."""
@@ -112,7 +114,8 @@ class Cholesky:
 
     @cached_property
     def _inverse(self) -> Tensor:
-        fronts, vector = self.fronts, torch.empty(self.fronts.length, dtype=torch.float64)
+        fronts, vector = self.fronts, self.fronts.borrow()
+        weakref.finalize(self, fronts.give_back, vector)
         steps = zip(fronts.batches, fronts.updates, self._roots, self._gains, strict=True)
         for batch, update, root, gain in reversed(list(steps)):
             front, count, own = batch.within(vector), batch.pivots.shape[1], root.mT @ root

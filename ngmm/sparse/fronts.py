@@ -57,6 +57,7 @@ class Fronts:
         count = len(self.tree.parent)
         self.batches: list[Batch] = []
         self.length = 0  # of the vector
+        self._spare: list[Tensor] = []
         # Of each supernode: its batch, its place in that, and where its front begins.
         self.batch_of, self.place_of, self._starts = np.zeros((3, count), dtype=np.int64)
         own = self.tree.supernode.argsort(kind="stable"), np.bincount(self.tree.supernode)
@@ -66,6 +67,20 @@ class Fronts:
             for members in batches(own[1][nodes], linked[1][nodes]):
                 self._add(nodes[members], own, linked)
         self._sides = np.array([batch.side for batch in self.batches], dtype=np.int64)
+
+    def borrow(self) -> Tensor:
+        """A vector with room for every front. Fresh memory costs as much as the factorisation."""
+        try:
+            return self._spare.pop()
+        except IndexError:
+            return torch.empty(self.length, dtype=torch.float64)
+
+    def give_back(self, vector: Tensor) -> None:
+        """Keep a borrowed vector for the next factorisation."""
+        self._spare.append(vector)
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_spare": []}
 
     def places(self, cliques: Tensor) -> Places:
         """Of cliques that the pattern holds."""

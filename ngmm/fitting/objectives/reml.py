@@ -20,6 +20,8 @@ from ngmm.likelihood.precision.posterior import Mode
 from ngmm.likelihood.precision.prior_scores import dispersion_move, loading_move, prior_moves
 from ngmm.terms.model import Model
 
+_MOST_CENTRAL = 20  # variance parameters; more are differenced on one side, in half of the time
+
 
 @dataclass(frozen=True)
 class TurnedColumns:
@@ -131,7 +133,8 @@ def restricted(model: Model, design: Design) -> Condensed | Restricted | Restric
 def satterthwaite(model: Model, design: Design, params: Tensor) -> Satterthwaite:
     """At the REML fit, from the observed curvature of the restricted likelihood, as in lmerTest."""
     objective, first = restricted(model, design), model.linear.size
-    information = objective.evaluate(params).information
+    here = objective.evaluate(params)
+    information = here.information
     assert information is not None
     # The yardstick of a parameter is its standard error, or the effects' size if that is less.
     last, noise = model.slices[-1].stop, float(model.dispersion(params).sqrt()) / model.unit
@@ -140,9 +143,13 @@ def satterthwaite(model: Model, design: Design, params: Tensor) -> Satterthwaite
     scales = torch.minimum(information.diagonal()[first:].abs().rsqrt(), sizes)
     rows = scales[:, None] * information[first:]
     if not objective.exact_information:
-        for place, step in enumerate(torch.nn.functional.pad(1e-3 * scales.diag(), (first, 0))):
-            down, up = (objective.evaluate(params + x, False).gradient for x in (-step, step))
-            rows[place] = (down - up) / 2e-3
+        for place, step in enumerate(torch.nn.functional.pad(scales.diag(), (first, 0))):
+            if len(scales) > _MOST_CENTRAL:
+                ahead = objective.evaluate(params + 1e-5 * step, False).gradient
+                rows[place] = (here.gradient - ahead) / 1e-5
+            else:
+                down, up = (objective.evaluate(params + x * step, False) for x in (-1e-3, 1e-3))
+                rows[place] = (down.gradient - up.gradient) / 2e-3
     cross, own = rows.split([first, len(scales)], dim=1)
     profile = own * scales - cross @ torch.linalg.solve(information[:first, :first], cross.T)
     values, vectors = torch.linalg.eigh(0.5 * (profile + profile.T))
