@@ -13,6 +13,7 @@ from ngmm.fitting.training import Training
 from ngmm.likelihood.base import Integrator
 from ngmm.likelihood.choice import check_method, integrator_named
 from ngmm.likelihood.methods import Method
+from ngmm.terms.enlargement import Enlargement
 from ngmm.terms.model import Model
 
 
@@ -121,6 +122,7 @@ class Estimate:
     singular: bool
     # Each further formula's coefficients, and under "thresholds" an ordinal response's.
     parts: dict[str, LinearEstimate] = field(default_factory=dict)
+    enlargement: Enlargement | None = None  # it enters predictions, and nothing above
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "settings", self.settings.as_run(self.solution))

@@ -36,6 +36,7 @@ from ngmm.prediction.rows import RowIndex, evaluate
 from ngmm.prediction.unseen import warn_of_unseen_effects
 from ngmm.priors.base import RESIDUAL
 from ngmm.priors.learned import Components
+from ngmm.terms.enlargement import Enlargement
 from ngmm.terms.linear import as_tensor
 from ngmm.terms.linearised import linearised
 
@@ -58,6 +59,7 @@ class Forecaster:
     encoder: Encoder
     posteriors: Posteriors
     estimability: Estimability
+    enlargement: Enlargement | None = None
 
     def predict(
         self, data: Any, which: str, effects: str, offset: Any = None, exposure: Any = None
@@ -67,7 +69,7 @@ class Forecaster:
         design, index = self._encode(
             data, effects, offset=offset, exposure=exposure, weights=self.mean_reads_weights(which)
         )
-        predictive = self._predictive(design, effects, which, means_only=True)
+        predictive = self._predictive(self._enlarged(design), effects, which, means_only=True)
         if self.mean_reads_weights(which):
             self._require_visits(predictive)
         if which == "linear":
@@ -90,6 +92,7 @@ class Forecaster:
     ) -> Predictive:
         sides = {"offset": offset, "exposure": exposure, "weights": self._reads_weights}
         design, index = self._encode(data, effects, **sides)
+        design = self._enlarged(design)
         rows, model = self._predictive(design, effects), self.solution.model
         self._require_visits(rows)
         if uncertainty is not None:
@@ -102,6 +105,11 @@ class Forecaster:
             under = partial(self._under_draw, uncertainty, design, effects)
             rows = _averaged(rows, under, uncertainty.weights)
         return Predictive(rows, index, self.encoder)
+
+    def _enlarged(self, design: Design) -> Design:
+        if self.enlargement is None or not len(design):
+            return design
+        return self.enlargement.added_to(design, self.solution.model, self.solution.params)
 
     def _under_draw(
         self, uncertainty: Uncertainty, design: Design, effects: str, draw: int

@@ -103,7 +103,7 @@ PARTS = {
     "Estimate": Record(
         "fitting.estimate:Estimate",
         "solution settings names coefficients covariance satterthwaite=degrees nobs singular",
-        added={"parts": {}},
+        added={"parts": {}, "enlargement": None},
     ),
     "LinearEstimate": Record(
         "fitting.estimate:LinearEstimate", "names coefficients covariance degrees"
@@ -160,6 +160,7 @@ PARTS = {
     "SmoothColumns": Record("terms.smooth.inputs:Columns", "scaler level_frequencies=shares"),
     "Scaler": Record("terms.smooth.scaling:Scaler", "centre spread low high flagged"),
     "DeepEnsemble": Record("terms.deep.ensemble:Ensemble", "blueprint members mixing shift"),
+    "Enlargement": Record("terms.enlargement:Enlargement", "place large replaced"),
     "Blueprint": Record(
         "terms.deep.blueprint:Blueprint", "architecture encoding", omitted="template"
     ),

@@ -24,8 +24,14 @@ class Adam:
     """Uphill, on the tensors' `grad`. `decay` is decoupled; `penalty` is part of the objective."""
 
     def __init__(
-        self, tensors: Sequence[Tensor], rate: float, decay: float = 0, penalty: float = 0
+        self,
+        tensors: Sequence[Tensor],
+        rate: float,
+        decay: float = 0,
+        penalty: float = 0,
+        memory: float = 0.99,
     ) -> None:
+        self.memory = memory  # of the squared gradients
         self.tensors, self.rate, self.decay, self.penalty = tensors, rate, decay, penalty
         self._moments = [
             (torch.zeros_like(x), torch.zeros_like(x), x.new_zeros((), dtype=torch.float32))
@@ -47,7 +53,7 @@ class Adam:
                 fused=True,
                 amsgrad=False,
                 beta1=0.9,
-                beta2=0.99,
+                beta2=self.memory,
                 lr=self.rate * throttle,
                 weight_decay=self.penalty or self.decay,
                 decoupled_weight_decay=not self.penalty,

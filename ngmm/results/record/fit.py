@@ -116,7 +116,8 @@ class Fit:
     def forecaster(self) -> "Forecaster":
         from ngmm.prediction import Forecaster
 
-        return Forecaster(self.solution, self.encoder, self.rows.posteriors, self.estimability)
+        known = self.solution, self.encoder, self.rows.posteriors, self.estimability
+        return Forecaster(*known, self.estimate.enlargement)
 
     @property
     def estimability(self) -> "Estimability":

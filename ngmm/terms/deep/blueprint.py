@@ -11,6 +11,7 @@ from ngmm.formula.design import Design, NetworkInputs, NetworkSpec
 from ngmm.terms.deep.builtin import BUILT_IN, Architecture
 from ngmm.terms.deep.custom import Custom
 from ngmm.terms.deep.encoding import Encoding, Feed
+from ngmm.terms.deep.periodic import Periodic
 from ngmm.terms.deep.tasks import Tasks
 from ngmm.terms.smooth.layers import ACTIVATIONS
 
@@ -42,6 +43,8 @@ class Blueprint:
             return Tasks(replace(self, architecture=wide).build(generator), shape.tasks)
         if self.template is not None:
             return Custom(shape.net, self.template, self.encoding, generator)
+        if shape.net == "periodic":
+            return Periodic(shape.hidden, self.encoding, generator)
         return BUILT_IN[shape.net](shape, self.encoding, generator)
 
     @property
@@ -59,6 +62,8 @@ class Blueprint:
         """How many rows go through a module at once."""
         shape, encoding = self.architecture, self.encoding
         cells = 8 * (len(encoding.knots) + len(encoding.shares))
+        if shape.net == "periodic":
+            cells *= 12  # its waves
         if shape.heads:
             cells *= sum(shape.hidden) // 16 + 1
         if encoding.image_shape:

@@ -36,11 +36,13 @@ class Encoding:
     pixel_sd: Tensor  # (channels,)
 
     @classmethod
-    def learn(cls, spec: NetworkSpec, inputs: NetworkInputs, design: Design) -> "Encoding":
+    def learn(
+        cls, spec: NetworkSpec, inputs: NetworkInputs, design: Design, most: int = _MOST_PIECES
+    ) -> "Encoding":
         counted = [_counted_rows(column, design) for column in inputs.numbers.T]
         scaler = _scaler(inputs.numbers, counted)
         scaled = scaler(inputs.numbers).numpy()[:, : len(spec.numeric)]
-        pieces = int(np.clip(len(scaled) // _ROWS_A_PIECE, 2, _MOST_PIECES))
+        pieces = int(np.clip(len(scaled) // _ROWS_A_PIECE, 2, most))
         knots = tuple(_knots(scaled[rows, j], pieces) for j, rows in enumerate(counted))
         shares = tuple(
             torch.from_numpy(np.bincount(codes[codes >= 0], minlength=levels) / (codes >= 0).sum())
