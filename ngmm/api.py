@@ -16,6 +16,7 @@ from ngmm.families.lookup import as_family
 from ngmm.families.parts import check_parts
 from ngmm.fitting.estimate import Estimate, Settings
 from ngmm.fitting.fit import fit
+from ngmm.fitting.large import enlarged
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource, Source
 from ngmm.fitting.training import Training
@@ -133,7 +134,7 @@ class NGMM:
         networks = networks or self._networks
         settings = Settings.checked(method, reml, training, seed, networks, cov_type)
         with Progress(progress) as bar:
-            estimate = fit(self._source, self.family, settings, bar)
+            estimate = enlarged(self._source, fit(self._source, self.family, settings, bar), bar)
         return self._results(estimate)._announced(self._origin)
 
 

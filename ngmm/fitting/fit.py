@@ -10,7 +10,6 @@ from ngmm.fitting import cov_types
 from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate, Settings, Solution
 from ngmm.fitting.learned import scope as learned
-from ngmm.fitting.large import enlarged
 from ngmm.fitting.linear import start as starting
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.linear.variances import is_singular
@@ -85,9 +84,7 @@ def _fit(
     main = parts.pop(MAIN)
     singular = is_singular(solution.model, solution.params) or bool(vanished)
     linear = main.names, main.coefficients, main.covariance
-    found = Estimate(solution, settings, *linear, main.degrees, source.nobs, singular, parts)
-    # A refit's response was drawn from the small networks, so it leaves nothing to a large one.
-    return enlarged(source, found, progress) if has_networks and start is None else found
+    return Estimate(solution, settings, *linear, main.degrees, source.nobs, singular, parts)
 
 
 def train_networks(

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.estimate import Estimate
 from ngmm.fitting.progress import Progress
@@ -35,7 +37,9 @@ def enlarged(source: Source, estimate: Estimate, progress: Progress) -> Estimate
     from ngmm.fitting.adam.enlarge import enlarge
 
     place = max(widths, key=widths.__getitem__)
-    if (found := enlarge(source.sample, solution, settings, progress, place)) is None:
+    with torch.inference_mode(False), torch.no_grad():
+        found = enlarge(source.sample, solution, settings, progress, place)
+    if found is None:
         return estimate
     notes = *solution.notes, _NOTE.format(source.layout.networks[place].label)
     return replace(estimate, solution=replace(solution, notes=notes), enlargement=found)

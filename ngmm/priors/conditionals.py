@@ -49,8 +49,8 @@ def regress(covariance: Tensor, slopes: Tensor, is_real: Tensor, children: int) 
 
     The padding must be independent of the rest.
     """
-    lower, failed = torch.linalg.cholesky_ex(covariance)
-    lower = lower.fill_(torch.nan) if failed.any() else lower
+    upper, failed = torch.linalg.cholesky_ex(covariance.mT, upper=True)  # in LAPACK's own order
+    lower = (upper.fill_(torch.nan) if failed.any() else upper).mT
     picks = torch.eye(lower.shape[1], dtype=torch.float64)[-children:]
     rows = torch.linalg.solve_triangular(lower, picks, upper=False, left=False)
     # The inverse factor moves by minus the lower half of (inverse dK inverse'), times itself.
@@ -58,8 +58,12 @@ def regress(covariance: Tensor, slopes: Tensor, is_real: Tensor, children: int) 
     if children == lower.shape[1]:
         moved = (moved @ rows.mT).mul_(half) @ rows
     else:
-        moved = torch.linalg.solve_triangular(lower.mT, moved, upper=True, left=False).mul_(half)
-        moved = torch.linalg.solve_triangular(lower, moved, upper=False, left=False)
+        # All parameters' rows stand in one matrix a block, or its factor would be copied for each.
+        joined = moved.transpose(0, 1).flatten(1, 2).mT
+        joined = torch.linalg.solve_triangular(lower, joined, upper=False)
+        joined = joined.mul_(half.repeat(len(slopes), 1).T)
+        joined = torch.linalg.solve_triangular(lower.mT, joined, upper=True).mT
+        moved = joined.unflatten(1, (len(slopes), children)).transpose(0, 1).contiguous()
     return Regressions(rows * is_real[:, -children:, None], moved.neg_())
 
 

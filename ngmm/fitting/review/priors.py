@@ -9,15 +9,18 @@ import torch
 
 from ngmm.fitting.estimate import Solution
 from ngmm.fitting.source import Source
+from ngmm.fitting.subsample import subsample
 from ngmm.formula.design import Design
 from ngmm.likelihood.base import Observations
 from ngmm.likelihood.choice import choose_integrator
 from ngmm.likelihood.methods import Method
 from ngmm.priors.base import RESIDUAL
+from ngmm.priors.process import Process
 from ngmm.terms.linear import RandomLinear
 
 _NO_NOISE = 1e-5  # of the variance of a typical effect
 _DEPENDENT = 1e-9  # an eigenvalue of the variances' information, scaled to a unit diagonal
+_ENOUGH_ROWS = 25_000  # of a larger table, to measure the error of an approximate prior
 _INFORMED = 1e-2  # a parameter with less information is at a limit, and has its own note
 
 
@@ -48,6 +51,7 @@ def review_priors(source: Source, solution: Solution) -> tuple[list[str], list[s
             isinstance(x, RandomLinear) and not params[at].any() for x, at in terms
         ):
             notes += [f"In {labels.get(name, name)}, {note}." for note in found.notes(params[own])]
+    is_in_time = any(isinstance(x, Process) and x.axes == 1 for x in model.priors.values())
     is_noiseless = float(model.dispersion(params)) < _NO_NOISE * model.unit**2
     if (
         model.has_dispersion
@@ -56,19 +60,28 @@ def review_priors(source: Source, solution: Solution) -> tuple[list[str], list[s
         and RESIDUAL not in model.priors
     ):
         notes.append(
-            "The residual variance is at zero: the correlated effects account for all the noise. "
-            "In time, residual='ou(t | g)' is the simpler model."
+            "The residual variance is at zero: the correlated effects account for all the noise."
+            + " Here residual='ou(t | g)' is the simpler model." * is_in_time
         )
     return notes, _confounded(source, solution)
 
 
 def _remainder(solution: Solution, method: Method, design: Design) -> tuple[float, float, float]:
     model = solution.model
-    data, predictor = (
-        model.observations(design),
-        model.predictor(solution.params, model.prepare(design)),
-    )
+    data = model.observations(design)
+    predictor = model.predictor(solution.params, model.prepare(design))
     rest, error = choose_integrator(method, model.density, data).remainder(predictor)
+    if not any(isinstance(x, Process) and x.is_approximate for x in model.priors.values()):
+        return rest, error, 0.0
+    some = subsample(design, _ENOUGH_ROWS, seed=0)
+    return rest, error, _coarseness(solution, some) * len(design) / len(some)
+
+
+def _coarseness(solution: Solution, design: Design) -> float:
+    """The error that approximate priors put in the log-likelihood, judged by finer ones."""
+    model = solution.model
+    data = model.observations(design)
+    predictor = model.predictor(solution.params, model.prepare(design))
     factors = tuple(
         replace(x, prior=x.prior and (x.prior.finer() or x.prior)) for x in data.factors
     )
@@ -76,7 +89,7 @@ def _remainder(solution: Solution, method: Method, design: Design) -> tuple[floa
     if finer.noise is data.noise and all(
         a.prior is b.prior for a, b in zip(factors, data.factors, strict=True)
     ):
-        return rest, error, 0.0
+        return 0.0
 
     def loglik(rows: Observations) -> float:
         """Laplace's own error is the same under both priors, and it is the quickest."""
@@ -86,7 +99,7 @@ def _remainder(solution: Solution, method: Method, design: Design) -> tuple[floa
 
     # The finer approximation has an error too, which is taken to be half of the fit's.
     change = 2 * (loglik(finer) - loglik(data))
-    return rest, error, change if math.isfinite(change) else math.nan
+    return change if math.isfinite(change) else math.nan
 
 
 def _confounded(source: Source, solution: Solution) -> list[str]:

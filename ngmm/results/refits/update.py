@@ -8,6 +8,7 @@ from ngmm.families.lookup import as_family
 from ngmm.families.parts import check_parts
 from ngmm.fitting.estimate import Settings
 from ngmm.fitting.fit import fit as fit_source
+from ngmm.fitting.large import enlarged
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import learn
@@ -46,7 +47,8 @@ def updated_fit(
     options = {"missing": fit.encoder.plan.missing, "random": _random(fit, formula, parts, changes)}
     encoder, design, table = learn(formula, data, family.support, **options | sides | parts)
     with Progress() as bar:
-        estimate = fit_source(LocalSource(encoder.layout, design), family, settings, bar)
+        source = LocalSource(encoder.layout, design)
+        estimate = enlarged(source, fit_source(source, family, settings, bar), bar)
     return Fit.of(estimate, encoder, table, design), origin
 
 

@@ -48,6 +48,6 @@ def deviance(values):
 
 
 assert abs(fit.llf + optimize.minimize(deviance, np.zeros(5)).fun) < 1e-4
-assert "pull" in str(fit.summary())
+assert "pull" in str(fit.variance_components())
 survives_saving(fit)
 survives_saving(ngmm.glmm("count ~ x + (1 | seat)", data, family="poisson", random=ring))
