@@ -32,7 +32,8 @@ def enlarged(source: Source, estimate: Estimate, progress: Progress) -> Estimate
     # A lone input is a curve, which the small networks resolve as finely as the data allow.
     if not (is_default and is_large and max(widths.values(), default=0) > 1):
         return estimate
-    if solution.model.family._restricted:  # an addition could push a mean out of its range
+    # An addition could push a mean out of its range; and learned effects are meant for new groups.
+    if solution.model.family._restricted or source.layout.learned:
         return estimate
     from ngmm.fitting.adam.enlarge import enlarge
 

@@ -81,7 +81,8 @@ class Restricted:
             if channel > len(effects):
                 yield place, dispersion_move(precision, column, fixed.left)
             elif channel:
-                yield place, loading_move(precision, *effects[channel - 1], column, *parts)
+                factor, effect = effects[channel - 1]
+                yield place, loading_move(precision, factor, effect, column, *parts)
         places = [x for own in model.prior_places for x in own.tolist()]
         yield from zip(places, prior_moves(precision, *parts), strict=True)
         if model.has_dispersion:
