@@ -260,7 +260,9 @@ class Forecaster:
         """(rows, shapes and any shared dispersion): the derivatives of each row's mean in those."""
         model, params = self.solution.model, self.solution.params
         found = params.new_zeros(len(design), model.size - model.shape_slice.start)
-        for k in range(found.shape[1] if self.shapes_move_mean or model.learned else 0):
+        # Leroux's rho sets the variance of an area's effect, and so moves a marginal mean.
+        has_rho = effects != "zero" and any(x.size for x in model.layout.priors.values())
+        for k in range(found.shape[1] if self.shapes_move_mean or model.learned or has_rho else 0):
             step = 1e-3 * (torch.arange(model.size) == model.shape_slice.start + k).double()
             moved = (replace(self.solution, params=params + x) for x in (step, -step))
             above, below = (replace(self, solution=x).mean(design, effects) for x in moved)

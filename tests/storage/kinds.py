@@ -54,6 +54,7 @@ def related(data, prior):
     return ngmm.glmm("y ~ x + (1 | g)", data, random={"g": prior})
 
 
+CORRELATED = ("process", "visits", "pedigree", "known", "neighbours")
 TWELVE = np.arange(1, 13)
 ONE = ngmm.Training(ensemble=1)
 ADAM = ngmm.Training(trainer="adam", epochs=3, ensemble=2)

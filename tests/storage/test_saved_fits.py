@@ -93,7 +93,9 @@ def test_without_data_no_array_has_a_value_for_each_row(kind, tmp_path):
     fitted(kind).save(tmp_path / "fit", data=False)
     with np.load(tmp_path / "fit") as file:
         shapes = [file[name].shape for name in file if name.startswith("arrays/")]
-    assert shapes and not any(len(kinds.simulate()) in shape for shape in shapes)
+    # A correlated fit is the exception that docs/saving.md states: it keeps each row's site.
+    has_rows = any(int(fitted(kind).nobs) in shape for shape in shapes)
+    assert shapes and has_rows == (kind in kinds.CORRELATED)
     loaded = ngmm.load(tmp_path / "fit", {"own": kinds.module()})
     assert str(loaded.summary()) == str(fitted(kind).summary())
     if kind != "latent":
