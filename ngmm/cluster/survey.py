@@ -75,7 +75,9 @@ def _with_whole_means(encoder: Encoder, frame: Any, client: Any) -> Encoder:
     """Return the encoder with each group's means over all its rows, and not the sample's."""
     tasks = [dask.delayed(partial(_totals, encoder))(part) for part in frame.to_delayed()]
     totals = zip(*client.gather(client.compute(tasks)), strict=True)
-    means = tuple(x.with_totals(sum(t)) for x, t in zip(encoder.plan.means, totals, strict=True))
+    means = tuple(
+        x.with_totals(reduce(add, t)) for x, t in zip(encoder.plan.means, totals, strict=True)
+    )
     return replace(encoder, plan=replace(encoder.plan, means=means))
 
 

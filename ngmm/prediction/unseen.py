@@ -37,7 +37,7 @@ def warn_of_unseen_effects(rows: PredictiveRows, posteriors: Posteriors, model: 
     if not (is_wide := variance > _LEAST_VARIANCE).any():
         return
     if model.is_correlated:  # the largest of so many normal draws
-        reach = variance.sqrt() * math.sqrt(2 * math.log(max(*sizes, _EXTREMES)))
+        reach = variance.sqrt() * math.sqrt(2 * math.log(max([*sizes, _EXTREMES])))
     for z, moments in () if model.is_correlated else zip(loadings, posteriors.moments, strict=True):
         far = moments.mean.norm(dim=1).argsort(descending=True)[:_EXTREMES]
         far = torch.cat([far, moments.mean.argmax(dim=0), moments.mean.argmin(dim=0)])

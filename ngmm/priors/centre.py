@@ -68,7 +68,7 @@ class Centre:
     weights: np.ndarray  # (1 + inputs + blocks * knots, outputs)
     seen: np.ndarray  # (groups, outputs) of the training groups, which keep their averages
     names: tuple[str, ...]  # of the inputs that it follows most
-    share: float  # of the variance between groups that it foretold in held-out ones
+    share: float  # of the variance between groups that it foretold in held-out ones; 0 if unclear
 
     @property
     def size(self) -> int:

@@ -20,6 +20,7 @@ from ngmm.priors.standard import Groups, log_normal
 SHAPE_SDS = (2.0, 1.5, 1.0)
 MEAN_UNIT = 4.0  # of the first component's sds: two modes that are clearly apart differ by this
 _SKEWED, _HEAVY = 0.3, 0.5  # the skewness and the excess kurtosis that are worth a word
+_SLIGHT = 0.01  # of the variance between groups
 _DIP = 0.9  # a valley this deep, as a share of the lower peak, parts two modes
 
 
@@ -102,6 +103,8 @@ class Learned(Prior):
             )
         if self.centre is None:
             return [shape, "No dependence on the groups' average inputs was learnt."]
+        if self.centre.share < _SLIGHT:
+            return [shape, "Any dependence on the groups' average inputs is slight."]
         mean = (
             "The effects' mean follows the groups' average inputs, most of all "
             f"{' and '.join(self.centre.names)}. In held-out groups it foretells "

@@ -50,5 +50,5 @@ def new_means(model: Model, params: Tensor, design: Design) -> Tensor:
     rows, own = design.take(np.flatnonzero(is_new)), np.unique(codes[is_new], return_inverse=True)
     averages = prior.centre.averaging(row_inputs(model, params, rows)[1], own[1], rows.count)
     outputs = torch.from_numpy(prior.centre.outputs(averages)[own[1]])
-    found[is_new] = prior.mean(params[model.prior_slices[name]], outputs)
+    found[torch.from_numpy(is_new)] = prior.mean(params[model.prior_slices[name]], outputs)
     return found

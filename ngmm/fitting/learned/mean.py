@@ -20,6 +20,7 @@ _KNOTS = 60
 _WIDTHS = (0.7, 1.5)  # of the units that read every input, in standard deviations
 _SUBSETS = ((2, 0.5), (3, 1.0), (4, 2.0), (2, 1.0), (3, 0.5), (4, 1.0), (2, 2.0), (3, 2.0))
 _TEMPER = 0.3  # held-out scores are noisy, so they count only this much in the weights
+_OUTLIER = 4.0  # about the most that one group can lose in its score, so that none decides alone
 _SLIGHT = 1e-3  # the weight under which a candidate is dropped
 _RANK_TOLERANCE = 1e-4  # an eigenvalue of the knots' kernel under this adds nothing
 
@@ -114,7 +115,9 @@ def ridges(basis: np.ndarray, evidence: Evidence) -> Ridges:
     rest = (1 - doubt * precision[:, None]).clip(min=1e-9)
     errors, spread = (target - fitted) / rest, 1 / precision[:, None] / rest
     weights = np.concatenate([level[..., None] - slopes @ centre[..., None], slopes], axis=2)
-    found = weights, target - errors, -(np.log(spread) + errors**2 / spread) / 2
+    outlying = np.log(precision[-1]) / 2 - _OUTLIER
+    scores = np.logaddexp(-(np.log(spread) + errors**2 / spread) / 2, outlying)
+    found = weights, target - errors, scores
     edf = (variances * sizes).sum(axis=2).ravel()
     return Ridges(*(x.reshape(len(edf), -1) for x in found), edf)  # type: ignore[call-arg]
 

@@ -71,8 +71,7 @@ def learn_shape(evidence: Evidence, total: Total | None) -> Shape:
     """Return the normal, with as many further components as each earn their place."""
     best = fit_shape(evidence, total, np.zeros((3, 1)))
     while best.count < _MOST_COMPONENTS:
-        starts = (_split(best.mixture, *split) for split in _SPLITS)
-        wider = max((fit_shape(evidence, total, x) for x in starts), key=lambda x: x.value)
+        wider = widened(evidence, total, best)
         # A gain that is small in the fitted groups would be smaller still in held-out ones.
         if wider.value < best.value + 2 * _WORTH:
             break
@@ -80,6 +79,12 @@ def learn_shape(evidence: Evidence, total: Total | None) -> Shape:
             break
         best = wider
     return best
+
+
+def widened(evidence: Evidence, total: Total | None, shape: Shape) -> Shape:
+    """Return the best mixture that is found with one more component."""
+    starts = (_split(shape.mixture, *split) for split in _SPLITS)
+    return max((fit_shape(evidence, total, x) for x in starts), key=lambda x: x.value)
 
 
 def fit_shape(evidence: Evidence, total: Total | None, start: np.ndarray) -> Shape:

@@ -5,44 +5,26 @@ a whole. Networks are held, with the coefficients beside them, and the density i
 group's effect around the mean that the other groups foretell.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ngmm.fitting.estimate import Settings, Solution
-from ngmm.fitting.learned.averages import learn_averaging
-from ngmm.fitting.learned.evidence import Evidence, evidence_of
-from ngmm.fitting.learned.mean import Mean, learn_mean
-from ngmm.fitting.learned.shape import Shape, Total, fit_shape, learn_shape
+from ngmm.fitting.learned.search import ASTRAY, Found, search
 from ngmm.fitting.learned.totals import total_of
 from ngmm.fitting.linear.newton import fit_linear
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import Source
-from ngmm.priors.centre import Centre
 from ngmm.priors.learned import Learned
-from ngmm.terms.group_inputs import NETWORKS, row_inputs
 from ngmm.terms.linear import RandomLinear
 
-_FEWEST_GROUPS = 6  # with fewer, none can be spared to hold out
-_MOST_GROUPS = 3000  # that the search reads; more would hardly change its choice
-_NO_SD = 1e-3  # in the model's units: effects so small have no shape to learn
-_WORTH = 1.0  # the gain in the held-out log score for which a mean is kept
 _MOST_WEIGHTS, _FAINT = 15, 1e-3  # of a linear model's mean; and a direction's least variance
-_ASTRAY = 3.0  # errors between the model's mean and the groups' totals
-
-
-@dataclass(frozen=True)
-class _Found:
-    """What the search chose."""
-
-    sd: float  # of the normal fit's first effect, with the sign of its loading
-    shape: Shape
-    total: Total | None
-    centre: Centre | None = None  # with its weights fixed
-    mean: Mean | None = None
-    averages: np.ndarray | None = None
+_HELD = (
+    "The learnt effects could not be fitted jointly with the coefficients, so those and their "
+    "standard errors are the normal fit's."
+)
 
 
 def learn_effects(
@@ -50,68 +32,21 @@ def learn_effects(
 ) -> Solution:
     """Return the fit with a learnt prior, which may turn out to be the normal."""
     progress.stage("Learning the effects")
-    normal = _with_positive_sd(normal)
-    found = _search(source, normal, settings) if normal.converged or normal.network_edf else None
+    normal = with_positive_sd(normal)
+    found = search(source, normal, settings) if normal.converged or normal.network_edf else None
     if found is None:
         return _extended(normal, Learned(), np.zeros(0))
     held = _held(source, normal, found, settings)
     if normal.network_edf:
         return held
     joint = _joint(source, held, found, settings, progress)
-    return joint if joint.converged and not _is_astray(source, joint, found) else held
+    if joint.converged and not _is_astray(source, joint, found):
+        return joint
+    return replace(held, notes=(*held.notes, _HELD))
 
 
-def _search(source: Source, normal: Solution, settings: Settings) -> _Found | None:
-    model, design = normal.model, source.sample
-    (codes,), rows = design.codes.values(), model.prepare(design)
-    loading = model.loadings(normal.params, rows)[0][:, 0]
-    sd = float(loading.mean())
-    if codes.max() + 1 < _FEWEST_GROUPS or not abs(sd) > _NO_SD * model.unit:
-        return None
-    chosen = np.sort(np.random.default_rng(0).permutation(codes.max() + 1)[:_MOST_GROUPS])
-    evidence = evidence_of(normal, design, settings.method).take(chosen)
-    found, means = None, np.zeros(codes.max() + 1)
-    if isinstance(model.random[0], RandomLinear):  # a network's size could not follow the mean
-        found = _centre(normal, source, evidence, chosen, sd)
-    if found:
-        means = found[0].seen[:, 0] / sd
-        means[chosen] = found[1].held_out
-    total = total_of(normal, design, means, sd)
-    shape = learn_shape(evidence.less(means[chosen]), total)
-    is_plain = not found and shape.count == 1
-    if is_plain and (total is None or abs(total.miss(np.zeros((3, 1)))[0]) < _ASTRAY):
-        return None
-    return _Found(sd, shape, total, *found or ())
-
-
-def _centre(
-    normal: Solution, source: Source, evidence: Evidence, chosen: np.ndarray, sd: float
-) -> tuple[Centre, Mean, np.ndarray] | None:
-    """Return the mean, and every group's averages, if held-out groups support one."""
-    design, (codes,) = source.sample, source.sample.codes.values()
-    names, inputs = row_inputs(normal.model, normal.params, design)
-    averaging = learn_averaging(inputs, codes, design.count, design.fixed.shape[1])
-    if not (names := [names[j] for j in averaging.columns]):
-        return None
-    averages = averaging(inputs, codes, design.count)
-    mean = learn_mean(averages[chosen], evidence, names[-1] == NETWORKS)
-    if not mean.gain > _WORTH:
-        return None
-    sds = [
-        fit_shape(x, None, np.zeros((3, 1))).moments()[1]
-        for x in (evidence.less(mean.held_out), evidence)
-    ]
-    centre = Centre(averaging, mean.knots, mean.scales, sd * mean.weights[:, None], averages, (), 0)
-    seen = centre.outputs(averages)
-    ties = np.abs((seen[:, 0] - seen.mean()) @ averages) / averages.std(axis=0)
-    order = [names[j] for j in np.argsort(-ties) if ties[j] > ties.max() / 2]
-    leading = tuple(dict.fromkeys(x for x in order if x != NETWORKS))[:2] or (NETWORKS,)
-    share = max(1 - (sds[0] / sds[1]) ** 2, 0.0)
-    return replace(centre, seen=seen, names=leading, share=share), mean, averages
-
-
-def _with_positive_sd(normal: Solution) -> Solution:
-    """A column of loadings has no sign, but a skewed gamma has: it is to be the effect's."""
+def with_positive_sd(normal: Solution) -> Solution:
+    """Return the same fit with the first gamma turned as its effect is, so a skew has a side."""
     model, signs = normal.model, torch.ones_like(normal.params)
     if isinstance(term := model.random[0], RandomLinear):
         own = model.slices[1 + len(model.networks)]
@@ -142,7 +77,7 @@ def _extended(solution: Solution, prior: Learned, values: np.ndarray) -> Solutio
     return replace(solution, model=model, params=params, covariance=covariance)
 
 
-def _held(source: Source, normal: Solution, found: _Found, settings: Settings) -> Solution:
+def _held(source: Source, normal: Solution, found: Found, settings: Settings) -> Solution:
     """Return the fit in which only the prior and the first standard deviation have changed."""
     model, (mean, sd) = normal.model, found.shape.moments()
     factors = torch.ones_like(normal.params)
@@ -156,7 +91,7 @@ def _held(source: Source, normal: Solution, found: _Found, settings: Settings) -
 
 
 def _joint(
-    source: Source, held: Solution, found: _Found, settings: Settings, progress: Progress
+    source: Source, held: Solution, found: Found, settings: Settings, progress: Progress
 ) -> Solution:
     """Return the maximum of a linear model's penalised likelihood, with the mean's weights free."""
     centre, values = found.centre, found.shape.params()
@@ -177,7 +112,7 @@ def _joint(
     assert joint.covariance is not None
     spent = joint.covariance.diagonal()[joint.model.prior_span][prior.shape_size :].sum()
     joint = replace(joint, loglik=joint.loglik + _penalty(joint), edf=joint.edf - float(spent))
-    return _with_positive_sd(joint) if prior.count == 1 else joint
+    return with_positive_sd(joint) if prior.count == 1 else joint
 
 
 def _penalty(solution: Solution) -> float:
@@ -187,7 +122,7 @@ def _penalty(solution: Solution) -> float:
     return float(solution.model.learned[1].penalties() @ own.square()) / 2
 
 
-def _is_astray(source: Source, joint: Solution, found: _Found) -> bool:
+def _is_astray(source: Source, joint: Solution, found: Found) -> bool:
     """Return whether the likelihood alone has led to means that the groups' totals refute."""
     model, design = joint.model, source.sample
     assert model.learned is not None
@@ -195,4 +130,4 @@ def _is_astray(source: Source, joint: Solution, found: _Found) -> bool:
     if found.total is None or (total := total_of(joint, design, None, sd)) is None:
         return False
     log_weights, means, sds = model.learned[1].components(joint.params[model.prior_span])
-    return bool(total.miss(torch.stack([log_weights, means, sds.log()]).numpy())[0] > _ASTRAY)
+    return bool(total.miss(torch.stack([log_weights, means, sds.log()]).numpy())[0] > ASTRAY)

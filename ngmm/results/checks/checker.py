@@ -11,6 +11,8 @@ import torch
 from ngmm.families.arguments import MAIN
 from ngmm.fitting.cov_types.robust import holding_factor
 from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.learned.evidence import evidence_of
+from ngmm.fitting.learned.stage import with_positive_sd
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
@@ -25,6 +27,7 @@ from ngmm.results.checks.space import space
 from ngmm.terms.model import Model
 
 ROWS = 10_000  # any fault that is large enough to matter is clear in so many
+_MOST_GROUPS = 1000  # whose likelihoods are searched for a shape
 _NO_EXCESS = 1.1  # well under the dispersion at which the check fails
 _FEW_COUNTS = 20  # counts under this are few enough to be ordered categories
 
@@ -124,7 +127,13 @@ class Checker:
 
     def _normality(self) -> tests.Check:
         draws = {k: x for k, x in self._draws.items() if k not in self.model.layout.learned}
-        return effect_tests.normality(draws, self.remedies)
+        model, evidence = self.model, None
+        is_lone = len(draws) == len(model.factors) == 1 and not model.is_correlated
+        if is_lone and self.estimate.solution.integrator.on_grid and model.rank(*draws) == 1:
+            solution = with_positive_sd(self.estimate.solution)
+            evidence = evidence_of(solution, self.design, self.estimate.settings.method)
+            evidence = evidence.take(np.unique(self.design.codes[next(iter(draws))])[:_MOST_GROUPS])
+        return effect_tests.normality(draws, evidence, self.remedies)
 
     @cached_property
     def _intercepts(self) -> list[str]:

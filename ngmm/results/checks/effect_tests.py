@@ -5,11 +5,14 @@ import torch
 from scipy import linalg, special
 
 from ngmm.fitting.estimate import Estimate
+from ngmm.fitting.learned.evidence import Evidence
+from ngmm.fitting.learned.shape import fit_shape, widened
 from ngmm.fitting.objectives.objective import constant_loadings
 from ngmm.formula import Design, Encoder
 from ngmm.likelihood.base import Tangents
 from ngmm.likelihood.choice import choose_integrator
 from ngmm.priors.centre import group_averages
+from ngmm.priors.learned import Learned
 from ngmm.results.checks.remedies import Remedies, advised
 from ngmm.results.checks.residual_tests import Check
 from ngmm.terms.group_inputs import NETWORKS, row_inputs
@@ -17,7 +20,7 @@ from ngmm.terms.group_inputs import NETWORKS, row_inputs
 _FEWEST_GROUPS, _MOST_GROUPS = 12, 5000  # for a test; and that Shapiro and Wilk's takes
 _GROUPS_AN_INPUT = 3  # with fewer, the inputs' averages are not all tested
 _SHARE = 0.05  # of the variance between groups
-_SKEWNESS, _KURTOSIS = 0.5, 0.8
+_DISTANCE = 0.4  # from the normal: a skewness of 0.4, or an excess kurtosis of 0.8
 _COLLINEAR = 1e-7  # of a column's information, once the model's own columns are taken out
 
 
@@ -67,25 +70,41 @@ def between(
     return Check.of(share, min(float(pvalue) * len(found), 1.0), share > _SHARE, advice)
 
 
-def normality(draws: dict[str, np.ndarray], remedies: Remedies) -> Check:
-    """Shapiro and Wilk's W, of one posterior draw of each factor's intercepts; the worst factor."""
+def normality(draws: dict[str, np.ndarray], evidence: Evidence | None, remedies: Remedies) -> Check:
+    """Shapiro and Wilk's test of one posterior draw of each factor's intercepts; the worst factor.
+
+    Where groups say little, a draw is mostly the prior's. So with the `evidence` of a lone factor,
+    the test is the likelihood ratio of two normals against one. The statistic is Jarque and Bera's
+    distance from the normal: the root of skewness^2 + (excess kurtosis / 2)^2.
+    """
     from scipy import stats
 
     found = []
     for factor, values in draws.items():
-        if len(values := values[~np.isnan(values)][:_MOST_GROUPS]) >= _FEWEST_GROUPS:
-            statistic, pvalue = stats.shapiro(values)
-            found.append((pvalue, statistic, factor, stats.skew(values), stats.kurtosis(values)))
+        if len(values := values[~np.isnan(values)][:_MOST_GROUPS]) < _FEWEST_GROUPS:
+            continue
+        own = stats.shapiro(values).pvalue, stats.skew(values), stats.kurtosis(values)
+        pvalue, skewness, kurtosis = own if evidence is None else _against_mixture(evidence)
+        found.append((pvalue, skewness, kurtosis, factor))
     if not found:
         return Check()
-    pvalue, statistic, factor, skewness, kurtosis = min(found)
+    pvalue, skewness, kurtosis, factor = min(found)
     advice = (
-        f"The effects of '{factor}' are not normal: their skewness is {skewness:z.1f} and their "
-        f"excess kurtosis {kurtosis:.1f}, so predictions for new groups may be off. "
+        f"The effects of '{factor}' are not normal, so predictions for new groups may be off. "
         + advised(remedies.learned(factor), "Look at them with fit.plot_random_effects().")
     )
-    matters = abs(skewness) > _SKEWNESS or abs(kurtosis) > _KURTOSIS
-    return Check.of(float(statistic), min(float(pvalue) * len(found), 1.0), matters, advice)
+    distance = float(np.hypot(skewness, kurtosis / 2))
+    return Check.of(distance, min(float(pvalue) * len(found), 1.0), distance > _DISTANCE, advice)
+
+
+def _against_mixture(evidence: Evidence) -> tuple[float, float, float]:
+    """Return the p-value of one normal, and the skewness and excess kurtosis of the best two."""
+    normal = fit_shape(evidence, None, np.zeros((3, 1)))
+    mixture = widened(evidence, None, normal)
+    prior = Learned(mixture.count)
+    found = prior.components(torch.from_numpy(mixture.params()))
+    pvalue = special.chdtrc(prior.size, 2 * max(mixture.value - normal.value, 0))
+    return float(pvalue), found.moment(3), found.moment(4) - 3
 
 
 def _term(name: str, encoder: Encoder) -> str:
