@@ -4,7 +4,7 @@ FLOORS := .venv-floors
 METADATA := setup.cfg pyproject.toml constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 
-.PHONY: demo test lint floors
+.PHONY: demo test lint docs examples floors
 
 demo: .venv/package-installed
 	$(BIN)/python examples/demo.py
@@ -17,6 +17,15 @@ lint: .venv/tools-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site: open site/index.html.
+docs: .venv/tools-installed
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/tools \
+		--doctree-dir build/doctrees docs site
+
+# Runs the manual's examples, and puts their output and figures into its pages.
+examples: .venv/tools-installed
+	$(BIN)/python -m docs.tools.examples
 
 # The tests, on the oldest versions that setup.cfg allows. TESTS= chooses some.
 floors: $(FLOORS)/installed

@@ -16,6 +16,7 @@ SIZES = {
     "melanoma": (354, "region", 78),
     "meuse": (155, "x", 148),
     "milk": (1337, "Cow", 79),
+    "ovary": (308, "mare", 11),
     "pastes": (60, "batch", 10),
     "penicillin": (144, "plate", 24),
     "sleepstudy": (180, "Subject", 18),

@@ -3,44 +3,27 @@
 import ast
 import pkgutil
 import re
-import textwrap
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^( *)```python *\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+from docs.tools import examples
 
-
-def blocks(page):
-    """Each block's code, padded so that a traceback gives the line of the page."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        "\n" * text.count("\n", 0, match.start(2)) + textwrap.dedent(match[2])
-        for match in BLOCK.finditer(text)
-    ]
-
-
-PAGES = [
-    page for page in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))] if blocks(page)
-]
+ROOT = examples.ROOT
 
 
 def test_readme_has_an_example_that_is_run():
-    assert ROOT / "README.md" in PAGES
+    assert ROOT / "README.md" in examples.pages()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", examples.pages(), ids=lambda page: page.name)
 def test_code_on_the_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    plt.switch_backend("Agg")
-    names = {"__name__": "__main__"}
-    try:
-        for code in blocks(page):
-            exec(compile(code, str(page), "exec"), names)
-    finally:
-        plt.close("all")
+    assert len(list(examples.run(page))) == page.read_text(encoding="utf-8").count("```python")
+
+
+def test_the_contents_list_every_page():
+    listed = re.findall(r"^- \[.*?\]\((.*?)\)", (ROOT / "docs/index.md").read_text("utf-8"), re.M)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in ROOT.glob("docs/*.md"))
 
 
 def test_each_listed_warning_is_in_the_package():

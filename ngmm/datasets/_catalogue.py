@@ -156,6 +156,16 @@ ENTRIES = {
         "Diggle, Liang and Zeger (1994), Analysis of Longitudinal Data.",
         "Milk in the R package nlme (GPL >= 2)",
     ),
+    "ovary": Entry(
+        "large ovarian follicles of 11 mares, counted daily over one cycle.",
+        {
+            "follicles": "those over 10 mm across",
+            "time": "0 at one ovulation, and 1 at the next",
+            "mare": "the mare",
+        },
+        "Pierson and Ginther (1987), Animal Reproduction Science 14, 219-231.",
+        "Ovary in the R package nlme (GPL >= 2)",
+    ),
     "pastes": Entry(
         "strength of a chemical paste: two assays of three casks in each of 10 batches.",
         {
