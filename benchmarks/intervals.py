@@ -54,9 +54,9 @@ def first_result(function: Callable) -> Callable:
     """The function, but every later call gives the first one's result."""
     found = []
 
-    def once(*arguments):
+    def once(*arguments, **keywords):
         if not found:
-            found.append(function(*arguments))
+            found.append(function(*arguments, **keywords))
         return found[0]
 
     return once

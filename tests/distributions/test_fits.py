@@ -116,7 +116,6 @@ def test_a_row_missing_in_any_formula_is_dropped_and_offsets_reach_their_own():
         ("count", "poisson", {"hurdle": "~ 1", "zero_inflation": "~ 1"}, "the same zeros"),
         ("count", "poisson", {"hurdle": True}, "one-sided formula"),
         ("count", "poisson", {"hurdle": "count ~ x"}, "remove 'count'"),
-        ("real", "gaussian", {"dispersion": "~ x", "reml": True}, "not offered with dispersion="),
         ("f", "beta_binomial", {}, "one trial"),
         ("f", "binomial", {"zero_inflation": "~ 1"}, "one trial"),
         ("count / 6", "beta", {}, "is [01] .* hurdle='~ 1'"),

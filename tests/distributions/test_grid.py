@@ -43,8 +43,8 @@ def test_every_structure_and_integrator_meets_the_usual_fit(case, terms, method,
     usual = fitted(case)
     formula = case.formula(f"x + (1 | g) {terms}")
     encoder, design, _ = learn(formula, case.data(), usual.family.support, **case.parts())
-    model = start(LocalSource(encoder.layout, design), usual._model.family)[0]
-    own, rest = usual._solution.params.tensor_split([usual._model.slices[-1].stop])
+    model = start(LocalSource(encoder.layout, design), usual._fit.model.family)[0]
+    own, rest = usual._fit.solution.params.tensor_split([usual._fit.model.slices[-1].stop])
     params = torch.cat([own, own.new_full((int(bool(terms)),), 1e-5), rest])
     found = Likelihood(model, design, method).evaluate(params, information=False)
     assert found.value == pytest.approx(usual.llf, abs=tolerance)

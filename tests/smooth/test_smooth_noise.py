@@ -105,8 +105,8 @@ def test_a_candidate_that_diverges_changes_nothing(monkeypatch):
 
 def test_few_groups_are_cut_into_runs_of_neighbouring_rows():
     data = noise.simulate("serial", seed=0, groups=10).assign(g=lambda d: d.index % 2)
-    design = ngmm.glmm("y ~ a + (1 | g)", data)._fit.design
-    found = clusters(design, design.fixed, design.y).numpy()
+    fit = ngmm.glmm("y ~ a + (1 | g)", data)._fit
+    found = clusters(fit.design, fit.model.layout, fit.design.fixed, fit.design.y).numpy()
     runs = data.groupby(found)
     assert (runs["g"].nunique() == 1).all()
     assert all(np.ptp(rows) == 2 * (len(rows) - 1) for rows in runs.groups.values())

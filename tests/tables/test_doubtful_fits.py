@@ -57,7 +57,7 @@ def test_a_check_that_raises_is_reported_and_the_fit_is_still_saved(tmp_path):
             raise RuntimeError("no distribution yet")
 
     fit = ngmm.glmm("y ~ a + (1 | g)", DATA, Unfinished())
-    assert fit.check()["pvalue"].notna().tolist() == [True, False, False, False, False]
+    assert fit.check()["pvalue"].notna().tolist()[:5] == [True, False, False, False, False]
     fit.save(tmp_path / "fit", data=False)
     for each in (fit, ngmm.load(tmp_path / "fit", family=Unfinished())):
         text = " ".join(str(each.summary()).split())

@@ -44,7 +44,9 @@ class Averages:
         elif is_linear and self.columns is not None:
             se = np.sqrt(fit.coefficients.covariance_of(self._contrasts(fit)).diagonal())
         if self.columns is not None:
-            se = np.where(fit.coefficients.is_unmeasured(self._contrasts(fit)), np.nan, se)
+            is_unmeasured = fit.coefficients.is_unmeasured(self._contrasts(fit))
+            each = len(se) // max(len(is_unmeasured), 1)  # an ordinal point has one a category
+            se = np.where(is_unmeasured.repeat(each), np.nan, se)
         margin = np.where(se == 0, 0, critical(df, level) * se)
         columns = (estimate, se, estimate - margin, estimate + margin)
         return pd.DataFrame(dict(zip(OUTPUTS, columns, strict=True)))

@@ -41,7 +41,7 @@ def _straight_networks(fit: Fit) -> list[str]:
         elif pvalue > _NO_EVIDENCE:
             notes.append(
                 f"{labels[place]} found no curve that stands out from the noise (p = "
-                f"{pvalue:.2f}): linear terms would fit about as well."
+                f"{pvalue:.2f}). Compare it with fit.linear()."
             )
     return notes
 
