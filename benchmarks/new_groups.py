@@ -76,19 +76,20 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser = Options("new_groups", __doc__)
     parser.subset("--effects", EFFECTS, quick=["skewed"])
     parser.subset("--families", ["gaussian", "poisson"], quick=["gaussian"])
-    parser.count("--repetitions", 20, quick=1, about="data sets of each kind")
-    parser.count("--networks", 2, quick=0, about="Gaussian data sets of each kind fitted by nn(x)")
-    parser.count("--slopes", 100, quick=1, about="Gaussian data sets with effects tied to x")
+    parser.count("--repetitions", 12, quick=1, about="data sets of each kind")
+    parser.count("--networks", 1, quick=0, about="data sets of each kind fitted by nn(x)")
+    parser.count("--slopes", 100, quick=1, about="data sets with effects tied to x")
     args = parser.read(argv)
     cases = [
         *itertools.product(args.effects, args.families, ["x"], range(args.repetitions)),
-        *itertools.product(args.effects, ["gaussian"], ["nn(x)"], range(args.networks)),
+        *itertools.product(args.effects, args.families, ["nn(x)"], range(args.networks)),
     ]
     score(*cases[0])  # so that no import is timed
     records = pd.DataFrame(x for case in progress(cases, "shapes") for x in score(*case))
     table = summarise(records, ["terms", "family", "effects"], ["measure"])
     show("New groups: 90% intervals, and the log score a group", table)
-    tied = [x for seed in progress(range(args.slopes), "slopes") for x in slopes("gaussian", seed)]
+    pairs = progress(itertools.product(args.families, range(args.slopes)), "slopes")
+    tied = [x for pair in pairs for x in slopes(*pair)]
     table = summarise(pd.DataFrame(tied), ["family", "model"], ["measure"])
     show(f"Effects tied to x, whose slope is {_SLOPE}", table)
     return records
