@@ -88,7 +88,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.add_argument("--countries", nargs="+", help="by default, six by the paper's rule")
     parser.add_argument("--domains", nargs="+", choices=DOMAINS.values(), default=["reading"])
     parser.subset("--methods", MODELS, quick=["ME-LIN", "ME-LIN-means"])
-    parser.count("--schools", 200, quick=200, about="the most of a country, drawn at random")
+    parser.count("--schools", 150, quick=150, about="the most of a country, drawn at random")
     parser.count("--repetitions", 3, quick=1)
     parser.count("--processes", 2, quick=1)
     args = parser.read(argv)
