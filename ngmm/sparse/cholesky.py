@@ -77,7 +77,9 @@ class Cholesky:
 
     def variances(self, rows: sparse.csr_array) -> Tensor:
         """The diagonal of rows @ inverse @ rows', for any sparse rows."""
-        step = _MOST_ENTRIES // max((batch.side for batch in self.fronts.batches), default=1)
+        if not self.fronts.size:
+            return torch.zeros(rows.shape[0], dtype=torch.float64)
+        step = _MOST_ENTRIES // max(batch.side for batch in self.fronts.batches)
         parts = (rows[first : first + step].tocoo() for first in range(0, rows.shape[0], step))
         return torch.cat([torch.zeros(0, dtype=torch.float64), *map(self._variances, parts)])
 

@@ -1,15 +1,20 @@
 """The parametric bootstrap."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ngmm.errors import ConvergenceWarning, DataError, warn
+from ngmm.families.arguments import MAIN
+from ngmm.fitting.coefficients import coefficients
 from ngmm.fitting.estimate import Estimate
 from ngmm.fitting.fit import fit as fit_source
+from ngmm.fitting.linear.replicates import can_refit_together, refit_together
 from ngmm.fitting.progress import Progress
 from ngmm.fitting.source import LocalSource
 from ngmm.formula import Design, Table
@@ -18,27 +23,23 @@ from ngmm.results.record.names import in_part
 from ngmm.results.variances.parameters import variance_parameters
 from ngmm.results.variances.wald import family_values
 
+_ROWS_AT_ONCE = 50_000  # of the replicates that are refitted together
+
 
 def bootstrap(fit: Fit, n: int, seed: int, progress: bool | str) -> pd.DataFrame:
     """Refit to n simulated responses, and return a row of estimates for each."""
     check_count("n", n, 1)
     table, design = _unfolded(fit)
-    model, settings = fit.model, replace(fit.estimate.settings, cov_type="model")
-    # A network that started from the truth would stay nearer to it than a real fit can.
-    start = None if fit.is_neural else fit.solution
     rows, reasons = [], []
     with Progress(progress) as bar:
         bar.stage("Bootstrap", n)
-        for own in np.random.default_rng(seed).integers(2**31, size=n).tolist():
-            (y,) = fit.forecaster.simulate_design(design, 1, own)
-            source = LocalSource(model.layout, replace(design, y=y))
-            try:
-                estimate = fit_source(source, model.family, settings, Progress(False), start=start)
-                reason = _failure(estimate)
-            except DataError as error:
-                reason = str(error)
-            rows.append({} if reason else _estimates(Fit.of(estimate, fit.encoder, table, design)))
-            reasons += [reason] if reason else []
+        seeds = np.random.default_rng(seed).integers(2**31, size=n).tolist()
+        for estimate in _refits(fit, design, seeds):
+            if isinstance(estimate, str):
+                rows.append({})
+                reasons.append(estimate)
+            else:
+                rows.append(_estimates(Fit.of(estimate, fit.encoder, table, design)))
             bar.advance()
     if reasons:
         warn(
@@ -54,9 +55,39 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
 
 
-def _failure(estimate: Estimate) -> str:
+def _refits(fit: Fit, design: Design, seeds: list[int]) -> Iterator[Estimate | str]:
+    """Yield the fit to each seed's response, or else why it failed."""
+    together = can_refit_together(fit.estimate, design)
+    size = _ROWS_AT_ONCE // len(design) if together else 1
+    for first in range(0, len(seeds), size):
+        some = seeds[first : first + size]
+        responses = np.concatenate([fit.forecaster.simulate_design(design, 1, x) for x in some])
+        found = torch.full((len(some), 1), torch.nan)
+        if together:
+            with torch.no_grad():
+                found = refit_together(fit.estimate, design, torch.tensor(responses).double())
+        for y, params in zip(responses, found, strict=True):
+            source = LocalSource(fit.model.layout, replace(design, y=y))
+            yield _refit(fit, source) if params.isnan().any() else _moved(fit, source, params)
+
+
+def _refit(fit: Fit, source: LocalSource) -> Estimate | str:
+    settings = replace(fit.estimate.settings, cov_type="model")
+    # A network that started from the truth would stay nearer to it than a real fit can.
+    start = None if fit.is_neural else fit.solution
+    try:
+        estimate = fit_source(source, fit.model.family, settings, Progress(False), start=start)
+    except DataError as error:
+        return str(error)
     solution = estimate.solution
-    return "" if solution.converged else " ".join(solution.doubts) or "It did not converge."
+    return estimate if solution.converged else " ".join(solution.doubts) or "It did not converge."
+
+
+def _moved(fit: Fit, source: LocalSource, params: torch.Tensor) -> Estimate:
+    """Return the fit with other estimates. Its standard errors are not theirs, and are not read."""
+    solution = replace(fit.solution, params=params)
+    values = coefficients(source, solution)[MAIN].coefficients
+    return replace(fit.estimate, solution=solution, coefficients=values)
 
 
 def _unfolded(fit: Fit) -> tuple[Table, Design]:
