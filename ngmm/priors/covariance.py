@@ -144,7 +144,7 @@ class Points(Levels):
         points = torch.cat([new.points, self.points[used]])
         both = Points(prior, groups, points, max(self.neighbours, _KRIGING_NEIGHBOURS // 2), True)
         draws = both.precision(params).correlate(normal(generator, both.size, n))[both.codes]
-        noise = self.prior.nugget(params) - prior.nugget(params)
+        noise = max(self.prior.nugget(params) - prior.nugget(params), 0)
         own, given = draws.tensor_split([new.size])
         given = given + noise**0.5 * normal(generator, *given.shape)
         left = own - torch.from_numpy(weights[:, used] @ given.numpy())
