@@ -1,4 +1,4 @@
-"""Fit a survey of contraceptive use as a GLMM and as a neural mixed model, and compare them."""
+"""Fit counts of ovarian follicles as a neural mixed model, and compare it with its GLMM."""
 
 from pathlib import Path
 
@@ -6,19 +6,15 @@ import ngmm
 
 
 def main() -> None:
-    women = ngmm.datasets.load("contraception")
-    glmm = ngmm.glmm("use ~ urban + age + livch + (1 | district)", women, family="binomial")
-    print(glmm.summary(), end="\n\n")
+    mares = ngmm.datasets.load("ovary")
+    fit = ngmm.glmm("follicles ~ nn(time) + (1 | mare)", mares, family=ngmm.Poisson())
+    print(fit.summary(), end="\n\n")
+    print(ngmm.compare(fit.linear(), fit, names=["GLMM", "neural"]), end="\n\n")
 
-    neural = ngmm.glmm("use ~ urban + nn(age, livch) + (1 | district)", women, family="binomial")
-    print(neural.summary(), end="\n\n")
-
-    picture = Path("output", "contraception_effects.png")
+    picture = Path("output", "ovary_effects.png")
     picture.parent.mkdir(exist_ok=True)
-    neural.plot_effects(["age", ("age", "livch")]).savefig(picture, dpi=150)
-    print(f"The effects that the network learnt are drawn in {picture}.", end="\n\n")
-
-    print(ngmm.compare(glmm, neural, names=["GLMM", "neural"]))
+    fit.plot_effects().savefig(picture, dpi=150)
+    print(f"The curve that the network learnt is drawn in {picture}.")
 
 
 if __name__ == "__main__":

@@ -52,18 +52,20 @@ def review_priors(source: Source, solution: Solution) -> tuple[list[str], list[s
         ):
             notes += [f"In {labels.get(name, name)}, {note}." for note in found.notes(params[own])]
     is_in_time = any(isinstance(x, Process) and x.axes == 1 for x in model.priors.values())
-    is_noiseless = float(model.dispersion(params)) < _NO_NOISE * model.unit**2
-    if (
-        model.has_dispersion
-        and model.density._quadratic
-        and is_noiseless
-        and RESIDUAL not in model.priors
-    ):
+    if is_noiseless(solution):
         notes.append(
             "The residual variance is at zero: the correlated effects account for all the noise."
             + " Here residual='ou(t | g)' is the simpler model." * is_in_time
         )
     return notes, _confounded(source, solution)
+
+
+def is_noiseless(solution: Solution) -> bool:
+    """Whether correlated effects pass through every row, and so leave no residuals."""
+    model = solution.model
+    has_noise = model.has_dispersion and model.density._quadratic and RESIDUAL not in model.priors
+    is_small = float(model.dispersion(solution.params)) < _NO_NOISE * model.unit**2
+    return model.is_correlated and has_noise and is_small
 
 
 def _remainder(solution: Solution, method: Method, design: Design) -> tuple[float, float, float]:

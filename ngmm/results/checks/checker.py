@@ -13,6 +13,7 @@ from ngmm.fitting.cov_types.robust import holding_factor
 from ngmm.fitting.estimate import Estimate
 from ngmm.fitting.learned.evidence import evidence_of
 from ngmm.fitting.learned.stage import with_positive_sd
+from ngmm.fitting.review.priors import is_noiseless
 from ngmm.fitting.source import LocalSource
 from ngmm.fitting.subsample import subsample
 from ngmm.formula import Design, Encoder, NetworkInputs
@@ -53,6 +54,8 @@ class Checker:
             "between": self._between,
             "effects": self._normality,
         }
+        if is_noiseless(self.estimate.solution):  # its residuals are only rounding
+            checks = dict.fromkeys(checks, tests.Check)
         return _table(checks)
 
     def space(self, places: np.ndarray, names: list[str]) -> pd.DataFrame:
