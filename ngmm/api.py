@@ -42,7 +42,30 @@ _FOREIGN = {
 
 @methods_on_cpu
 class NGMM:
-    """A model and its data, ready to fit. The arguments are those of `glmm`."""
+    """A model and its data, ready to fit, for those who prefer statsmodels' two steps.
+
+    `NGMM(...).fit()` gives the same results as `ngmm.glmm(...)`.
+
+    Args:
+        formula, data, family: The model, the table and the response's distribution, as in
+            `ngmm.glmm`.
+        zero_inflation, hurdle, dispersion: The further formulas, as in `ngmm.glmm`.
+        residual, random: The structure of the residuals and of the random effects, as in
+            `ngmm.glmm`.
+        offset, exposure, freq_weights, var_weights: Columns' names or arrays, as in `ngmm.glmm`.
+        missing, networks, client, **others: As in `ngmm.glmm`.
+
+    Attributes:
+        formula: The formula, as it was given.
+        family: The family, as a `Family`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> model = ngmm.NGMM("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> model.fit().params.round(1).tolist()
+        [251.4, 10.5]
+    """
 
     def __init__(
         self,
@@ -115,7 +138,21 @@ class NGMM:
     def from_formula(
         cls, formula: str, data: Any, family: Any = _GAUSSIAN, **options: Any
     ) -> "NGMM":
-        """The statsmodels spelling of `NGMM(...)`."""
+        """Make a model, under statsmodels' name for doing so. It is the same as `NGMM(...)`.
+
+        Args:
+            formula, data, family: As in `ngmm.glmm`.
+            **options: Any other arguments of `NGMM`.
+
+        Returns:
+            An `NGMM`, which is not yet fitted.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> ngmm.NGMM.from_formula("Reaction ~ Days + (1 | Subject)", sleep).fit().nobs
+            180
+        """
         return cls(formula, data, family, **options)
 
     def fit(
@@ -130,6 +167,24 @@ class NGMM:
         cov_type: str = "model",
         **others: Any,
     ) -> NGMMResults:
+        """Fit the model. It can be fitted again with other settings.
+
+        Args:
+            method, reml, cov_type: The integrator, the kind of likelihood and the kind of standard
+                errors, as in `ngmm.glmm`.
+            networks: Your own modules, in place of any that the model was given.
+            training, seed, progress, **others: As in `ngmm.glmm`.
+
+        Returns:
+            The fitted model, an `NGMMResults`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.NGMM("Reaction ~ Days + (1 | Subject)", sleep).fit(reml=True)
+            >>> round(fit.llf, 1)
+            -893.2
+        """
         _refuse(others)
         networks = networks or self._networks
         settings = Settings.checked(method, reml, training, seed, networks, cov_type)
@@ -163,35 +218,68 @@ def glmm(
     client: Any = None,
     **others: Any,
 ) -> NGMMResults:
-    """Fit a generalized mixed model whose terms may be networks.
+    """Fit a generalized mixed model, whose terms may be linear or neural networks.
 
     Args:
-        formula: as in lme4, with `nn(...)` terms: `"y ~ t + nn(x1, x2) + (1 | group)"`.
-        data: a pandas or polars frame, an Arrow table, a mapping of columns, or a Dask frame.
-        family: an `ngmm.families` instance, a statsmodels family, or a name such as `"poisson"`.
-        zero_inflation: a one-sided formula for the logit of the chance of an extra zero.
-        hurdle: one for the logit of P(y = 0). A family with zeros of its own is then truncated.
-        dispersion: one for the log of the dispersion. These three take all that `formula` does.
-        residual: correlated noise for a Gaussian or lognormal model, as in `"us(visit | patient)"`.
-            It takes `us`, `ar1`, `ar1h`, `cs`, `csh`, `toep`, `toeph` and `ou`.
-        random: what some grouping factors' effects are drawn from, by name: `"normal"`,
-            `"learned"`, a `Pedigree`, a `Known` covariance or `Neighbours`.
-        method: `"auto"`, `"ode"`, `"quadrature"`, `"ep"`, `"laplace"`, `ODE(...)` or
-            `Quadrature(...)`.
-        reml: restricted maximum likelihood, for Gaussian models without networks.
-        cov_type: `"model"`; `"cluster"`, robust within the outermost groups; or, with `reml`,
-            `"kenward-roger"`. Every test and interval uses it.
-        offset, exposure: added to the linear predictor, the exposure as its logarithm.
-        freq_weights: how many times each row occurred.
-        var_weights: precision weights, or a binomial's trials. These four take a column's name or
-            an array.
-        missing: `"drop"` rows with missing values, `"raise"`, or `"learn"` to keep those that lack
-            only a network's inputs.
-        networks: your own modules, by the names that `nn(..., net="name")` uses.
-        training: how networks are trained.
-        seed: the same seed gives the same fit.
-        progress: `"auto"` shows a bar on a terminal or in a notebook once a fit is slow.
-        client: the `dask.distributed.Client` that holds a Dask frame.
+        formula: The model, as in lme4: `"y ~ t + nn(x1, x2) + (1 | group)"`. `nn(...)` is a
+            function that is learnt from the data. `ar1(t | g)`, `ou(t | g)` and `matern(x, y)` are
+            processes in time or space, and `mean(x | g)` is the mean of `x` in each group. A
+            formula is code, so fit none from a source that you do not trust.
+        data: A pandas or polars frame, an Arrow table, a mapping of columns, or a Dask frame.
+        family: The response's distribution, as an instance such as `ngmm.Poisson()`, a name such as
+            `"poisson"`, or a statsmodels family. By default it is Gaussian.
+        zero_inflation: A one-sided formula, such as `"~ x"`, for the logit of the chance of an
+            extra zero. Like the next two, it takes networks and random terms.
+        hurdle: A one-sided formula for the logit of the chance of any zero. A family that has zeros
+            of its own is then truncated. It cannot be combined with `zero_inflation`.
+        dispersion: A one-sided formula for the log of the dispersion. By default, all rows share
+            one value.
+        residual: The correlation of the residuals within groups, for a Gaussian or lognormal model,
+            as in `"us(visit | patient)"`. The structures are `us` (unstructured), `ar1`
+            (autoregressive), `cs` (compound symmetry), `toep` (Toeplitz) and `ou` (continuous
+            time). `ar1h`, `csh` and `toeph` give each visit its own variance. By default, the
+            residuals are independent.
+        random: A dict that says, by grouping factor, what the effects are drawn from. `"normal"` is
+            the default. `"learned"` learns their density, and how their mean depends on the group's
+            inputs. A `Pedigree`, a `Known` covariance or `Neighbours` relates the groups to one
+            another.
+        method: How to integrate over the random effects. `"auto"` chooses an exact method wherever
+            one is feasible. The others are `"ode"`, `"quadrature"`, `"ep"` (expectation
+            propagation) and `"laplace"`, or an `ODE` or `Quadrature` with your own settings.
+        reml: Whether to use restricted maximum likelihood, which needs a Gaussian model without
+            networks. Tests then have Satterthwaite's degrees of freedom.
+        cov_type: The covariance behind every test and interval. `"model"` is the likelihood's.
+            `"cluster"` is robust to a wrong model of the variance within the outermost groups.
+            `"kenward-roger"` is a small-sample correction, and needs `reml=True`.
+        offset: Values that are added to the linear predictor. Like the next three, it is a column's
+            name or an array.
+        exposure: Positive values, such as times at risk, whose logarithm is added to the linear
+            predictor.
+        freq_weights: How many times each row occurred in its group.
+        var_weights: For a continuous response, precision weights, which divide the dispersion. For
+            a binomial proportion, the number of trials. For counts and ordered categories, a
+            multiplier of the row's log density.
+        missing: What to do with rows that have missing values. `"drop"` leaves them out, `"raise"`
+            is an error, and `"learn"` keeps those that lack only a network's inputs.
+        networks: Your own torch modules, by the names that `nn(..., net="name")` uses.
+        training: A `Training`, which says how networks are trained. By default, every setting is
+            chosen from the data.
+        seed: The same seed gives the same fit.
+        progress: Whether to show a progress bar. `"auto"` shows one on a terminal or in a notebook,
+            once the fit proves slow.
+        client: The `dask.distributed.Client` that holds a Dask frame.
+        **others: Nothing more is accepted. Another package's argument, such as `weights`, raises an
+            error that names the one to use here.
+
+    Returns:
+        The fitted model, an `NGMMResults`.
+
+    Example:
+        >>> import ngmm
+        >>> seizures = ngmm.datasets.load("epilepsy")
+        >>> fit = ngmm.glmm("y ~ lbase + trt + (1 | subject)", seizures, "negative_binomial")
+        >>> fit.params.round(1).to_dict()
+        {'Intercept': 1.8, 'lbase': 1.0, 'trt[T.progabide]': -0.3}
     """
     model = NGMM(
         formula,

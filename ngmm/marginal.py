@@ -27,19 +27,37 @@ def marginal_loglik(
     scale: float | Tensor | None = None,
     weights: Any = None,
 ) -> Tensor:
-    """Each group's log-likelihood, with link(mean) = fixed + loadings . gamma, gamma ~ N(0, I).
+    """Compute each group's marginal log-likelihood, as a loss for your own torch model.
 
-    It is computed in float64 on the CPU, and is differentiable once in `fixed`, `loadings` and
-    `scale`.
+    The model is `link(mean) = fixed + loadings @ gamma`, where each group has its own vector gamma
+    of k standard normal effects, which are integrated out. The work is done in float64 on the CPU.
 
     Args:
-        y: (n,) responses. A binomial's are proportions of `weights` trials.
-        fixed: (n,).
-        loadings: (n, k).
-        groups: (n,) codes from 0 to m - 1. The result has m values.
-        family, method: as in `glmm`.
-        scale: the residual variance, dispersion or alpha, where the family has one. By default 1.
-        weights: (n,) precision weights, or a binomial's trials.
+        y: The n responses. A binomial's are proportions of `weights` trials.
+        fixed: The fixed part of each row's linear predictor, as a tensor of shape (n,).
+        loadings: What multiplies the effects in each row, as a tensor of shape (n, k). For a random
+            intercept it is one column that holds the standard deviation.
+        groups: Each row's group, as a code from 0 to m - 1.
+        family: The response's distribution, as in `ngmm.glmm`. Any `df` or `power` must be given,
+            and the ordinal family does not serve.
+        method: How to integrate, as in `ngmm.glmm`.
+        scale: The residual variance, dispersion or alpha, if the family has one. By default it is
+            1.
+        weights: Each row's precision weight, or a binomial's trials. By default they are 1.
+
+    Returns:
+        A tensor of the m groups' log-likelihoods. It can be differentiated once, in `fixed`,
+        `loadings` and `scale`.
+
+    Example:
+        >>> import torch, ngmm
+        >>> herds = ngmm.datasets.load("cbpp")
+        >>> y, groups = herds["incidence"], herds["herd"].factorize()[0]
+        >>> fixed, loadings = torch.zeros(56, requires_grad=True), torch.full((56, 1), 0.5)
+        >>> loglik = ngmm.marginal_loglik(y, fixed, loadings, groups, "poisson")
+        >>> loglik.sum().backward()
+        >>> len(loglik), len(fixed.grad)
+        (15, 56)
     """
     family = as_family(family)
     check_method(method)

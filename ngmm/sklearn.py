@@ -79,39 +79,101 @@ class _Estimator(BaseEstimator):
 
 
 class NGMMRegressor(RegressorMixin, _Estimator):
-    """A mixed model of a number. The family is Gaussian unless given."""
+    """A mixed model of a number, for scikit-learn's pipelines, searches and cross-validation.
+
+    `X` must be a frame, since the formula names its columns. In a pipeline, call
+    `set_output(transform="pandas")`, and let the grouping columns pass through.
+
+    Args:
+        formula: The right-hand side alone, as in `"nn(a, b) + (1 | g)"`. By default it is one
+            network of every column, with no random term.
+        family: The response's distribution, as in `ngmm.glmm`. By default it is Gaussian.
+        zero_inflation, hurdle, dispersion, residual, random: The rest of the model, as in
+            `ngmm.glmm`.
+        method, reml, missing, networks, training, seed: How it is fitted, as in `ngmm.glmm`.
+
+    Attributes:
+        results_: The `NGMMResults`, once it is fitted.
+        feature_names_in_: The names of the columns of `X`.
+        n_features_in_: The number of those columns.
+
+    Example:
+        >>> import ngmm.sklearn
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> model = ngmm.sklearn.NGMMRegressor("Days + (1 | Subject)")
+        >>> round(model.fit(sleep, sleep["Reaction"]).score(sleep, sleep["Reaction"]), 2)
+        0.73
+    """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`sample_weight` is taken as frequency weights."""
+        """Fit the model.
+
+        Args:
+            X: A frame with the columns that the formula names.
+            y: The response of each row.
+            sample_weight: How many times each row occurred. These are frequency weights.
+
+        Returns:
+            This estimator, with its `results_`.
+
+        Example:
+            >>> import ngmm.sklearn
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> model = ngmm.sklearn.NGMMRegressor("Days + (1 | Subject)")
+            >>> model.fit(sleep, sleep["Reaction"]).results_.params.round(1).tolist()
+            [251.4, 10.5]
+        """
         weights = None if sample_weight is None else np.asarray(sample_weight)
         return self._fit(
             X, np.asarray(y), "gaussian" if self.family is None else self.family, weights
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        """The mean: given its data for a seen group, and over the population for a new one."""
+        """Predict the mean, given a seen group's own data, or over the population for a new one.
+
+        Args:
+            X: A frame with the columns that the formula names.
+
+        Returns:
+            An array with a mean for each row, which is NaN where an input is missing.
+
+        Example:
+            >>> import ngmm.sklearn
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> model = ngmm.sklearn.NGMMRegressor("Days + (1 | Subject)")
+            >>> model.fit(sleep, sleep["Reaction"]).predict(sleep[:2]).round().tolist()
+            [292.0, 303.0]
+        """
         return self._mean(X)
 
 
 class NGMMClassifier(ClassifierMixin, _Estimator):
-    """A mixed model of two classes; or, with family="ordinal", of more that are in order.
+    """A mixed model of two classes, or of several in order, for scikit-learn.
+
+    `X` must be a frame, as for `NGMMRegressor`.
 
     Args:
-        formula: the right-hand side alone, as in `"nn(a, b) + (1 | g)"`.
-        family: `"binomial"`, the default, or `"ordinal"`.
-        order: an ordinal response's classes, from lowest to highest. Without it, `y` must be
+        formula: The right-hand side alone, as in `"nn(a, b) + (1 | g)"`. By default it is one
+            network of every column, with no random term.
+        family: `"binomial"`, the default, for two classes, or `"ordinal"` for ordered ones.
+        order: An ordinal response's classes, from lowest to highest. Without it, `y` must be
             numbers or an ordered categorical. `cross_val_predict(method="predict_proba")` recodes
             the labels as 0, 1, ... in sorted order, and only `order` restores their own.
+        zero_inflation, hurdle, dispersion, residual, random: The rest of the model, as in
+            `ngmm.glmm`.
+        method, reml, missing, networks, training, seed: How it is fitted, as in `ngmm.glmm`.
 
-    The other arguments are those of `ngmm.glmm`. After `fit`, `results_` is what that would return,
-    and `classes_` is sorted, as scikit-learn expects.
+    Attributes:
+        results_: The `NGMMResults`, once it is fitted.
+        classes_: The classes, sorted, as scikit-learn expects.
+        feature_names_in_: The names of the columns of `X`.
+        n_features_in_: The number of those columns.
 
     Example:
-        >>> import ngmm
+        >>> import pandas as pd, ngmm.sklearn
         >>> sleep = ngmm.datasets.load("sleepstudy")
-        >>> speeds = ["quick", "middling", "slow"]
-        >>> y = np.asarray(pd.qcut(sleep["Reaction"], 3, speeds))
-        >>> model = NGMMClassifier("Days + (1 | Subject)", "ordinal", order=speeds).fit(sleep, y)
+        >>> y = pd.qcut(sleep["Reaction"], 3, ["quick", "middling", "slow"])
+        >>> model = ngmm.sklearn.NGMMClassifier("Days + (1 | Subject)", "ordinal").fit(sleep, y)
         >>> model.predict(sleep[:1]).tolist()
         ['quick']
     """
@@ -153,7 +215,23 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
         self.order = order
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the model. `sample_weight` is taken as frequency weights."""
+        """Fit the model.
+
+        Args:
+            X: A frame with the columns that the formula names.
+            y: The class of each row. None may be missing.
+            sample_weight: How many times each row occurred. These are frequency weights.
+
+        Returns:
+            This estimator, with its `results_` and `classes_`.
+
+        Example:
+            >>> import ngmm.sklearn
+            >>> women = ngmm.datasets.load("contraception")
+            >>> model = ngmm.sklearn.NGMMClassifier("urban + (1 | district)")
+            >>> model.fit(women, women["use"]).classes_.tolist()
+            ['N', 'Y']
+        """
         family = as_family("binomial" if self.family is None else self.family)
         _check_shape(y, len(as_table(_named(X))))
         values = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
@@ -210,12 +288,41 @@ class NGMMClassifier(ClassifierMixin, _Estimator):
         return np.argsort([order.index(label) for label in classes])
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The chance of each class, in a column for each of `classes_`."""
+        """Predict the probability of each class.
+
+        Args:
+            X: A frame with the columns that the formula names.
+
+        Returns:
+            An array with a row for each row, and a column for each of `classes_`.
+
+        Example:
+            >>> import ngmm.sklearn
+            >>> women = ngmm.datasets.load("contraception")
+            >>> model = ngmm.sklearn.NGMMClassifier("urban + (1 | district)")
+            >>> model.fit(women, women["use"]).predict_proba(women[:1]).round(1).tolist()
+            [[0.7, 0.3]]
+        """
         mean = self._mean(X)
         return np.column_stack([1 - mean, mean]) if mean.ndim == 1 else mean[:, self._ranks]
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likeliest class."""
+        """Predict the likeliest class.
+
+        Args:
+            X: A frame with the columns that the formula names. A missing input is an error, unless
+                it is a network's and `missing="learn"`.
+
+        Returns:
+            An array with one of `classes_` for each row.
+
+        Example:
+            >>> import ngmm.sklearn
+            >>> women = ngmm.datasets.load("contraception")
+            >>> model = ngmm.sklearn.NGMMClassifier("urban + (1 | district)")
+            >>> model.fit(women, women["use"]).predict(women[:1]).tolist()
+            ['N']
+        """
         if np.isnan(chances := self.predict_proba(X)).any():
             row = int(np.isnan(chances).any(axis=1).argmax())
             raise DataError(

@@ -39,24 +39,32 @@ def cross_validate(
     progress: bool | str = "auto",
     **options: Any,
 ) -> pd.DataFrame:
-    """Fit without each fold in turn, and score the fold.
+    """Score a model on rows that it has not seen, by fitting it without each fold in turn.
+
+    Each fold's model is fitted from the start, with its own knots, scalings and levels. So a level
+    of a linear factor that occurs in only one fold is an error.
 
     Args:
-        formula, data, family: as for `glmm`.
-        split: "groups" holds out whole groups, and "rows" some rows of each group. "future" cuts
-            the later half of each group's times into spells, and forecasts each from the rows
-            before it; short groups give fewer folds. "blocks" holds out areas of a map.
-        folds: how many.
-        seed: the same rows, groups and seed give the same folds.
-        group: the grouping factor, or the column, to split by. By default, the formula's first.
-        coordinates: the column of times for "future", or the columns of places for "blocks". By
-            default, those of the model's process.
-        progress: as for `glmm`.
-        options: as for `glmm`.
+        formula, data, family: The model, the table and the response's distribution, as in
+            `ngmm.glmm`.
+        split: What to hold out. `"groups"` holds out whole groups, and so scores predictions for
+            new ones. `"rows"` holds out some rows of each group. `"future"` cuts the later half of
+            each group's times into spells, and forecasts each from the rows before it. `"blocks"`
+            holds out areas of a map.
+        folds: The number of folds. Under `"future"`, short groups give fewer.
+        seed: The same rows, groups and seed give the same folds.
+        group: The grouping factor, or the column, to split by. By default it is the formula's
+            first. Give it for a model with no random term, so that it gets the same folds as its
+            rivals.
+        coordinates: The column of times for `"future"`, or the columns of places for `"blocks"`. By
+            default, these are those of the model's process.
+        progress: Whether to show a progress bar, as in `ngmm.glmm`.
+        **options: Any other arguments of `ngmm.glmm`.
 
     Returns:
-        A row a fold. `logp` is the mean log predictive density of a row. Beside it stands the
-        family's usual loss: `rmse`, `log_loss` or `deviance`.
+        A frame with a row for each fold. `nobs` counts the rows that were scored, and `logp` is
+        their mean log predictive density, of which more is better. The last column is the family's
+        usual loss, which is `rmse`, `log_loss` or `deviance`.
 
     Example:
         >>> import ngmm

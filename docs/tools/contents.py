@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from docs.tools.public import SECTIONS, entries, members, title
+from docs.tools.public import SECTIONS, entries, is_received, members, title
 
 _SUMMARISED = 8  # members, from which a class's page begins with a table of them
 
@@ -20,7 +20,8 @@ def _page(name: str, entry: Any) -> str:
     text = _heading(title(name), "=") + f".. currentmodule:: {module}\n\n"
     if not inspect.isclass(entry):
         return f"{text}.. autofunction:: {own}\n"
-    text, found = f"{text}.. autoclass:: {own}\n\n", dict(members(entry))
+    signature = "()" * is_received(name)
+    text, found = f"{text}.. autoclass:: {own}{signature}\n\n", dict(members(entry))
     if len(found) >= _SUMMARISED:
         text += ".. autosummary::\n   :signatures: none\n\n"
         text += "".join(f"   ~{own}.{member}\n" for member in found) + "\n"

@@ -34,10 +34,14 @@ def entries() -> dict[str, Any]:
     return {name: pkgutil.resolve_name(f"ngmm.{name}") for name in names}
 
 
+def is_received(name: str) -> bool:
+    """Whether it is a class that ngmm makes for users, whose constructor is not for them."""
+    return name.count(".") > 1 or name.endswith("Results")
+
+
 def title(name: str) -> str:
     """As a user would write it."""
-    is_received = name.count(".") > 1
-    return name.rpartition(".")[2] if is_received else f"ngmm.{name}"
+    return name.rpartition(".")[2] if name.count(".") > 1 else f"ngmm.{name}"
 
 
 def members(cls: type) -> Iterator[tuple[str, Any]]:

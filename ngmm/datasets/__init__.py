@@ -11,19 +11,52 @@ __all__ = ["describe", "load", "names"]
 
 
 def names() -> list[str]:
-    """The names that `load` and `describe` accept."""
+    """List the bundled data sets.
+
+    Returns:
+        The names that `load` and `describe` accept, in alphabetical order.
+
+    Example:
+        >>> import ngmm
+        >>> "sleepstudy" in ngmm.datasets.names()
+        True
+    """
     return sorted(_catalogue.ENTRIES)
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a bundled data set. `describe(name)` explains its columns."""
+    """Read a bundled data set. Nothing is downloaded.
+
+    Args:
+        name: One of `ngmm.datasets.names()`.
+
+    Returns:
+        A new pandas frame, whose columns `ngmm.datasets.describe` explains.
+
+    Example:
+        >>> import ngmm
+        >>> ngmm.datasets.load("sleepstudy").columns.tolist()
+        ['Reaction', 'Days', 'Subject']
+    """
     _check(name)
     with resources.files(__name__).joinpath(f"{name}.csv.gz").open("rb") as file:
         return pd.read_csv(file, compression="gzip")
 
 
 def describe(name: str) -> str:
-    """What a bundled data set holds, what its columns mean, and whom to credit."""
+    """Say what a bundled data set holds, what its columns mean, and whom to credit.
+
+    Args:
+        name: One of `ngmm.datasets.names()`.
+
+    Returns:
+        Text for printing.
+
+    Example:
+        >>> import ngmm
+        >>> "Reaction" in ngmm.datasets.describe("sleepstudy")
+        True
+    """
     _check(name)
     entry = _catalogue.ENTRIES[name]
     width = max(map(len, entry.columns))

@@ -15,13 +15,66 @@ _PROBABILITIES = ("binomial", "unit", "ordinal")
 
 
 class Family(Capabilities):
-    """A response distribution and its link.
+    """A response's distribution and its link. Subclass it to add a family of your own.
 
-    A row's log density is `weight * log_kernel + log_constant`. Both are elementwise torch
-    expressions that broadcast; their derivatives are taken automatically.
+    A row's log density is `weight * log_kernel + log_constant`. Write both with elementwise torch
+    operations that broadcast, and ngmm takes their derivatives. Add `variance`, and `distribution`
+    for predictive intervals, simulation and checks. A family that has shape parameters, or whose
+    weight is more than a multiplier, overrides `row_kernel` and `row_constant` instead. Every other
+    member has a safe default.
 
-    A family with shape parameters, or in which the weight is no mere multiplier, overrides
-    `row_kernel` and `row_constant` instead. Those see every predictor.
+    In the methods, `y` is the response, `eta` the linear predictor, and `weight` the row's variance
+    weight or number of trials. `at` holds all of a row's predictors, among them `at.eta` and
+    `at.dispersion`. All are tensors, except in `distribution`.
+
+    Args:
+        link: The link's name. By default it is `default_link`.
+
+    Attributes:
+        name: The family's name, which a subclass must set.
+        link: The `Link`.
+        support: The values that the response may take, against which the data are checked. It is
+            `"real"`, `"positive"`, `"nonnegative"`, `"unit"` (strictly between 0 and 1), `"count"`,
+            `"binomial"` or `"ordinal"`.
+        default_link: The name of the link that is used if none is given.
+        fixed_dispersion: None if the dispersion is estimated, and otherwise its value. Set it to
+            1.0 in a family that has none.
+        normal_scale: `"response"` or `"log"` if the response is normal on that scale, and otherwise
+            None.
+        link_gives_mean: False if the mean also depends on the dispersion or the shapes.
+        mean_reads_weight: Whether the mean depends on the row's weight.
+        has_deviance: Whether the kernel is greatest where the mean equals y. If it is not,
+            `cross_validate` reports `rmse`.
+        needs_several_trials: Whether it takes rows of several trials to tell the dispersion from
+            the mean.
+        overdispersed_family: The name of a built-in family that has the dispersion which this one
+            lacks, for `check` to advise.
+        heavier_family: The name of a built-in family with heavier tails, for `check` to advise.
+        limit_family: The name of the family that this one becomes when `limit_parameter` reaches
+            its boundary. `compare` then tests one against the other.
+        limit_parameter: What the notes of `compare` call that parameter.
+        needs_resistant_start: Whether outliers spoil the mean and variance as starting values.
+        has_log_series_limit: Whether the family, truncated at zero, tends to the log-series
+            distribution as its dispersion grows.
+        is_hurdle: Whether zeros and other values have separate likelihoods.
+
+    Example:
+        >>> import scipy.stats, ngmm
+        >>> class Exponential(ngmm.families.Family):
+        ...     name, support, default_link = "exponential", "positive", "log"
+        ...     fixed_dispersion = 1.0
+        ...
+        ...     def log_kernel(self, y, eta, dispersion):
+        ...         return -self.link.log_mean(eta) - y / self.mean(eta)
+        ...
+        ...     def variance(self, mean, dispersion):
+        ...         return mean**2
+        ...
+        ...     def distribution(self, mean, weight, dispersion):
+        ...         return scipy.stats.expon(scale=mean)
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> ngmm.glmm("Reaction ~ Days", sleep, Exponential()).params.round(2).tolist()
+        [5.54, 0.04]
     """
 
     support: Support = "real"
@@ -45,30 +98,31 @@ class Family(Capabilities):
             )
 
     def log_kernel(self, y: Tensor, eta: Tensor, dispersion: Tensor) -> Tensor:
-        """The part of the log density that depends on the linear predictor, at weight 1."""
+        """Return the part of the log density that depends on eta, at a weight of 1."""
         raise NotImplementedError
 
     def log_constant(self, y: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
-        """The rest of the log density."""
+        """Return the rest of the log density, at the row's weight. By default it is zero."""
         return torch.zeros_like(y)
 
     def variance(self, mean: Tensor, dispersion: Tensor) -> Tensor:
-        """The variance of a response of weight 1."""
+        """Return the variance of a response that has this mean, and a weight of 1."""
         raise NotImplementedError
 
     def distribution(self, mean: np.ndarray, weight: np.ndarray, dispersion: Any) -> Any:
-        """The response as a frozen `scipy.stats` distribution; a binomial's as successes.
+        """Return the response's distribution, as a frozen one of `scipy.stats`.
 
-        The dispersion is a float, or an array if it has a formula.
+        A binomial's is that of the successes. The mean and the weight are arrays. The dispersion is
+        a float, or an array if it has a formula.
         """
         raise NotImplementedError
 
     def log_density(self, y: Tensor, eta: Tensor, weight: Tensor, dispersion: Tensor) -> Tensor:
-        """With every constant. A binomial `y` is the proportion of `weight` trials."""
+        """Return the whole log density. A binomial `y` is a proportion of `weight` trials."""
         return self.row_density(y, weight, Arguments(main=eta, dispersion=dispersion))
 
     def mean(self, eta: Tensor) -> Tensor:
-        """The inverse link, held within the family's range."""
+        """Return the inverse link of eta, held within the family's range."""
         if self.support == "real":
             return self.link.mean(eta)
         mean = bounded_exp(self.link.log_mean(eta))
@@ -76,32 +130,35 @@ class Family(Capabilities):
 
     @property
     def without_zero_part(self) -> "Family":
-        """The family inside a zero part, or this one if it has no zero part."""
+        """This is the family inside a zero part, or the family itself if it has no such part."""
         return self
 
     # The same, given any number of predictors. The rest of the package calls these.
 
     def row_kernel(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        """Return the kernel, given all of a row's predictors. By default it is `log_kernel`."""
         return self.log_kernel(y, at.eta, at.dispersion)
 
     def row_constant(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
-        """It may read the dispersion and the shapes, but not eta."""
+        """Return the rest of the log density, which may read any predictor but eta."""
         return self.log_constant(y, weight, at.dispersion)
 
     def row_density(self, y: Tensor, weight: Tensor, at: Arguments) -> Tensor:
+        """Return the whole log density, from `row_kernel`, the weight and `row_constant`."""
         kernel = self.row_kernel(y, weight, at)
         kernel = weight * kernel if self._weight_multiplies else kernel
         return kernel + self.row_constant(y, weight, at)
 
     def row_mean(self, weight: Tensor, at: Arguments) -> Tensor:
-        """E[y]; a binomial's as a proportion, as is its variance."""
+        """Return each row's expected response. A binomial's is a proportion."""
         return self.mean(at.eta)
 
     def row_variance(self, weight: Tensor, at: Arguments) -> Tensor:
+        """Return the variance of each row's response at its weight, in the units of `row_mean`."""
         return self.variance(self.mean(at.eta), at.dispersion) / weight
 
     def row_distribution(self, weight: Tensor, at: Arguments) -> Any:
-        """The response's distribution, with scipy's `cdf`, `sf`, `ppf` and `rvs`."""
+        """Return each row's distribution, with scipy's `cdf`, `sf`, `ppf` and `rvs`."""
         dispersion = at.dispersion.numpy() if at.dispersion.ndim else float(at.dispersion)
         return self.distribution(self.mean(at.eta).numpy(), weight.numpy(), dispersion)
 

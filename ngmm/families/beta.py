@@ -18,7 +18,22 @@ _LINKS = ("logit", "probit", "cloglog")
 
 
 class Beta(Family):
-    """Variance `mean * (1 - mean) * scale / (1 + scale)`. A weight divides the scale."""
+    """The beta distribution, for shares that lie strictly between 0 and 1.
+
+    The variance is `mean * (1 - mean) * scale / (1 + scale)`. So the dispersion, `fit.scale`, is
+    the reciprocal of the precision that glmmTMB reports. Exact zeros need `hurdle=`. Its name is
+    `"beta"`.
+
+    Args:
+        link: `"logit"`, the default, or `"probit"` or `"cloglog"`.
+
+    Example:
+        >>> import ngmm
+        >>> milk = ngmm.datasets.load("milk")
+        >>> fit = ngmm.glmm("protein / 100 ~ Diet + (1 | Cow)", milk, ngmm.Beta())
+        >>> round(float(fit.params["Intercept"]), 1)
+        -3.3
+    """
 
     name, support, default_link = "beta", "unit", "logit"
     _links, _weight_multiplies, _multimodal = _LINKS, False, True
@@ -62,7 +77,23 @@ class Beta(Family):
 
 
 class BetaBinomial(Family):
-    """Successes in known trials, correlated by `scale / (1 + scale)` within a row."""
+    """The beta-binomial distribution, for successes that vary more than a binomial's.
+
+    The trials of a row share a chance that is drawn from a beta distribution. That gives them the
+    correlation `rho = scale / (1 + scale)`, where the dispersion is `fit.scale`. A proportion of n
+    trials has the variance `mean * (1 - mean) * (1 + (n - 1) * rho) / n`. The response is written
+    as for `Binomial`, and needs rows of several trials. Its name is `"beta_binomial"`.
+
+    Args:
+        link: `"logit"`, the default, or `"probit"` or `"cloglog"`.
+
+    Example:
+        >>> import ngmm
+        >>> herds = ngmm.datasets.load("cbpp")
+        >>> formula = "cbind(incidence, size - incidence) ~ period"
+        >>> round(ngmm.glmm(formula, herds, ngmm.BetaBinomial()).scale, 1)
+        0.1
+    """
 
     name, support, default_link = "beta_binomial", "binomial", "logit"
     limit_family, needs_several_trials = "binomial", True

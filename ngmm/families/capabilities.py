@@ -10,29 +10,32 @@ from ngmm.families.links import Link
 
 
 class Capabilities:
-    """Every answer has a default that is safe for a family of which nothing more is known."""
+    """Every answer has a default that is safe for a family of which nothing more is known.
+
+    The docstring of `Family` says what each public attribute means.
+    """
 
     name: ClassVar[str]
     link: Link
-    fixed_dispersion: float | None = None  # None where it is estimated
+    fixed_dispersion: float | None = None
 
     # What its parameters mean
-    normal_scale: ClassVar[str | None] = None  # "response" or "log", if it is normal on that scale
-    link_gives_mean: ClassVar[bool] = True  # False if the mean reads the dispersion or the shapes
+    normal_scale: ClassVar[str | None] = None
+    link_gives_mean: ClassVar[bool] = True
     mean_reads_weight: ClassVar[bool] = False
-    has_deviance: ClassVar[bool] = True  # whether the kernel is greatest where the mean is y
-    needs_several_trials: ClassVar[bool] = False  # to tell its dispersion from its mean
+    has_deviance: ClassVar[bool] = True
+    needs_several_trials: ClassVar[bool] = False
 
     # Its neighbours, by their names in `lookup.FAMILIES`
-    overdispersed_family: ClassVar[str | None] = None  # has the dispersion that this one lacks
-    heavier_family: ClassVar[str | None] = None  # has heavier tails
-    limit_family: ClassVar[str | None] = None  # is this one with `limit_parameter` on its boundary
+    overdispersed_family: ClassVar[str | None] = None
+    heavier_family: ClassVar[str | None] = None
+    limit_family: ClassVar[str | None] = None
     limit_parameter: ClassVar[str] = "a variance"
 
     # What fitting must allow for
-    needs_resistant_start: ClassVar[bool] = False  # whether outliers spoil the mean and variance
-    has_log_series_limit: ClassVar[bool] = False  # when truncated, as its dispersion grows
-    is_hurdle: ClassVar[bool] = False  # whether zeros and other values have separate likelihoods
+    needs_resistant_start: ClassVar[bool] = False
+    has_log_series_limit: ClassVar[bool] = False
+    is_hurdle: ClassVar[bool] = False
     _multimodal = False  # whether a group's posterior may have several modes, or heavy tails
 
     @property
@@ -47,7 +50,7 @@ class Capabilities:
 
     @property
     def shape_values(self) -> dict[str, float]:
-        """The shapes that are known, by the names that users see, such as Student's `df`."""
+        """This dict holds the known shapes by name, such as Student's `df`."""
         return {}
 
     @property

@@ -14,7 +14,20 @@ from ngmm.families.stirling import stirling_error
 
 
 class Gaussian(Family):
-    """Variance `scale`."""
+    """The normal distribution, for measurements. It is the default family.
+
+    The variance is the dispersion, `fit.scale`, whatever the mean. Its name is `"gaussian"`.
+
+    Args:
+        link: `"identity"`, the default, or `"log"`, `"inverse"`, `"inverse_squared"` or `"sqrt"`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, ngmm.Gaussian())
+        >>> round(fit.scale**0.5, 1)
+        30.9
+    """
 
     name, normal_scale, heavier_family = "gaussian", "response", "student_t"
 
@@ -58,7 +71,22 @@ class Gaussian(Family):
 
 
 class Gamma(Family):
-    """Variance `scale * mean**2`."""
+    """The gamma distribution, for positive amounts whose spread is in proportion to their mean.
+
+    The variance is `scale * mean**2`. So the dispersion, `fit.scale`, is the square of the
+    coefficient of variation, and the reciprocal of the gamma's shape. Exact zeros need `hurdle=`.
+    Its name is `"gamma"`.
+
+    Args:
+        link: `"log"`, the default, or `"identity"`, `"inverse"`, `"inverse_squared"` or `"sqrt"`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, ngmm.Gamma())
+        >>> round(fit.scale**0.5, 2)
+        0.1
+    """
 
     name, support, default_link = "gamma", "positive", "log"
     heavier_family = "lognormal"
@@ -94,7 +122,21 @@ class Gamma(Family):
 
 
 class InverseGaussian(Family):
-    """Variance `scale * mean**3`."""
+    """The inverse Gaussian distribution, for positive amounts with a long right tail.
+
+    The variance is `scale * mean**3`, where the dispersion is `fit.scale`. Exact zeros need
+    `hurdle=`. Its name is `"inverse_gaussian"`.
+
+    Args:
+        link: `"log"`, the default, or `"identity"`, `"inverse"`, `"inverse_squared"` or `"sqrt"`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, ngmm.InverseGaussian())
+        >>> round(float(fit.params["Days"]), 2)
+        0.03
+    """
 
     name, support, default_link = "inverse_gaussian", "positive", "log"
 

@@ -16,7 +16,25 @@ _LARGE_COUNT = 1e4
 
 
 class Binomial(Family):
-    """Successes in a known number of trials."""
+    """The binomial distribution, for a yes or no, or for successes in a known number of trials.
+
+    The response is 0 and 1, two labels of which the second in order is the success,
+    `cbind(successes, failures)`, or a proportion with its trials as `var_weights`. A proportion of
+    n trials has the variance `mean * (1 - mean) / n`, and there is no dispersion to estimate. Its
+    name is `"binomial"`, and `Bernoulli` is the same class.
+
+    Args:
+        link: `"logit"`, the default, or `"probit"` or `"cloglog"`. It also takes `"log"`,
+            `"identity"`, `"inverse"`, `"inverse_squared"` and `"sqrt"`, under which a probability
+            is held within 0 and 1.
+
+    Example:
+        >>> import ngmm
+        >>> herds = ngmm.datasets.load("cbpp")
+        >>> formula = "cbind(incidence, size - incidence) ~ period + (1 | herd)"
+        >>> ngmm.glmm(formula, herds, ngmm.Binomial()).params.round(1).tolist()
+        [-1.4, -1.0, -1.1, -1.6]
+    """
 
     name, support, default_link = "binomial", "binomial", "logit"
     overdispersed_family = heavier_family = "beta_binomial"
@@ -53,7 +71,21 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    """Counts with variance equal to the mean."""
+    """The Poisson distribution, for counts whose variance equals their mean.
+
+    There is no dispersion to estimate. If the counts vary more than this, the fit warns, and
+    `NegativeBinomial` may suit them. Its name is `"poisson"`.
+
+    Args:
+        link: `"log"`, the default, or `"identity"`, `"inverse"`, `"inverse_squared"` or `"sqrt"`.
+
+    Example:
+        >>> import ngmm
+        >>> ovary = ngmm.datasets.load("ovary")
+        >>> fit = ngmm.glmm("follicles ~ time + (1 | mare)", ovary, ngmm.Poisson())
+        >>> round(float(fit.params["Intercept"]), 1)
+        2.6
+    """
 
     name, support, default_link = "poisson", "count", "log"
     fixed_dispersion = 1.0

@@ -15,7 +15,23 @@ def bounded_exp(x: Tensor) -> Tensor:
 
 
 class Link:
-    """eta = link(mean). `low` and `high` bound the means that it can give."""
+    """A link function, which turns a mean into a linear predictor, eta.
+
+    A family makes its own from the name that it is given, and holds it as `family.link`. Calling it
+    on a tensor of means gives eta. Its methods go the other way, from a tensor of eta.
+
+    Attributes:
+        name: The link's name, such as `"logit"`.
+        low: The lower bound of the means that it can give.
+        high: The upper bound of those means.
+
+    Example:
+        >>> import torch, ngmm
+        >>> link = ngmm.Binomial().link
+        >>> eta = link(torch.tensor(0.5))
+        >>> link.name, eta.item(), link.mean(eta).item(), link.slope(eta).item()
+        ('logit', 0.0, 0.5, 0.25)
+    """
 
     name: str
     low, high = -math.inf, math.inf
@@ -24,17 +40,19 @@ class Link:
         raise NotImplementedError
 
     def mean(self, eta: Tensor) -> Tensor:
+        """Return the mean, which is the inverse link of eta."""
         raise NotImplementedError
 
     def log_mean(self, eta: Tensor) -> Tensor:
+        """Return the log of the mean, without overflow."""
         return self.mean(eta).clamp(min=FLOOR).log()
 
     def log_complement(self, eta: Tensor) -> Tensor:
-        """log(1 - mean)."""
+        """Return the log of one minus the mean, without overflow."""
         return (1 - self.mean(eta)).clamp(FLOOR, 1).log()
 
     def slope(self, eta: Tensor) -> Tensor:
-        """The derivative of the mean in eta."""
+        """Return the derivative of the mean with respect to eta."""
         with torch.inference_mode(False), torch.enable_grad():
             at = eta.clone().requires_grad_()
             return torch.autograd.grad(self.mean(at).sum(), at)[0]

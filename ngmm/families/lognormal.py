@@ -14,9 +14,22 @@ from ngmm.families.links import bounded_exp
 
 
 class LogNormal(Family):
-    """log y has the mean eta and the variance `scale`, which a weight divides.
+    """The lognormal distribution, for positive amounts whose logarithm is normal.
 
-    So the link gives the median of y. Its mean is exp(eta + scale / 2).
+    The linear predictor, eta, is the mean of log y, and the dispersion, `fit.scale`, is its
+    variance. So `exp(eta)` is the median of y, and the mean that `predict` gives is
+    `exp(eta + scale / 2)`. The likelihood is that of y itself, so AIC can compare it with `Gamma`.
+    Exact zeros need `hurdle=`. Its name is `"lognormal"`.
+
+    Args:
+        link: Only `"log"`, which is the default.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, ngmm.LogNormal())
+        >>> round(float(fit.params["Days"]), 3)
+        0.034
     """
 
     name, support, default_link = "lognormal", "positive", "log"

@@ -15,9 +15,23 @@ from ngmm.families.stirling import log_rising, rising_expansion, stirling_error
 
 
 class NegativeBinomial(Family):
-    """Counts with variance `mean + alpha * mean**2`. `alpha` is estimated unless given.
+    """The negative binomial distribution, for counts that vary more than a Poisson's.
 
-    With `variance="linear"` the variance is `mean * (1 + alpha)`.
+    Its dispersion is `fit.family.alpha`, and at zero it becomes the Poisson. Its name is
+    `"negative_binomial"` or `"nbinom2"`, and with the linear variance `"nbinom1"`.
+
+    Args:
+        link: `"log"`, the default, or `"identity"`, `"inverse"`, `"inverse_squared"` or `"sqrt"`.
+        alpha: A positive value at which to hold the dispersion. By default it is estimated.
+        variance: `"quadratic"` for the variance `mean + alpha * mean**2`, where alpha is the
+            reciprocal of R's theta; or `"linear"` for `mean * (1 + alpha)`.
+
+    Example:
+        >>> import ngmm
+        >>> seizures = ngmm.datasets.load("epilepsy")
+        >>> fit = ngmm.glmm("y ~ lbase + trt + (1 | subject)", seizures, ngmm.NegativeBinomial())
+        >>> round(fit.family.alpha, 1)
+        0.1
     """
 
     name, support, default_link = "negative_binomial", "count", "log"
@@ -43,6 +57,14 @@ class NegativeBinomial(Family):
 
     @property
     def alpha(self) -> float | None:
+        """The dispersion, as given or as fitted. It is None until then, or if it has a formula.
+
+        Example:
+            >>> import ngmm
+            >>> seizures = ngmm.datasets.load("epilepsy")
+            >>> round(ngmm.glmm("y ~ lbase + trt", seizures, "negative_binomial").family.alpha, 1)
+            0.4
+        """
         return self.fixed_dispersion
 
     @property

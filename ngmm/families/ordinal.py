@@ -15,10 +15,23 @@ _CUT = "cut"
 
 
 class Ordinal(Family):
-    """link(P(y <= j)) = threshold j - eta.
+    """The cumulative link model, for ordered categories.
 
-    Inside the model, y is a category's place from 0, eta has an intercept, and the first threshold
-    is 0. The shape parameters are the logs of the gaps between thresholds.
+    The model is `link(P(y <= j)) = threshold[j] - eta`, where eta is the linear predictor. So a
+    positive coefficient moves the response up. `fit.thresholds` takes the place of the intercept,
+    and there is no dispersion. The response is numbers, an ordered categorical, or
+    `C(y, levels=[...])`. Its name is `"ordinal"`.
+
+    Args:
+        link: `"logit"`, the default, which gives proportional odds; or `"probit"` or `"cloglog"`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> sleep["grade"] = sleep["Reaction"].clip(200, 400) // 100
+        >>> fit = ngmm.glmm("grade ~ Days + (1 | Subject)", sleep, ngmm.Ordinal())
+        >>> fit.predict(sleep.head(2)).shape
+        (2, 3)
     """
 
     name, support, default_link = "ordinal", "ordinal", "logit"

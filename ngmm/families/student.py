@@ -18,7 +18,26 @@ _INFINITE_DF = math.exp(14)  # an estimate past this is on its way to that bound
 
 
 class StudentT(Family):
-    """y = mean + sqrt(scale) t. `df` is estimated unless given. A weight divides the scale."""
+    """Student's t distribution, for measurements with outliers.
+
+    The response is `mean + sqrt(scale) * t`, where the dispersion is `fit.scale`. With over 2
+    degrees of freedom, its variance is `scale * df / (df - 2)`. Its name is `"student_t"`.
+
+    Args:
+        link: `"identity"`, the default, or `"log"`.
+        df: A positive value at which to hold the degrees of freedom. By default they are estimated.
+
+    Attributes:
+        df: The degrees of freedom, or None if they are yet to be estimated. The estimate is
+            `fit.family.df`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, ngmm.StudentT())
+        >>> round(fit.family.df)
+        5
+    """
 
     name, limit_family, limit_parameter = "student_t", "gaussian", "df"
     needs_resistant_start = True

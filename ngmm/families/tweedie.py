@@ -23,9 +23,25 @@ _BAND = 6.0  # rows whose series peak within so many standard deviations share t
 
 
 class Tweedie(Family):
-    """Variance `scale * mean**power`. `power` is estimated between 1 and 2 unless given.
+    """The Tweedie distribution, for amounts that are positive or exactly zero.
 
-    A weight divides the scale.
+    The response is the sum of a Poisson number of gamma amounts. Its variance is
+    `scale * mean**power`, where the dispersion is `fit.scale`. Its name is `"tweedie"`.
+
+    Args:
+        link: Only `"log"`, which is the default.
+        power: A value between 1 and 2 at which to hold the power. By default it is estimated,
+            between 1.01 and 1.99.
+
+    Attributes:
+        power: The power, or None if it is yet to be estimated. The estimate is `fit.family.power`.
+
+    Example:
+        >>> import ngmm
+        >>> seizures = ngmm.datasets.load("epilepsy")
+        >>> fit = ngmm.glmm("y ~ lbase", seizures, ngmm.Tweedie(power=1.5))
+        >>> round(float(fit.params["lbase"]), 1)
+        1.1
     """
 
     name, support, default_link = "tweedie", "nonnegative", "log"

@@ -13,12 +13,28 @@ MOST_NODES_A_SIDE = 300
 
 @dataclass(frozen=True)
 class ODE:
-    """Integrate one effect a group as an ordinary differential equation.
+    """Settings for integrating one effect a group as an ordinary differential equation.
 
-    steps: the same number for every group. By default each gets as many as its error asks for.
-    solver: a torchdiffeq method. Euler's is the trapezoid rule here, and the most accurate.
-    truncation: M. A group's interval ends where its log integrand has fallen by M**2 / 2.
-    bounds: one interval for every group's standardised effect, as in the paper.
+    Pass it to `ngmm.glmm` as `method=`. The default method needs no settings, so this is for
+    studying the integral itself.
+
+    Args:
+        steps: The number of steps, the same for every group. By default, each group gets as many as
+            it needs for an accurate integral.
+        solver: The torchdiffeq method, which is `"euler"`, `"midpoint"`, `"rk4"`, `"bosh3"`,
+            `"dopri5"` or `"dopri8"`. Here Euler's is the trapezoid rule, and the most accurate.
+        truncation: How far each group's interval reaches. It ends where the log integrand has
+            fallen by `truncation**2 / 2`, which is that many standard deviations of a normal
+            posterior.
+        bounds: One interval for every group's standardised effect, such as `(-5, 5)`, as in the
+            paper. It is inaccurate for large groups. By default, each interval follows its group's
+            posterior.
+
+    Example:
+        >>> import ngmm
+        >>> seizures = ngmm.datasets.load("epilepsy")
+        >>> ngmm.glmm("y ~ lbase + (1 | subject)", seizures, "nbinom2", method=ngmm.ODE(64)).method
+        'ode'
     """
 
     steps: int | None = None
@@ -43,10 +59,23 @@ class ODE:
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Integrate up to four effects a group, or two nested levels, on a grid of nodes.
+    """Settings for integrating the random effects on a grid of nodes.
 
-    nodes: Gauss-Hermite nodes a dimension. By default each group gets as many as its error asks.
-    adaptive: False leaves the nodes on the prior, instead of moving them to each posterior.
+    Pass it to `ngmm.glmm` as `method=`. It serves up to four effects a group, or two nested levels.
+
+    Args:
+        nodes: The number of Gauss-Hermite nodes in each dimension, like lme4's `nAGQ`. One node is
+            Laplace's method. By default, each group gets as many as it needs for an accurate
+            integral.
+        adaptive: Whether to move the nodes to each group's posterior. False leaves them on the
+            prior, and needs `nodes` of 2 or more.
+
+    Example:
+        >>> import ngmm
+        >>> seizures = ngmm.datasets.load("epilepsy")
+        >>> method = ngmm.Quadrature(nodes=9)
+        >>> ngmm.glmm("y ~ lbase + (1 | subject)", seizures, "nbinom2", method=method).method
+        'quadrature'
     """
 
     nodes: int | None = None

@@ -19,15 +19,25 @@ from ngmm.prediction.random_part.rows import RandomParts, of_effect
 
 @methods_on_cpu
 class Posterior:
-    """Each group's posterior, on the scale of the linear predictor.
+    """The posterior of each group's random effects, as `fit.posterior` returns it.
 
-    With one effect a group, or with `effect=` naming one, results are series on the group labels.
-    With several they have a column for each effect. The fitted parameters are taken as known.
+    The effects are on the scale of the linear predictor, and the fitted parameters are taken as
+    known. A term `(nn(z) | g)` shows one effect, which is its value averaged over the group's
+    training rows.
 
-    labels: the groups.
-    effects: the names of the effects. A network term's is g(z) . gamma, averaged over the group's
-        training rows.
-    approximate: True for the Gaussian approximation of a Laplace fit.
+    Attributes:
+        labels: The groups' labels, as an index.
+        effects: The names of the effects, as a tuple.
+        approximate: Whether these are the normal approximations of a fit by Laplace's method or by
+            expectation propagation.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> subjects = fit.posterior("Subject")
+        >>> len(subjects.labels), subjects.effects, subjects.approximate
+        (18, ('Intercept',), False)
     """
 
     def __init__(
@@ -48,18 +58,61 @@ class Posterior:
             self._centres[:, 0] = centres
 
     def mean(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
-        """The posterior means."""
+        """Compute each group's posterior mean.
+
+        Args:
+            effect: The name of one effect. By default, all are given.
+
+        Returns:
+            A series on the groups' labels, or for several effects a frame with a column for each.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> round(float(fit.posterior().mean()["S308"]), 1)
+            40.6
+        """
         mean = self._posteriors.moments[self._factor].mean
         return self._labelled((self._directions @ mean[..., None])[..., 0] + self._centres, effect)
 
     def sd(self, effect: str | None = None) -> pd.Series | pd.DataFrame:
-        """The posterior standard deviations."""
+        """Compute each group's posterior standard deviation.
+
+        Args:
+            effect: The name of one effect. By default, all are given.
+
+        Returns:
+            A series on the groups' labels, or for several effects a frame with a column for each.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> round(float(fit.posterior().sd()["S308"]), 1)
+            9.4
+        """
         covariance = self._posteriors.moments[self._factor].covariance
         variance = ((self._directions @ covariance) * self._directions).sum(dim=2)
         return self._labelled(variance.clamp(min=0).sqrt(), effect)
 
     def interval(self, level: float = 0.95, effect: str | None = None) -> pd.DataFrame:
-        """Central intervals. `["lower"]` and `["upper"]` each have the shape of `mean()`."""
+        """Compute a central posterior interval for each group.
+
+        Args:
+            level: The posterior probability of each interval.
+            effect: The name of one effect. By default, all are given.
+
+        Returns:
+            A frame whose `["lower"]` and `["upper"]` each have the shape of `mean()`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.posterior().interval().loc["S308"].round().tolist()
+            [22.0, 59.0]
+        """
         q = torch.tensor(tails(level), dtype=torch.float64).repeat(len(self.labels), 1)
         ends = q.new_zeros(2, len(self.labels), len(self.effects))
         for place in self._chosen(effect):
@@ -69,7 +122,24 @@ class Posterior:
         return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
     def density(self, label: Any, points: Any, effect: str | None = None) -> np.ndarray:
-        """One group's density at `points`; with several effects, each one's along a last axis."""
+        """Evaluate one group's posterior density.
+
+        Args:
+            label: The group's label.
+            points: The values of the effect at which to evaluate it.
+            effect: The name of one effect. By default, all are given.
+
+        Returns:
+            An array in the shape of `points`. With several effects, a last axis holds the marginal
+            density of each.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.posterior().density("S308", [0, 40]).round(2).tolist()
+            [0.0, 0.04]
+        """
         group = matching.match(str(self.labels.name), self.labels, pd.Index([label]))
         if group[0] < 0:
             raise DataError(
@@ -89,7 +159,23 @@ class Posterior:
         return (found[0] if len(found) == 1 else torch.stack(found, dim=-1)).numpy()
 
     def sample(self, n: int = 1, seed: Any = None, effect: str | None = None) -> np.ndarray:
-        """Joint draws: n by groups, and with several effects n by groups by effects."""
+        """Draw the effects of all the groups from their joint posterior.
+
+        Args:
+            n: The number of draws.
+            seed: A whole number or a numpy generator. By default, each call gives new draws.
+            effect: The name of one effect. By default, all are given.
+
+        Returns:
+            An array of shape (n, groups), or for several effects (n, groups, effects).
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.posterior().sample(100, seed=0).shape
+            (100, 18)
+        """
         chosen = self._chosen(effect)
         check_draws(n, len(self.labels) * len(self.effects))
         groups = [torch.arange(0) for _ in self._posteriors.moments]

@@ -29,7 +29,8 @@ class Known(Related):
     """Random effects that are correlated in proportion to a known matrix.
 
     The fit estimates what multiplies the matrix. Levels are matched to the data by label, so the
-    matrix may be in any order and have further labels.
+    matrix may be in any order and have further labels. Pass it to `ngmm.glmm` under its grouping
+    factor's name, as in `random={"species": known}`.
 
     Args:
         covariance: A square frame, with the labels on its rows and its columns. It may be singular.

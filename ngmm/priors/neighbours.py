@@ -24,7 +24,8 @@ _FAINT = 1e-3  # rho this near 0 or 1 is taken to be at its boundary
 class Neighbours(Related):
     """Random effects of areas that resemble their neighbours: Leroux's conditional autoregression.
 
-    The fit estimates rho, from 0 for independent areas to 1 for Besag's intrinsic model.
+    The fit estimates rho, from 0 for independent areas to 1 for Besag's intrinsic model. Pass it to
+    `ngmm.glmm` under its grouping factor's name, as in `random={"county": neighbours}`.
 
     Args:
         pairs: A table whose first two columns are neighbouring areas, listed one way or both. An

@@ -30,6 +30,8 @@ _LEAST_LUCK = 1e-10  # the variance of a line that has been selfed until nothing
 class Pedigree(Related):
     """Random effects that are related by descent, as in the animal model.
 
+    Pass it to `ngmm.glmm` under its grouping factor's name, as in `random={"cow": pedigree}`.
+
     Args:
         frame: A table whose first three columns are the individual and its two parents, in any
             order of rows. An unknown parent is missing, `""` or `0`. A parent with no row of its
@@ -54,7 +56,14 @@ class Pedigree(Related):
 
     @property
     def inbreeding(self) -> pd.Series:
-        """Each individual's coefficient of inbreeding."""
+        """Each individual's coefficient of inbreeding, as a series on `labels`.
+
+        Example:
+            >>> import pandas as pd, ngmm
+            >>> parents = pd.DataFrame({"id": [3, 4, 5], "sire": [1, 1, 3], "dam": [2, 2, 4]})
+            >>> ngmm.Pedigree(parents).inbreeding.to_dict()
+            {1: 0.0, 2: 0.0, 3: 0.0, 4: 0.0, 5: 0.25}
+        """
         assert isinstance(self._prior, Descent)
         return pd.Series(self._prior.inbreeding.numpy(), self.labels, name="inbreeding", copy=True)
 

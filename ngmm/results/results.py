@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -13,16 +13,11 @@ from ngmm.fitting.estimate import Estimate
 from ngmm.formula import Design, Encoder, Table
 from ngmm.results.comparison.table import Comparison, comparison
 from ngmm.results.display.render import Summary
-from ngmm.results.effects.curves import PROBABILITIES, effect
-from ngmm.results.effects.margins import marginal_effects
 from ngmm.results.interface.conventions import StatsmodelsConventions
+from ngmm.results.interface.effects import Effects
 from ngmm.results.interface.means import MeanTables
 from ngmm.results.interface.parts import PartResults
-from ngmm.results.plots.canvas import trace_figure
-from ngmm.results.plots.diagnostics import plot_diagnostics
-from ngmm.results.plots.effects import plot_effects
-from ngmm.results.plots.groups import plot_random_effects
-from ngmm.results.plots.processes import plot_processes
+from ngmm.results.interface.plots import Plots
 from ngmm.results.record.fit import Fit
 from ngmm.results.record.state import from_state, to_state
 from ngmm.results.refits.bootstrap import bootstrap
@@ -30,15 +25,26 @@ from ngmm.results.refits.linear import linear_fit
 from ngmm.results.refits.update import Origin, updated_fit
 from ngmm.results.summary.notes import announce
 from ngmm.results.summary.page import summarise
-from ngmm.results.variances import shares
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @methods_on_cpu
-class NGMMResults(MeanTables, StatsmodelsConventions):
-    """A fitted model, as `ngmm.glmm` returns it."""
+class NGMMResults(MeanTables, StatsmodelsConventions, Effects, Plots):
+    """A fitted model, as `ngmm.glmm` returns it.
+
+    Start with `summary`, and ask `check` whether the model suits the data. Where statsmodels has a
+    name for something, such as `params`, `bse` or `llf`, it has that name here.
+
+    On a long table, the default `nn()` may also keep a large network. That enters `predict`,
+    `predictive`, `fittedvalues` and `resid`. The estimates, tests and effects describe the fit
+    without it.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> fit.params.round(1).to_dict()
+        {'Intercept': 251.4, 'Days': 10.5}
+    """
 
     _origin: Origin | None = None  # the user's data and side arguments
 
@@ -48,142 +54,152 @@ class NGMMResults(MeanTables, StatsmodelsConventions):
         super().__init__(Fit.of(estimate, encoder, table, design))
 
     def fit(self) -> Self:
-        """These results: the model is fitted already."""
+        """Return these results unchanged, so that statsmodels' habit of calling `fit()` works.
+
+        Returns:
+            The same object. Nothing is fitted again.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.fit() is fit
+            True
+        """
         return self
 
     @cached_property
     def parts(self) -> dict[str, PartResults]:
-        """Under "zero" and "dispersion", the coefficients and effects of those formulas."""
+        """The results of the model's further formulas, as a dict of `PartResults`.
+
+        The key is `"zero"` for `zero_inflation=` or `hurdle=`, and `"dispersion"` for
+        `dispersion=`. The dict is empty for a model with one formula.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days", sleep, dispersion="~ Days")
+            >>> list(fit.parts)
+            ['dispersion']
+        """
         return {part: PartResults(self._fit.view(part)) for part in self._fit.model.parts}
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
+        """Describe the fit: its coefficients, variances and networks, with notes on any doubts.
+
+        A fit that has not converged shows its estimates without tests.
+
+        Args:
+            alpha: One minus the level of the coefficients' intervals.
+
+        Returns:
+            A `Summary`, which prints as text, shows as HTML in a notebook, and can be written as
+            LaTeX or Markdown.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> "Subject" in fit.summary().as_text()
+            True
+        """
         return summarise(self._fit, alpha)
 
     def linear(self) -> "NGMMResults":
-        """The same model with each `nn(a, b)` replaced by `a + b`, fitted on the same rows."""
+        """Fit the same model to the same rows, with each `nn(a, b)` replaced by `a + b`.
+
+        This is the classical mixed model against which to judge a network, with `ngmm.compare`.
+        Missing inputs that `missing="learn"` kept are filled in, with a warning. A network of
+        images has no linear counterpart.
+
+        Returns:
+            The `NGMMResults` of the linear model. A fit without networks returns itself.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ nn(Days) + (1 | Subject)", sleep)
+            >>> fit.linear().params.round(1).to_dict()
+            {'Intercept': 251.4, 'Days': 10.5}
+        """
         if not self._fit.is_neural:
             return self
         self._warned_linear_fit()
         return self._linear
 
     def update(self, formula: str = ". ~ .", data: Any = None, **changes: Any) -> "NGMMResults":
-        """Fit again with a changed formula, in which `.` is the old one: ". ~ . - x".
+        """Fit the model again, with a changed formula, other data or other settings.
 
-        It keeps the same rows, unless it is given `data` or needs a further column. `changes` are
-        any of `glmm`'s family, further formulas, residual, random, method, reml, cov_type,
-        training and seed; and beside `data`, its offsets and weights. In a further formula too,
-        `.` is the old one. `random` changes only the factors that it names, and None removes all.
-        """
-        fit, origin = updated_fit(self._fit, formula, data, self._origin, changes)
-        return NGMMResults._of(fit)._announced(origin)
-
-    def effect(
-        self,
-        column: str | Sequence[str],
-        at: Any = None,
-        level: float = 0.95,
-        which: str = "conditional",
-    ) -> pd.DataFrame:
-        """The linear predictor as a column moves, averaged over the data's other columns.
-
-        Random effects are zero. `at` lists the column's values. With a list of columns, every
-        combination is shown, and `at` maps names to values.
-
-        which: "zero" or "dispersion" for that formula's predictor; "probabilities" for those of an
-            ordinal response's categories.
-        """
-        if which == PROBABILITIES and self._fit.model.layout.categories:
-            return effect(self._fit, column, at, level, by_category=True)
-        return effect(self._fit.view(self._fit.part_named(which)), column, at, level)
-
-    def marginal_effects(self, effects: str = "marginal", level: float = 0.95) -> pd.DataFrame:
-        """Each column's average slope or contrasts, on the scale of the response's mean.
-
-        The mean is over the population of groups, or with `effects="zero"` in a typical group.
-        """
-        return marginal_effects(self._fit, effects, level)
-
-    def icc(self, group: str | None = None) -> float:
-        """The share of the unexplained variance that lies between groups, of one factor or all.
-
-        A process counts among all, and `group` may be its name in `processes`. For a factor with a
-        pedigree, this is the heritability.
-        """
-        return shares.icc(self._fit, group)
-
-    def r2(self) -> pd.Series:
-        """The share of the variance that f explains (`marginal`), and with the random effects."""
-        return shares.r2(self._fit)
-
-    def bootstrap(self, n: int = 200, seed: int = 0, progress: bool | str = "auto") -> pd.DataFrame:
-        """Refit to n simulated responses: a row for each, a column for each estimate."""
-        return bootstrap(self._fit, n, seed, progress)
-
-    def plot_effects(
-        self,
-        columns: Any = None,
-        level: float = 0.95,
-        linear: bool = True,
-        which: str | None = None,
-    ) -> "Figure":
-        """A panel for each column, and for each pair given as a tuple.
-
-        `linear=False` leaves out the line of `linear()`, and saves fitting it.
-        `which` is as in `effect`. By default, every formula that reads the column has a panel.
-        """
-        return plot_effects(
-            self._fit, columns, level, self._warned_linear_fit if linear else None, which
-        )
-
-    def plot_random_effects(self, group: str | None = None, level: float = 0.95) -> "Figure":
-        """Each group's posterior interval, and the spread that `(nn(z) | g)` learnt."""
-        return plot_random_effects(self._fit, group, level)
-
-    def plot_processes(
-        self,
-        term: str | None = None,
-        groups: Any = None,
-        ahead: float | None = None,
-        level: float = 0.95,
-    ) -> "Figure":
-        """Draw each process: as paths in time with their forecasts, or as maps.
+        The rows stay the same, so that the two fits can be compared, unless you give `data` or the
+        new formula needs a further column.
 
         Args:
-            term: one process, by its name in `processes`. By default, all.
-            groups: the labels of the groups to show. By default, a few with the most rows.
-            ahead: how far to forecast past the data's last time, in the coordinate's units, or in
-                days. By default, a quarter of the data's span. Visits with labels are not extended.
-            level: that of the paths' bands.
+            formula: The new formula. A `.` stands for that side of the old one, so `". ~ . - x"`
+                drops `x`.
+            data: Other data. By default, the old data are used. A loaded fit holds only the columns
+                that it used.
+            **changes: New values for any of these arguments of `ngmm.glmm`: `family`,
+                `zero_inflation`, `hurdle`, `dispersion`, `residual`, `random`, `method`, `reml`,
+                `cov_type`, `training` and `seed`; and together with `data`, the offsets and
+                weights. In a further formula, `.` is again the old one, and None removes it.
+                `random` changes only the factors that it names, and `random=None` resets them all.
 
         Returns:
-            A figure of the process alone, on the scale of the link. A map has its mean and its
-            standard deviation, and `scale=nn(z)` adds the learnt size against z.
+            The new `NGMMResults`. The old fit is not changed.
 
         Example:
             >>> import ngmm
             >>> sleep = ngmm.datasets.load("sleepstudy")
-            >>> fit = ngmm.glmm("Reaction ~ Days + ou(Days | Subject)", sleep)
-            >>> len(fit.plot_processes(groups=["S308", "S309"]).axes)
-            2
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.update(". ~ . - Days").params.index.tolist()
+            ['Intercept']
         """
-        return plot_processes(self._fit, term, groups, ahead, level)
+        fit, origin = updated_fit(self._fit, formula, data, self._origin, changes)
+        return NGMMResults._of(fit)._announced(origin)
 
-    def plot_diagnostics(self, seed: int = 0, time: str | None = None) -> "Figure":
-        """Quantile residuals against the normal and against the fit, and the calibration.
+    def bootstrap(self, n: int = 200, seed: int = 0, progress: bool | str = "auto") -> pd.DataFrame:
+        """Run a parametric bootstrap: simulate responses from the fit, and refit to each.
 
-        A fourth panel has their autocorrelation within groups, if the model has a process in time
-        or `residual=`, or if `time` names one of its columns.
+        Networks are trained afresh each time, so that a neural fit takes `n` times as long as it
+        did at first.
+
+        Args:
+            n: The number of refits. Use 1,000 or more for an interval.
+            seed: The same seed gives the same responses.
+            progress: Whether to show a progress bar. `"auto"` shows one on a terminal or in a
+                notebook, once the work proves slow.
+
+        Returns:
+            A frame with a row for each refit, and a column for each coefficient, standard
+            deviation, correlation and dispersion. A refit that fails leaves a row of NaN, with a
+            warning.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.bootstrap(3)["Days"].shape
+            (3,)
         """
-        return plot_diagnostics(self._fit, seed, time)
-
-    def plot_training(self) -> "Figure":
-        """The loss at each step of the fit."""
-        step = "Epoch" if self._fit.solution.trainer == "adam" else "Step"
-        return trace_figure(self._fit.solution.trace, step)
+        return bootstrap(self._fit, n, seed, progress)
 
     def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
-        """Write one file, for `ngmm.load`. With `data=False` it holds no training rows."""
+        """Write the fit to one file, which `ngmm.load` reads in this release and in later ones.
+
+        Args:
+            path: The file's name. An existing file is replaced.
+            data: Whether to store the training rows. Without them the fit still prints its summary
+                and predicts new rows, but what needs those rows, such as `resid` or `effect`, is an
+                error.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.save("sleep.ngmm", data=False)
+            >>> ngmm.load("sleep.ngmm").nobs
+            180
+        """
         from ngmm import storage
 
         storage.save(self, path, data)
@@ -233,10 +249,29 @@ class NGMMResults(MeanTables, StatsmodelsConventions):
 
 @on_cpu
 def compare(*fits: Any, names: Sequence[str] | None = None) -> Comparison:
-    """A frame with a row for each fit: `llf`, `edf`, `aic`, `bic` and `delta_aic`.
+    """Compare fits of the same rows, by AIC and BIC, and by likelihood ratio if they are nested.
 
-    A linear model is also tested against the largest of the others that is nested in it, in the
-    columns `lr`, `df` and `pvalue`. The results of statsmodels' GLM, OLS and MixedLM can be rows.
+    Each linear model is tested against the largest of the others that is nested in it. Where the
+    smaller one lies on a boundary, as with a variance of zero, the p-value allows for that. Models
+    with networks are never tested, so read their AIC. REML fits can be compared only with one
+    another, and only if they have the same fixed part.
+
+    Args:
+        *fits: The fits, one by one or as a list. Results of statsmodels' `GLM`, `OLS`, `WLS` and
+            `MixedLM` may be among them.
+        names: A label for each fit. By default they are "model 1", "model 2" and so on.
+
+    Returns:
+        A `Report` with a row for each fit, and the columns `llf`, `edf`, `aic`, `bic` and
+        `delta_aic`. If any pair is nested, it also has the test's `lr`, `df` and `pvalue`.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> slopes = ngmm.glmm("Reaction ~ Days + (Days | Subject)", sleep)
+        >>> ngmm.compare(fit, slopes, names=["intercepts", "slopes"])["aic"].round().to_dict()
+        {'intercepts': 1802.0, 'slopes': 1764.0}
     """
     if len(fits) == 1 and isinstance(fits[0], list | tuple):
         fits = tuple(fits[0])

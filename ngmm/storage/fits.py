@@ -33,13 +33,29 @@ def load(
     *,
     family: Family | None = None,
 ) -> Any:
-    """Read the results that `save` wrote. No code in the file is run.
+    """Read a fit that its `save` method wrote, in this release or an earlier one.
 
-    networks: your own modules, under the names they had at fit. Copies get the saved weights.
-    trusted: accept a formula that calls more than the known transforms.
-    family: an instance of your own `Family` subclass, if the fit used one.
+    No code in the file is run. A file that is damaged, of another kind or from a newer release
+    raises a `ValueError` that says which.
 
-    A damaged, foreign or newer file raises a `ValueError` that says which.
+    Args:
+        path: The file's name.
+        networks: Your own modules, if the fit used any, under the names that they had then. Copies
+            of them get the saved weights.
+        trusted: Whether to accept a formula that calls more than the known transforms. Such a call
+            could do anything once you predict, so set this only if you trust the file's author.
+        family: An instance of your own subclass of `Family`, if the fit used one.
+
+    Returns:
+        The `NGMMResults` or `LatentResults` that was saved.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> fit.save("sleep.ngmm")
+        >>> ngmm.load("sleep.ngmm").params.round(1).tolist()
+        [251.4, 10.5]
     """
     if not isinstance(networks, Mapping | None):
         raise TypeError(

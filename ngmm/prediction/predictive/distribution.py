@@ -23,14 +23,21 @@ from ngmm.prediction.rows import RowIndex
 
 @methods_on_cpu
 class Predictive:
-    """The Bayes predictive distribution of each row's response.
+    """The distribution of each row's future response, as `fit.predictive` returns it.
 
-    It averages over the random effects, and over the parameters if asked to. For a binomial
-    row the response is the number of successes in that row's trials; labels and bools count as 0
-    and 1. Arguments are one value for all rows, or one for each. Rows with missing inputs get NaN.
+    It averages over the random effects, and over the parameters if it was asked to. Rows with
+    missing inputs get NaN.
 
-    An ordinal response is given and returned as its categories. In `mean` and `var`, categories
-    that are not numbers count as their places, from 0.
+    A binomial response is the number of successes in the row's trials, and labels and booleans
+    count as 0 and 1. An ordinal response is given and returned as its categories. In `mean` and
+    `var`, categories that are not numbers count as their places, from 0.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> len(fit.predictive(sleep.head(3)))
+        3
     """
 
     def __init__(self, predictive: PredictiveRows, index: RowIndex, encoder: Encoder) -> None:
@@ -38,7 +45,18 @@ class Predictive:
         self._categories = encoder.categories
 
     def mean(self) -> pd.Series:
-        """The expected response."""
+        """Compute the expected response.
+
+        Returns:
+            A series with a value for each row.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(2)).mean().round().tolist()
+            [292.0, 303.0]
+        """
         if self._categories is not None:
             return self._rows.series(
                 category_moments(self._predictive, self._categories)[0], "mean"
@@ -46,21 +64,60 @@ class Predictive:
         return self._rows.series(self._predictive.mean * self._predictive.response.units, "mean")
 
     def var(self) -> pd.Series:
-        """The variance of the response, that of the random effects included."""
+        """Compute the variance of the response, with that of the random effects included.
+
+        Returns:
+            A series with a value for each row.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(1)).var().pow(0.5).round().tolist()
+            [32.0]
+        """
         if self._categories is not None:
             return self._rows.series(category_moments(self._predictive, self._categories)[1], "var")
         variance = self._predictive.mixture.variance * self._predictive.response.units**2
         return self._rows.series(variance, "var")
 
     def logp(self, y: Any) -> pd.Series:
-        """The log probability, or log density, of y."""
+        """Compute the log probability of a response, or its log density if it is continuous.
+
+        Args:
+            y: One response for all the rows, or one for each.
+
+        Returns:
+            A series with a value for each row, which is `-inf` for an impossible response.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(1)).logp(300).round(1).tolist()
+            [-4.4]
+        """
         values = self._responses(y)
         if self._predictive.response.is_discrete:
             self._require_whole(values)
         return self._rows.series(self._predictive.logp(values), "logp")
 
     def cdf(self, y: Any) -> pd.Series:
-        """The probability of a response at or below y."""
+        """Compute the probability that the response is at or below a value.
+
+        Args:
+            y: One value for all the rows, or one for each.
+
+        Returns:
+            A series with a probability for each row.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(1)).cdf(300).round(1).tolist()
+            [0.6]
+        """
         values = self._responses(y)
         rows, score = where(~values.isnan()), torch.full_like(values, torch.nan)
         score[rows], doubtful = self._predictive.mixture.score(rows, values[rows])
@@ -68,7 +125,21 @@ class Predictive:
         return self._rows.series(torch.special.log_ndtr(score).exp(), "cdf")
 
     def ppf(self, q: Any) -> pd.Series:
-        """The least response whose `cdf` reaches q."""
+        """Compute a quantile, which is the least response whose `cdf` reaches a probability.
+
+        Args:
+            q: One probability for all the rows, or one for each.
+
+        Returns:
+            A series with a response for each row.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(1)).ppf(0.5).round().tolist()
+            [292.0]
+        """
         try:
             numbers = np.asarray(q, dtype=np.float64)
         except (TypeError, ValueError):
@@ -81,12 +152,42 @@ class Predictive:
         )
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
-        """The central interval, ends included. For counts it covers at least `level`."""
+        """Compute a central prediction interval for each row's response.
+
+        Args:
+            level: The probability that the interval holds the response, with its ends included. For
+                a discrete response it is at least this.
+
+        Returns:
+            A frame with the columns `lower` and `upper`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(1)).interval(0.9).round().to_numpy().tolist()
+            [[239.0, 345.0]]
+        """
         lower, upper = (self.ppf(q).to_numpy() for q in tails(level))
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self._rows.index)
 
     def sample(self, n: int = 1, seed: Any = None) -> np.ndarray:
-        """Draws, n by rows. Within one draw, all rows of a group share its effect."""
+        """Draw responses. Within one draw, all the rows of a group share its random effects.
+
+        Args:
+            n: The number of draws.
+            seed: A whole number or a numpy generator. By default, each call gives new draws.
+
+        Returns:
+            An array of shape (n, rows).
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.predictive(sleep.head(3)).sample(100, seed=0).shape
+            (100, 3)
+        """
         check_draws(n, len(self))
         draws = self._rows.array(self._predictive.sample(int(n), generators(seed)))
         return as_labels(draws, self._categories)

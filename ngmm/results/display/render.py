@@ -37,7 +37,17 @@ class Panel:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """Formatted tables with their notes, as `summary()` returns them.
+
+    It prints as text, and shows as HTML in a notebook.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> str(fit.summary()) == fit.summary().as_text()
+        True
+    """
 
     _title: str
     _facts: Sequence[tuple[str, str]]
@@ -45,6 +55,18 @@ class Summary:
     _notes: Sequence[str] = ()
 
     def as_text(self) -> str:
+        """Write the summary as plain text, within 80 columns where it can.
+
+        Returns:
+            The text. Where names are long, it leaves out the intervals.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> "Days" in fit.summary().as_text()
+            True
+        """
         indent = max((len(label) for label, _ in self._facts), default=0) + 2
         head = [_wrap(f"{label}:".ljust(indent), text) for label, text in self._facts]
         parts = ["\n".join([_wrap("", self._title), *head]).lstrip("\n")]
@@ -56,6 +78,18 @@ class Summary:
         return "\n\n".join(filter(None, parts))
 
     def as_html(self) -> str:
+        """Write the summary as HTML.
+
+        Returns:
+            The text of one `div` element, which needs no style sheet.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.summary().as_html()[:4]
+            '<div'
+        """
         facts = "<br>\n".join(f"<b>{_html(k)}:</b> {_html(text)}" for k, text in self._facts)
         parts = [f"<h4>{_html(self._title)}</h4>" if self._title else "", f"<p>{facts}</p>"]
         parts += map(_html_table, self._panels)
@@ -67,7 +101,18 @@ class Summary:
         return "\n".join([opening, *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Paragraphs and tabulars, which need no package. A first comment names any font needed."""
+        """Write the summary as LaTeX, in paragraphs and tabulars that need no package.
+
+        Returns:
+            The text. If any characters need a special font, a comment on the first line lists them.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> "tabular" in fit.summary().as_latex()
+            True
+        """
         facts = [f"{_latex(label)}: {_latex(text)}" for label, text in self._facts]
         heading = [rf"\textbf{{{_latex(self._title)}}}"] if self._title else []
         parts = [" \\\\\n".join([*heading, *facts])]
@@ -79,6 +124,18 @@ class Summary:
         return latex.with_requirements("\\noindent\n" + "\n\n\\medskip\\noindent\n".join(parts))
 
     def as_markdown(self) -> str:
+        """Write the summary as Markdown.
+
+        Returns:
+            The text, with pipe tables.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> "| Days" in fit.summary().as_markdown()
+            True
+        """
         facts = (f"- {_markdown(label)}: {_markdown(text)}" for label, text in self._facts)
         parts = [f"**{_markdown(self._title)}**" if self._title else "", "\n".join(facts)]
         for panel in self._panels:

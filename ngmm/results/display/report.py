@@ -24,7 +24,18 @@ def _cell(value: Any, write: Callable[[Any], str]) -> str:
 
 
 class Report(pd.DataFrame):
-    """A frame that prints rounded and with its notes. `summary()` gives it in four forms."""
+    """A pandas frame that prints as a table for reading, rounded and with its notes.
+
+    It is what `anova`, `means`, `check`, `ngmm.compare` and the other tables return. It has every
+    method of a frame, and the numbers in it are not rounded.
+
+    Example:
+        >>> import ngmm
+        >>> sleep = ngmm.datasets.load("sleepstudy")
+        >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> fit.anova()["statistic"].round().to_dict()
+        {'Days': 170.0}
+    """
 
     _formats: ClassVar[dict[str, Callable[[Any], str]]] = {
         "statistic": lambda x: formatting.number(x, 2),
@@ -36,12 +47,41 @@ class Report(pd.DataFrame):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, title: str, notes: Iterable[str] = ()) -> Self:
+        """Make a report of any frame, so that it prints and exports as ngmm's tables do.
+
+        Args:
+            frame: The table.
+            title: The line that is printed above it.
+            notes: The sentences that are printed below it.
+
+        Returns:
+            A `Report` with the frame's contents.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> table = fit.anova()
+            >>> table.of(table[["pvalue"]], "Tests").summary().as_text().splitlines()[0]
+            'Tests'
+        """
         found = cls(frame)
         found.attrs = {"title": title, "notes": tuple(dict.fromkeys(notes))}
         return found
 
     def summary(self) -> Summary:
-        """It prints as text, and has `as_text`, `as_html`, `as_latex` and `as_markdown`."""
+        """Format the table for a paper.
+
+        Returns:
+            A `Summary`, with `as_text`, `as_html`, `as_latex` and `as_markdown`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> "tabular" in fit.anova().summary().as_latex()
+            True
+        """
         places = formatting.decimals(self._numbers("se") or self._numbers("estimate"))
         formats = dict.fromkeys(_ESTIMATES, lambda x: formatting.number(x, places, x))
         formats |= self._formats

@@ -1,20 +1,12 @@
 """A fit's estimates, as attributes."""
 
-import math
-from functools import cached_property
-from typing import Any
-
 import pandas as pd
 
 from ngmm.families import Family
-from ngmm.families.arguments import DISPERSION
 from ngmm.fitting.estimate import Solution
 from ngmm.formula import Encoder
 from ngmm.results.interface.criteria import Criteria
 from ngmm.results.record.fit import Fit
-from ngmm.results.variances.covariances import effect_covariances
-from ngmm.results.variances.processes import process_table
-from ngmm.results.variances.residuals import residual_cov
 
 
 class Estimates(Criteria):
@@ -33,12 +25,31 @@ class Estimates(Criteria):
 
     @property
     def family(self) -> Family:
-        """The family with its estimated shapes, such as `alpha`, `df` or `power`."""
+        """The response's family, with the estimates of any `alpha`, `df` or `power` filled in.
+
+        Example:
+            >>> import ngmm
+            >>> seizures = ngmm.datasets.load("epilepsy")
+            >>> fit = ngmm.glmm("y ~ lbase + trt", seizures, "negative_binomial")
+            >>> round(fit.family.alpha, 1)
+            0.4
+        """
         return self._fit.family
 
     @property
     def params(self) -> pd.Series:
-        """The linear coefficients."""
+        """The linear coefficients of the main formula, as a series. `fe_params` is the same.
+
+        Columns that were dropped as collinear are left out. The coefficients of a zero part or a
+        dispersion formula are in `parts`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.params.round(1).to_dict()
+            {'Intercept': 251.4, 'Days': 10.5}
+        """
         return pd.Series(
             self._fit.coefficients.values, self._fit.coefficients.names.copy(), copy=True
         )
@@ -47,18 +58,59 @@ class Estimates(Criteria):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN where no valid ones can be had."""
+        """The standard errors of `params`, as a series. They are NaN where none are valid.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.bse.round(1).to_dict()
+            {'Intercept': 9.5, 'Days': 0.8}
+        """
         return self._fit.coefficients.table()["se"].rename(None)
 
     @property
     def tvalues(self) -> pd.Series:
+        """Each coefficient divided by its standard error, as a series.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.tvalues.round().to_dict()
+            {'Intercept': 26.0, 'Days': 13.0}
+        """
         return self._fit.coefficients.table()["statistic"].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
+        """The two-sided p-value of each coefficient against zero, as a series.
+
+        They come from the normal distribution, or from Student's t under `reml=True` or
+        `cov_type="cluster"`.
+
+        Example:
+            >>> import ngmm
+            >>> seizures = ngmm.datasets.load("epilepsy")
+            >>> fit = ngmm.glmm("y ~ lbase + trt + (1 | subject)", seizures, "nbinom2")
+            >>> fit.pvalues.lt(0.01).to_dict()
+            {'Intercept': True, 'lbase': True, 'trt[T.progabide]': False}
+        """
         return self._fit.coefficients.table()["pvalue"].rename(None)
 
     def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients, of the kind that `cov_type` chose.
+
+        Returns:
+            A square frame, labelled on both sides as `params` is.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> round(float(fit.cov_params().loc["Days", "Days"]), 2)
+            0.64
+        """
         names = self._fit.coefficients.names
         return pd.DataFrame(
             self._fit.coefficients.covariance, names.copy(), names.copy(), copy=True
@@ -66,76 +118,57 @@ class Estimates(Criteria):
 
     @property
     def thresholds(self) -> pd.Series:
-        """An ordinal fit's thresholds: link(P(y <= j)) = threshold j - the linear predictor."""
+        """The thresholds between an ordinal response's categories, as a series.
+
+        The model is `link(P(y <= j)) = threshold[j] - eta`, where eta is the linear predictor.
+        Other families have no thresholds, and raise an `AttributeError`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> sleep["grade"] = sleep["Reaction"].clip(200, 400) // 100
+            >>> fit = ngmm.glmm("grade ~ Days", sleep, "ordinal")
+            >>> fit.thresholds.shape
+            (2,)
+        """
         return self._fit.thresholds.table()["estimate"].rename(None)
 
     @property
     def thresholds_bse(self) -> pd.Series:
+        """The standard errors of an ordinal fit's `thresholds`, as a series.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> sleep["grade"] = sleep["Reaction"].clip(200, 400) // 100
+            >>> fit = ngmm.glmm("grade ~ Days", sleep, "ordinal")
+            >>> fit.thresholds_bse.shape
+            (2,)
+        """
         return self._fit.thresholds.table()["se"].rename(None)
 
     @property
     def reml(self) -> bool:
+        """Whether the model was fitted by restricted maximum likelihood.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep, reml=True).reml
+            True
+        """
         return self._fit.estimate.settings.reml
 
     @property
-    def singular(self) -> bool:
-        """Whether a variance is zero, or a correlation is 1 or -1."""
-        return self._fit.estimate.singular
-
-    @property
     def nobs(self) -> float:
-        """The rows used, counted with their frequency weights."""
+        """The number of rows that were used, each counted as often as its frequency weight says.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.nobs
+            180
+        """
         nobs = float(self._fit.estimate.nobs)
         return int(nobs) if nobs.is_integer() else nobs
-
-    @property
-    def scale(self) -> float:
-        """The residual variance or the dispersion: 1 for counts, and NaN if it has a formula."""
-        if self._fit.model.family.support == "count":
-            return 1.0
-        return math.nan if DISPERSION in self._fit.model.parts else self._fit.dispersion
-
-    @property
-    def cov_re(self) -> dict[str, pd.DataFrame]:
-        """The covariance of each grouping factor's linear random effects."""
-        return effect_covariances(self._fit)
-
-    @property
-    def processes(self) -> pd.DataFrame:
-        """A row for each `ar1`, `ou` or `matern` term, with its `sd`, `rho`, `range` and `nu`.
-
-        A range is in the coordinates' units: days for dates, and kilometres with `sphere=True`.
-        With `scale=nn(z)`, `sd` is the root mean square over the rows.
-
-        Example:
-            >>> import ngmm
-            >>> sleep = ngmm.datasets.load("sleepstudy")
-            >>> fit = ngmm.glmm("Reaction ~ Days + ar1(Days | Subject)", sleep)
-            >>> fit.processes["rho"].round(1).to_dict()
-            {'ar1(Days | Subject)': 0.9}
-        """
-        return process_table(self._fit)
-
-    @property
-    def residual_cov(self) -> pd.DataFrame | dict[Any, pd.DataFrame]:
-        """The covariance that `residual=` fitted, over the visits; with arms, a dict of them.
-
-        Under `ar1` and `ou` the visits are the data's distinct times, up to 2,000 of them. Under
-        `dispersion=`, each visit's variance is the average of its rows'.
-
-        Example:
-            >>> import ngmm
-            >>> sleep = ngmm.datasets.load("sleepstudy")
-            >>> fit = ngmm.glmm("Reaction ~ Days", sleep, residual="cs(Days | Subject)")
-            >>> fit.residual_cov.shape
-            (10, 10)
-        """
-        return residual_cov(self._fit)
-
-    @cached_property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """Posterior means: for each grouping factor, a row a group and a column an effect."""
-        groups = self._fit.model.layout.groups_of(self._fit.part)
-        return {
-            group: self._fit.forecaster.random_effects(group, self._fit.part) for group in groups
-        }

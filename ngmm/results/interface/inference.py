@@ -17,9 +17,24 @@ class Inference(Predictions):
     """The methods of the results that test, or that give intervals."""
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
-        """Wald's intervals, or with `method="profile"` the likelihood's.
+        """Compute a confidence interval for each linear coefficient.
 
-        The columns are 0 and 1, as in statsmodels.
+        Args:
+            alpha: One minus the intervals' level.
+            method: `"wald"` uses the standard errors. `"profile"` follows the shape of the
+                likelihood, as lme4's `confint` does. It is slower, and serves neither networks nor
+                `cov_type="cluster"`.
+
+        Returns:
+            A frame with a row for each coefficient. As in statsmodels, the lower end is in column 0
+            and the upper end in column 1.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.conf_int().loc["Days"].round(1).tolist()
+            [8.9, 12.0]
         """
         if not isinstance(method, str) or method.lower() not in ("wald", "profile"):
             raise ValueError(f"method must be 'wald' or 'profile', not {method!r}.")
@@ -29,43 +44,98 @@ class Inference(Predictions):
         return self._fit.coefficients.table(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def t_test(self, r_matrix: Any) -> Any:
-        """Test each constraint, as in "a = b, c = 0". The result is statsmodels'."""
+        """Test linear constraints on the coefficients, one at a time.
+
+        Args:
+            r_matrix: The constraints, as text such as `"a = b, c = 0"`; as a matrix `R`, for
+                `R @ params = 0`; or as a pair `(R, q)`, for `R @ params = q`.
+
+        Returns:
+            The `ContrastResults` of statsmodels, with `effect`, `sd`, `tvalue` and `pvalue`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> round(fit.t_test("Days = 10").pvalue.item(), 2)
+            0.56
+        """
         warn_of_doubts(self._fit)
         return hypotheses.t_test(self._fit.coefficients, r_matrix)
 
     def wald_test(self, r_matrix: Any) -> Any:
-        """Test the constraints together: by chi-squared, or by F where tests have finite df."""
+        """Test linear constraints on the coefficients, all together.
+
+        The statistic is an F under `reml=True` or `cov_type="cluster"`, and otherwise a
+        chi-squared.
+
+        Args:
+            r_matrix: The constraints, in any form that `t_test` takes.
+
+        Returns:
+            The `ContrastResults` of statsmodels, with `statistic` and `pvalue`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> round(float(fit.wald_test("Intercept = 250, Days = 10").pvalue), 1)
+            0.8
+        """
         warn_of_doubts(self._fit)
         return hypotheses.wald_test(self._fit.coefficients, r_matrix)
 
     def anova(self, kind: int = 3) -> Report:
-        """Test each term: by F under REML or cov_type="cluster", and else by chi-squared.
+        """Test each term of the main formula, by Wald's test.
+
+        The statistic is an F under `reml=True` or `cov_type="cluster"`, and otherwise a
+        chi-squared. For likelihood-ratio tests, use `ngmm.compare`.
 
         Args:
-            kind: 3 tests a term beside all others, whatever the coding of factors; 2 leaves out
-                the terms that contain it; 1 leaves out all later terms.
+            kind: The type of test. Type 3 tests a term beside all the others, whatever the coding
+                of the factors. Type 2 leaves out the terms that contain it, and type 1 leaves out
+                all later terms.
 
         Returns:
-            A row for each term, with `statistic`, `df`, `den_df` and `pvalue`.
+            A `Report` with a row for each term, and the columns `statistic`, `df`, `den_df` and
+            `pvalue`. A network also has `pvalue_linear`, which tests that it is linear.
 
         Example:
             >>> import ngmm
-            >>> herds = ngmm.datasets.load("cbpp")
-            >>> formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
-            >>> ngmm.glmm(formula, herds, "binomial").anova()["df"].tolist()
-            [3.0]
+            >>> seizures = ngmm.datasets.load("epilepsy")
+            >>> fit = ngmm.glmm("y ~ lbase + trt + (1 | subject)", seizures, "nbinom2")
+            >>> fit.anova()["df"].to_dict()
+            {'lbase': 1.0, 'trt': 1.0}
         """
         return anova(self._fit, kind)
 
     def variance_components(self, level: float = 0.95) -> Report:
-        """Give each standard deviation and correlation a profile interval, or Wald's if neural."""
+        """Give each standard deviation and correlation of the model a confidence interval.
+
+        The intervals come from the profile likelihood. They are Wald's if the model has networks,
+        or if it has `residual=`, a process or related groups and over 30 variance parameters.
+
+        Args:
+            level: The level of the intervals.
+
+        Returns:
+            A `Report` with a row for each parameter, and the columns `estimate`, `lower` and
+            `upper`.
+
+        Example:
+            >>> import ngmm
+            >>> sleep = ngmm.datasets.load("sleepstudy")
+            >>> fit = ngmm.glmm("Reaction ~ Days + (1 | Subject)", sleep)
+            >>> fit.variance_components().iloc[0].round().to_dict()
+            {'estimate': 36.0, 'lower': 26.0, 'upper': 53.0}
+        """
         return intervals.variance_components(self._fit, level)
 
     def tidy(self, level: float = 0.95) -> Report:
         """List every parameter of every part, a row each.
 
         Args:
-            level: the intervals' level.
+            level: The intervals' level.
 
         Returns:
             A frame with the columns `part`, `effect`, `group`, `term`, `estimate`, `se`,
@@ -97,15 +167,27 @@ class Inference(Predictions):
     def check(self, coordinates: list[str] | None = None) -> Report:
         """Test the residuals and the random effects against what the model says of them.
 
-        The rows are `dispersion`, `zeros`, `tails`, `unequal variance` and `correlation` for the
-        residuals; `between`, for effects that depend on their groups' average inputs; and
-        `effects`, for effects that are not normal.
+        The checks of the residuals are `dispersion`, `zeros`, `tails`, `unequal variance` and
+        `correlation`. Of the random effects, `between` asks whether they depend on their groups'
+        average inputs, and `effects` whether they are normal. A check that has no meaning for the
+        model is NaN.
 
         Args:
-            coordinates: columns of places. They add the row `space`: are near residuals alike?
+            coordinates: The names of one to three columns that give each row's place. They add the
+                check `space`, which asks whether near places are alike in what the model leaves
+                unexplained.
 
         Returns:
-            A row for each check. `advice` is empty unless it fails clearly, by enough to matter.
+            A `Report` with a row for each check, and the columns `statistic`, `pvalue` and
+            `advice`. The advice names a remedy, and is empty unless p is under 0.005 and the fault
+            is large enough to matter.
+
+        Example:
+            >>> import ngmm
+            >>> soil = ngmm.datasets.load("meuse")
+            >>> checks = ngmm.glmm("log(zinc) ~ dist", soil).check(coordinates=["x", "y"])
+            >>> bool(checks.loc["space", "pvalue"] < 0.005)
+            True
         """
         data, _ = getattr(self, "_origin", None) or (None, None)
         return check_table(self._fit, coordinates, data)

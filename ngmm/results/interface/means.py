@@ -22,20 +22,25 @@ class MeanTables(Inference):
         scale: str = "link",
         level: float = 0.95,
     ) -> Report:
-        """Estimate the marginal means at each value of a column, in a typical group.
+        """Estimate the marginal means at each value of a column, as emmeans does.
 
-        Other factors are averaged over, and other numbers are at their means.
+        Other factors are averaged over, other numbers are at their means, and the random effects
+        are zero. So on the scale of the response, the means describe a typical group.
 
         Args:
-            column: a column's name, or a list of them.
-            by: further columns, within whose values the means are shown.
-            at: the values to use, by column. It can set an exposure or an offset too.
-            weights: "equal" or "observed", for the levels of the other factors.
-            scale: "link", or "response" to undo the link and a transform such as `log(y)`.
-            level: the intervals' level.
+            column: A column's name, or a list of names.
+            by: One or more further columns, within whose values the means are shown.
+            at: A list of the column's values, or a dict of values for any columns. It can set an
+                exposure or an offset too.
+            weights: How to average over the levels of the other factors. `"equal"` weights them
+                alike, and `"observed"` as the data have them.
+            scale: `"link"` gives the linear predictor. `"response"` undoes the link, and any
+                transform of the response such as `log(y)`.
+            level: The level of the intervals.
 
         Returns:
-            A row for each mean, with `estimate`, `se`, `df`, `lower` and `upper`.
+            A `Report` with a row for each mean, and the columns `estimate`, `se`, `df`, `lower` and
+            `upper`.
 
         Example:
             >>> import ngmm
@@ -56,18 +61,20 @@ class MeanTables(Inference):
         scale: str = "link",
         level: float = 0.95,
     ) -> Report:
-        """Estimate the slope of the marginal means along a number, as emmeans' emtrends does.
+        """Estimate the slope of the marginal means along a number, as emmeans' `emtrends` does.
 
         Args:
-            column: the number or date. The slope is at its mean, unless `at` or `by` names it.
-            by: the columns at whose values the slope is shown.
-            at: the values to use, by column.
-            weights: "equal" or "observed", for the levels of the other factors.
-            scale: "link", or "response" for the slope of `means(scale="response")`.
-            level: the intervals' level.
+            column: The name of the number or date. The slope is taken at its mean, unless `at` or
+                `by` names it. For a date, it is per day.
+            by: One or more columns, at whose values the slope is shown.
+            at: A list of the column's values, or a dict of values for any columns.
+            weights: `"equal"` or `"observed"`, as in `means`.
+            scale: `"link"` for the slope of the linear predictor, or `"response"` for that of
+                `means(scale="response")`.
+            level: The level of the intervals.
 
         Returns:
-            A row for each slope, with the columns of `means`.
+            A `Report` with a row for each slope, and the columns of `means`.
 
         Example:
             >>> import ngmm
@@ -90,25 +97,28 @@ class MeanTables(Inference):
         scale: str = "link",
         level: float = 0.95,
     ) -> Report:
-        """Compare the `means` of a column. On the response scale of a log or logit, by ratios.
+        """Compare the marginal means of a column with one another.
 
-        Later values of a number are compared with earlier ones; by default, one more than its
-        mean with its mean.
+        Later values of a number are compared with earlier ones. By default, the contrast of a
+        number is the effect of one more unit, at its mean.
 
         Args:
-            column: a column's name, or a list of them.
-            by: further columns, within whose values the contrasts are made and adjusted.
-            method: "pairwise"; "control", for each level against the first; or your own contrasts
-                by name, each as weights by level or as a list of weights in the levels' order.
-            adjust: "tukey", "holm" or "none". As in emmeans, the default is "tukey", but "none"
-                for your own contrasts.
-            at: the values to use, by column.
-            weights: "equal" or "observed", for the levels of the other factors.
-            scale: "link" or "response".
-            level: the intervals' level.
+            column: A column's name, or a list of names.
+            by: One or more further columns, within whose values the contrasts are made and
+                adjusted.
+            method: `"pairwise"` compares all pairs, and `"control"` each level with the first. A
+                dict gives your own contrasts by name, each as a dict of weights by level, or as a
+                list of weights in the levels' order.
+            adjust: The adjustment for multiple tests, which is `"tukey"`, `"holm"` or `"none"`. As
+                in emmeans, the default is `"tukey"`, but `"none"` for your own contrasts.
+            at: A list of the column's values, or a dict of values for any columns.
+            weights: `"equal"` or `"observed"`, as in `means`.
+            scale: `"link"` or `"response"`. On the response's scale, the contrasts under a log link
+                are ratios, and those under a logit link are odds ratios.
+            level: The level of the intervals.
 
         Returns:
-            A row for each contrast, with the columns of `means` and `pvalue`.
+            A `Report` with a row for each contrast, and the columns of `means` with `pvalue`.
 
         Example:
             >>> import ngmm
