@@ -53,7 +53,8 @@ class NGMM:
         residual, random: The structure of the residuals and of the random effects, as in
             `ngmm.glmm`.
         offset, exposure, freq_weights, var_weights: Columns' names or arrays, as in `ngmm.glmm`.
-        missing, networks, client, **others: As in `ngmm.glmm`.
+        missing, networks, client: As in `ngmm.glmm`.
+        **others: Nothing more is accepted.
 
     Attributes:
         formula: The formula, as it was given.
@@ -173,7 +174,8 @@ class NGMM:
             method, reml, cov_type: The integrator, the kind of likelihood and the kind of standard
                 errors, as in `ngmm.glmm`.
             networks: Your own modules, in place of any that the model was given.
-            training, seed, progress, **others: As in `ngmm.glmm`.
+            training, seed, progress: As in `ngmm.glmm`.
+            **others: Nothing more is accepted.
 
         Returns:
             The fitted model, an `NGMMResults`.

@@ -22,8 +22,8 @@ default_role = "literal"
 
 add_module_names = autosummary_generate = toc_object_entries = False
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_use_param = False  # so that arguments which share a description stay together
 
 html_theme = "furo"
 html_math_renderer = "mathml"

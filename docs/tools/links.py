@@ -20,7 +20,8 @@ def _targets() -> dict[str, str]:
     found |= {name: f"ngmm.{name}" for name, x in entries().items() if inspect.isclass(x)}
     found |= {name: f"ngmm.{name}" for name in ("glmm", "cross_validate")}
     for name, member in members(entries()["NGMMResults"]):
-        spellings = [f"fit.{name}", *[name] * (inspect.isfunction(member) or "_" in name)]
+        spellings = [f"ngmm.NGMMResults.{name}", f"fit.{name}"]
+        spellings += [name] * (inspect.isfunction(member) or "_" in name)
         found |= dict.fromkeys(spellings, f"ngmm.NGMMResults.{name}")
     return found
 

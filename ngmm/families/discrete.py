@@ -81,10 +81,10 @@ class Poisson(Family):
 
     Example:
         >>> import ngmm
-        >>> ovary = ngmm.datasets.load("ovary")
-        >>> fit = ngmm.glmm("follicles ~ time + (1 | mare)", ovary, ngmm.Poisson())
-        >>> round(float(fit.params["Intercept"]), 1)
-        2.6
+        >>> ticks = ngmm.datasets.load("grouseticks")
+        >>> fit = ngmm.glmm("TICKS ~ HEIGHT + (1 | BROOD/INDEX)", ticks, ngmm.Poisson())
+        >>> round(float(fit.params["HEIGHT"]), 2)
+        -0.03
     """
 
     name, support, default_link = "poisson", "count", "log"

@@ -38,23 +38,43 @@ def latent(
     seed: int = 0,
     progress: bool | str = "auto",
 ) -> LatentResults:
-    """Fit students' proficiencies from their scores on partial credit items.
+    """Estimate students' proficiencies from their test scores, backgrounds and schools.
 
-    In each domain, proficiency is f(x) + gamma g(z) + residual, with a standard normal gamma for
-    each school and domain.
+    Scores follow the Rasch partial credit model. In each domain, such as mathematics, a student's
+    proficiency is the formula's fixed part, plus the school's effect, plus a normal residual. Every
+    term has its own coefficients in each domain.
 
     Args:
-        formula: with no response, as in `"~ nn(grade, age) + (1 | school)"`.
-        students: a row a student, in any form that `glmm` takes.
-        responses: on the students' index, a column an item: 0, 1, ..., or NaN where not given.
-        items: the columns `item` and `domain`, and any of `max_score`, `delta1`, `delta2`, ...
-            Given step difficulties are held fixed, and the others are estimated.
-        missing: what to do with missing values in `students`, as in `glmm`.
-        covariance: of the residuals across domains. `"isotropic"` has one variance for all;
-            `"full"` is for linear models with no random term.
-        method: as in `glmm`. `Quadrature(nodes=10, adaptive=False)` is the paper's rule, for
+        formula: A formula with no response and at most one grouping factor, as in
+            `"~ nn(grade, age) + (1 | school)"`.
+        students: A table with a row for each student, and the columns that the formula names.
+        responses: A table with the same rows in the same order, and a column for each item. A score
+            is 0, 1, 2 and so on, or NaN where the item was not given.
+        items: A table with a row for each item, and the columns `item` and `domain`. It may also
+            have `max_score`, and the step difficulties `delta1`, `delta2` and so on. Those that are
+            given are held fixed, and the others are estimated.
+        missing: What to do with missing values in `students`, as in `ngmm.glmm`.
+        covariance: The covariance of a student's residuals across the domains. `"isotropic"` makes
+            them independent, with one variance. `"full"` estimates it all, for a linear model of up
+            to four domains with no random term.
+        method: How to integrate over the schools' effects, as in `ngmm.glmm`, though Laplace's
+            method does not serve. `Quadrature(nodes=10, adaptive=False)` is the paper's rule, for
             students and schools alike.
-        training, networks, seed, progress: as in `glmm`.
+        training, networks, seed, progress: As in `ngmm.glmm`.
+
+    Returns:
+        The fitted model, a `LatentResults`.
+
+    Example:
+        >>> import numpy as np, pandas as pd, ngmm
+        >>> rng = np.random.default_rng(0)
+        >>> students = pd.DataFrame({"books": rng.normal(size=300)})
+        >>> ability = students[["books"]].to_numpy() + rng.normal(size=(300, 1))
+        >>> scores = pd.DataFrame(rng.logistic(ability, size=(300, 6)) > 0, columns=[*"abcdef"])
+        >>> items = pd.DataFrame({"item": scores.columns, "domain": "math"})
+        >>> fit = ngmm.latent("~ books", students, responses=scores.astype(int), items=items)
+        >>> round(float(fit.params.loc["books", "math"]))
+        1
     """
     if not isinstance(covariance, str) or covariance not in ("isotropic", "full"):
         raise ValueError(f"covariance must be 'isotropic' or 'full', not {covariance!r}.")

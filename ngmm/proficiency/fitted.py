@@ -25,27 +25,61 @@ class Fitted(Criteria):
 
     @property
     def nobs(self) -> int:
-        """The students used, with or without responses."""
+        """The number of students who were used, whether or not they have any responses.
+
+        Example:
+            >>> fit.nobs
+            300
+        """
         return self._population.students
 
     @property
     def params(self) -> pd.DataFrame:
-        """The linear coefficients, a column a domain; NaN where one was dropped as collinear."""
+        """The linear coefficients, as a frame with a column for each domain.
+
+        A coefficient that was dropped as collinear is NaN.
+
+        Example:
+            >>> round(float(fit.params.loc["books", "math"]))
+            1
+        """
         return self._by_domain("estimate")
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Standard errors, which allow for the estimated difficulties."""
+        """The standard errors of `params`, which allow for the estimated difficulties.
+
+        Example:
+            >>> round(float(fit.bse.loc["books", "math"]), 1)
+            0.1
+        """
         return self._by_domain("se")
 
     @property
     def domains(self) -> pd.DataFrame:
-        """Counts, the mean and spread of proficiency, and its reliability: a row a domain."""
+        """A frame that describes the population, with a row for each domain.
+
+        Beside some counts, it has the `mean` and `sd` of proficiency, the `school_sd` of a model
+        with schools, and the `residual_sd`. `reliability` is the share of the tested students'
+        variance that their posterior means hold.
+
+        Example:
+            >>> round(float(fit.domains.loc["math", "residual_sd"]))
+            1
+        """
         return self._population.domains.copy()
 
     @property
     def items(self) -> pd.DataFrame:
-        """The item table with every difficulty filled in. It can be given as `items=` again."""
+        """The table of items, with every difficulty filled in.
+
+        The standard errors of estimated difficulties are in `se1`, `se2` and so on. Give the table
+        as `items=` to put another sample on the same scale.
+
+        Example:
+            >>> fit.items.columns.tolist()
+            ['item', 'domain', 'max_score', 'delta1', 'se1', 'estimated', 'responses']
+        """
         items, calibration = self._items, self._calibration
         columns = {
             "item": items.names,
@@ -60,7 +94,12 @@ class Fitted(Criteria):
 
     @property
     def cov_resid(self) -> pd.DataFrame:
-        """The covariance of a student's residuals across the domains."""
+        """The covariance of a student's residuals across the domains, as a square frame.
+
+        Example:
+            >>> fit.cov_resid.round().to_dict()
+            {'math': {'math': 1.0}}
+        """
         model, domains = self._solution.model, self._items.domains
         covariance = self._calibration.variance * np.eye(len(domains))
         if self._calibration.full:
@@ -70,7 +109,14 @@ class Fitted(Criteria):
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
-        """The covariance of the linear school effects, which are independent across domains."""
+        """The covariance of the schools' linear effects, as a dict of frames by factor.
+
+        The effects in different domains are independent.
+
+        Example:
+            >>> fit.cov_re["school"].shape
+            (1, 1)
+        """
         found = {}
         for group in self.n_groups:
             labels, roots = linear_effects(self._calibration, self._encoder.layout)
@@ -79,7 +125,15 @@ class Fitted(Criteria):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """Posterior means: a row a school, and a column a domain (and effect, if several)."""
+        """The posterior means of the schools' effects, as a dict of frames by factor.
+
+        A frame has a row for each school and a column for each domain. With random slopes, the
+        columns are the pairs (domain, effect).
+
+        Example:
+            >>> fit.random_effects["school"].shape
+            (20, 1)
+        """
         effects = self._population.effects
         return {} if effects is None else {group: effects.copy() for group in self.n_groups}
 

@@ -36,22 +36,83 @@ _MOST_VALUES = 10**8
 
 @methods_on_cpu
 class LatentResults(Fitted):
-    """A fitted proficiency model. Proficiencies and difficulties are in logits."""
+    """A fitted model of proficiency, as `ngmm.latent` returns it.
+
+    Proficiencies and difficulties are in logits. The examples of its own members go on from this
+    one, in which 300 simulated students of 20 schools answer six items.
+
+    Example:
+        >>> import numpy as np, pandas as pd, ngmm
+        >>> rng, school = np.random.default_rng(0), np.arange(300) // 15
+        >>> students = pd.DataFrame({"books": rng.normal(size=300), "school": school})
+        >>> ability = rng.normal(students["books"] + rng.normal(size=20)[school])
+        >>> is_right = rng.logistic(ability[:, None], size=(300, 6)) > 0
+        >>> scores = pd.DataFrame(is_right.astype(int), columns=[*"abcdef"])
+        >>> items = pd.DataFrame({"item": scores.columns, "domain": "math"})
+        >>> fit = ngmm.latent("~ books + (1 | school)", students, responses=scores, items=items)
+        >>> fit.n_groups
+        {'school': 20}
+    """
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Prints as text, and shows as HTML in a notebook."""
+        """Describe the fit: its domains and coefficients, with notes on any doubts.
+
+        Args:
+            alpha: One minus the level of the coefficients' intervals.
+
+        Returns:
+            A `Summary`, which prints as text, and shows as HTML in a notebook.
+
+        Example:
+            >>> "books" in fit.summary().as_text()
+            True
+        """
         return summarise(self, alpha)
 
     def proficiency(self) -> pd.DataFrame:
-        """Each student's posterior mean, a column a domain."""
+        """Estimate each student's proficiency, by its posterior mean.
+
+        These means are shrunk, so use `plausible_values` to describe the spread of a population.
+
+        Returns:
+            A frame with a row for each student, and a column for each domain.
+
+        Example:
+            >>> fit.proficiency().shape
+            (300, 1)
+        """
         return self._frame("proficiency()", 0)
 
     def proficiency_sd(self) -> pd.DataFrame:
-        """Each student's posterior standard deviation, a column a domain."""
+        """Compute the posterior standard deviation of each student's proficiency.
+
+        Returns:
+            A frame with a row for each student, and a column for each domain.
+
+        Example:
+            >>> round(float(fit.proficiency_sd()["math"].mean()), 1)
+            0.7
+        """
         return self._frame("proficiency_sd()", 1)
 
     def plausible_values(self, n: int = 5, seed: int = 0) -> pd.DataFrame:
-        """Joint posterior draws for all students. The columns are (domain, draw), from draw 1."""
+        """Draw all the students' proficiencies from their joint posterior.
+
+        Within one draw, the students of a school share its effect. The fitted parameters are taken
+        as known.
+
+        Args:
+            n: The number of draws.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            A frame with a row for each student. Its columns are the pairs (domain, draw), with the
+            draws numbered from 1.
+
+        Example:
+            >>> fit.plausible_values(5)["math"].shape
+            (300, 5)
+        """
         index, domains = self._training("plausible_values()")[0].index, self._items.domains
         most = max(1, _MOST_VALUES // (len(index) * len(domains)))
         if isinstance(n, bool) or not isinstance(n, Integral) or not 1 <= n <= most:
@@ -62,11 +123,25 @@ class LatentResults(Fitted):
         return pd.DataFrame(draws.numpy().reshape(len(index), -1), index.copy(), columns)
 
     def score(self, students: Any, responses: Any) -> pd.DataFrame:
-        """How well the fit foretells the responses of students who were not in it, by domain.
+        """Measure how well the fit predicts the responses of students who were not in it.
 
-        Each student is foretold from their covariates, and their school's posterior if it was
-        seen. `accuracy` is the share of responses that were the likeliest score. `nll` is minus
-        the log marginal likelihood of the students' responses, divided by their number.
+        Each student is predicted from their covariates, and from their school's posterior if that
+        school was in the fit.
+
+        Args:
+            students: The new students, as in `ngmm.latent`.
+            responses: Their scores on the fit's items, as in `ngmm.latent`.
+
+        Returns:
+            A frame by domain. `accuracy` is the share of the responses that were the likeliest
+            score. `nll` is minus the log marginal likelihood of the responses, divided by their
+            number.
+
+        Example:
+            >>> new = pd.DataFrame({"books": [3.0], "school": [99]})
+            >>> answers = pd.DataFrame([[1, 1, 1, 0, 1, 0]], columns=scores.columns)
+            >>> round(float(fit.score(new, answers).loc["math", "accuracy"]), 2)
+            0.67
         """
         items, full = self._items, self._calibration.full
         scores, design = read_scores(responses, students, items), self._encoder.encode(students)
@@ -90,12 +165,31 @@ class LatentResults(Fitted):
             return scoring.score(rasch, predictor, self._calibration.variance, groups, nodes)
 
     def plot_items(self) -> "Figure":
-        """The students' proficiencies beside the items' difficulties, a panel a domain."""
+        """Draw the students' proficiencies beside the items' difficulties.
+
+        Returns:
+            A matplotlib figure, with a panel for each domain.
+
+        Example:
+            >>> type(fit.plot_items()).__name__
+            'Figure'
+        """
         self._training("plot_items()")
         return item_map(self._calibration, self.proficiency(), self.proficiency_sd())
 
     def save(self, path: "str | PathLike[str]", data: bool = True) -> None:
-        """Write one file for `ngmm.load`. `data=False` leaves out the students and their scores."""
+        """Write the fit to one file, which `ngmm.load` reads in this release and in later ones.
+
+        Args:
+            path: The file's name. An existing file is replaced.
+            data: Whether to store the students and their scores. Without them, `proficiency`,
+                `proficiency_sd`, `plausible_values` and `plot_items` are errors.
+
+        Example:
+            >>> fit.save("pupils.ngmm", data=False)
+            >>> ngmm.load("pupils.ngmm").nobs
+            300
+        """
         from ngmm import storage
 
         storage.save(self, path, data)

@@ -212,7 +212,7 @@ class StatsmodelsConventions(Predictions):
         """Each `resid` divided by the response's standard deviation, as a series.
 
         The standard deviation is taken with the random effects at their posterior means. An ordinal
-        fit has no such residuals.
+        fit has no such residuals. Like `resid`, they include any large network.
 
         Example:
             >>> import ngmm

@@ -26,6 +26,9 @@ class Effects(Estimates):
         with offsets included and random effects at zero. This is the way to read what a network has
         learnt.
 
+        A group mean counts as a column of its own, named `"mean(x | g)"`, which stays put as `x`
+        moves.
+
         Args:
             column: A column's name. With a list of names, every combination of their values is
                 shown.
