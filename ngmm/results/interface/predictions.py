@@ -60,8 +60,9 @@ class Predictions(Variances):
         is included.
 
         Args:
-            newdata: The rows to predict, in any form that `ngmm.glmm` takes but Dask's. By default,
-                the training rows.
+            newdata: The rows to predict, as a table or a mapping of columns. By default, the
+                training rows. A fit that was made on Dask also takes a Dask frame, and then gives
+                a lazy result.
             which: `"mean"` is the mean of the response, and `"linear"` the main linear predictor.
                 With a zero part, `"zero"` is the chance of its zeros, and `"conditional"` the mean
                 without them. `"dispersion"` is the row's dispersion.
