@@ -22,10 +22,6 @@ CASES = {
     "logistic-crossed": Case("binomial", crossed=True, method="laplace"),
     "gaussian-slope": Case("gaussian", slope=True),
 }
-SMALL = {
-    "sleepstudy": ("Reaction ~ Days + (Days | Subject)", "gaussian"),
-    "cbpp": ("cbind(incidence, size - incidence) ~ period + (1 | herd)", "binomial"),
-}
 IMPORT = "import torch, pandas, time; t = time.time(); import ngmm; print(time.time() - t)"
 
 
@@ -66,15 +62,8 @@ def compare(name: str, packages: list[str], rows: int, repeats: int) -> list[dic
     return records
 
 
-def other_times(rows: int, repeats: int) -> pd.DataFrame:
-    times = {}
-    for name, (formula, family) in SMALL.items():
-        data = ngmm.datasets.load(name)
-        fits = (timed(ngmm.glmm, formula, data, family)[1] for _ in range(3 * repeats))
-        times[name] = np.median(list(fits))
-    done = subprocess.run([sys.executable, "-c", IMPORT], capture_output=True, check=True)
-    times["import ngmm, after torch and pandas"] = float(done.stdout)
-    return pd.DataFrame({"task": times.keys(), "seconds": times.values()})
+def import_seconds() -> float:
+    return float(subprocess.check_output([sys.executable, "-c", IMPORT]))
 
 
 def network(packages: list[str], rows: int) -> list[dict]:
@@ -101,7 +90,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     parser.subset("--peers", ["glmm", "gpboost", "statsmodels", "glmmTMB"], quick=["statsmodels"])
     parser.count("--rows", 100_000, quick=400)
     parser.count("--repeats", 5, quick=1)
-    parser.add_argument("--peers-only", action="store_true", help="skip the other timings")
+    parser.add_argument("--peers-only", action="store_true", help="do not time the import")
     args = parser.read(argv)
     packages = [p for p in args.peers if (r.has_package if p == "glmmTMB" else has_module)(p)]
     names = progress((x for x in args.models if x in CASES), "models")
@@ -113,7 +102,7 @@ def main(argv: list[str] | None = None) -> pd.DataFrame:
     if "network" in args.models:
         show("A logistic nn() of ten inputs", pd.DataFrame(network(packages, args.rows)), ".4f")
     if not (args.peers_only or args.quick):
-        show("Other timings", other_times(args.rows, args.repeats))
+        print(f"After torch and pandas, importing ngmm takes {import_seconds():.2f} s.")
     return records
 
 

@@ -53,7 +53,7 @@ def gpboost_model(data: pd.DataFrame, groups: list[str], family: str):
 
 def _gpboost(case: Case, data: pd.DataFrame):
     model = gpboost_model(data, ["g", "h"][: 1 + case.crossed], case.family)
-    return tuple(np.asarray(model.get_coef(std_err=True)))
+    return np.ravel(model.get_coef(std_err=False)), ()  # it is timed without standard errors
 
 
 def _statsmodels(case: Case, data: pd.DataFrame):
