@@ -185,7 +185,7 @@ class Posterior:
         return (draws + self._centres[:, chosen]).squeeze(2).contiguous().numpy()
 
     def __repr__(self) -> str:
-        kind = "the Gaussian (Laplace) approximation" if self.approximate else "exact"
+        kind = "a Gaussian approximation" if self.approximate else "exact"
         return (
             f"<Posterior of {', '.join(self.effects)} in {len(self.labels):,} groups of "
             f"{self.labels.name}: {kind}>"

@@ -1,5 +1,6 @@
 """Pictures of the residuals."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ _MOST_LAGS, _FEWEST_PAIRS = 20, 10
 
 def plot_diagnostics(fit: Fit, seed: int, time: str | None) -> "Figure":
     table = fit.require_table("plot_diagnostics()")
+    fit = replace(fit, estimate=replace(fit.estimate, enlargement=None))  # as its residuals are
     residuals = fit.forecaster.quantile_residuals(table, seed).to_numpy()
     # The groups' fitted effects depend on the responses, so they would tilt a right model's plots.
     fitted = predict(fit, table, "linear", "zero").to_numpy()

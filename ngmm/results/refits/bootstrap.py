@@ -30,7 +30,8 @@ def bootstrap(fit: Fit, n: int, seed: int, progress: bool | str) -> pd.DataFrame
     """Refit to n simulated responses, and return a row of estimates for each."""
     check_count("n", n, 1)
     table, design = _unfolded(fit)
-    rows, reasons = [], []
+    rows: list[dict[str, float]] = []
+    reasons = []
     with Progress(progress) as bar:
         bar.stage("Bootstrap", n)
         seeds = np.random.default_rng(seed).integers(2**31, size=n).tolist()
