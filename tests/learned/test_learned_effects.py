@@ -168,6 +168,7 @@ def test_a_network_foretells_new_groups_better(trainer, tmp_path):
     plain.update(random={"g": "learned"}).save(tmp_path / "fit")
     fit = ngmm.load(tmp_path / "fit")
     assert fit.aic < plain.aic - 20
+    assert str(ngmm.compare(plain, fit)).count("; learned effects for g") == 1
     assert np.mean((new.y - fit.predict(new)) ** 2) < 0.85 * np.mean(
         (new.y - plain.predict(new)) ** 2
     )

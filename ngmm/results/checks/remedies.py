@@ -78,7 +78,7 @@ class Remedies:
     def serial_words(self, within: str) -> str:
         """Return that advice in words, for a model whose column of time is not known."""
         if self.model.layout.processes:
-            return "another kind of process, or of residual=, than the one that is there"
+            return "try a different correlation structure in the process or in residual="
         residual = f", or residual='ar1(time{within})'" * self.model.family._quadratic
         return f"a process such as ar1(time{within}){residual}"
 

@@ -116,6 +116,7 @@ def _ours(fit: Fit) -> ComparedModel:
     )
     extras = [f"{k} {x}" for k, x in fit.encoder.part_formulas.items()]
     extras += [f"random= for {name}" for name in fit.model.layout.priors]
+    extras += [f"learned effects for {name}" for name in fit.model.layout.learned]
     formula = "; ".join([fit.encoder.formula, *extras])
     support = fit.model.density.support
     return ComparedModel(
