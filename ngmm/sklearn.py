@@ -101,7 +101,7 @@ class NGMMRegressor(RegressorMixin, _Estimator):
         >>> import ngmm.sklearn
         >>> sleep = ngmm.datasets.load("sleepstudy")
         >>> model = ngmm.sklearn.NGMMRegressor("Days + (1 | Subject)")
-        >>> round(model.fit(sleep, sleep["Reaction"]).score(sleep, sleep["Reaction"]), 2)
+        >>> round(float(model.fit(sleep, sleep["Reaction"]).score(sleep, sleep["Reaction"])), 2)
         0.73
     """
 

@@ -99,6 +99,7 @@ class Graph:
         places = np.flatnonzero(torch.cat([x.ravel() for x in kept]))
         where = tuple(torch.cat(x).int().numpy() for x in (rows, columns))
         found = sparse.csr_array((places + 1, where), shape=(self.size, self.size))
+        found.sort_indices()  # or scipy 1.13 would do so later, to indices that every B shares
         return found.data - 1, found.indices, found.indptr
 
 
